@@ -1,0 +1,1 @@
+"""Combine count tables that were aggregated differently into one maximum-likelihood model."""

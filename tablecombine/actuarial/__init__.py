@@ -1,0 +1,1 @@
+"""Life tables, heterogeneity, duplicate policies, lapses and mixed cohorts."""

@@ -1,0 +1,1 @@
+"""Formulas, contrasts, polynomials and splines."""

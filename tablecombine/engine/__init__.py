@@ -1,0 +1,1 @@
+"""Arrays only: margins, likelihoods, the Newton loop, rank tests, and where slabs run."""

@@ -1,0 +1,1 @@
+"""Analysis files, the HDF5 store and other files that we write."""

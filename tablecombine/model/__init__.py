@@ -1,0 +1,1 @@
+"""Analysis and Fit: covariance, estimability, prediction, tests and selection."""

@@ -1,0 +1,1 @@
+"""Reproductions of the five source papers, written on the public API."""

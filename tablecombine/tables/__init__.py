@@ -1,0 +1,1 @@
+"""Users' files and frames in, tidy checked tables out."""

@@ -1,0 +1,64 @@
+"""The tidy, checked table that every reader ends in, and the schema that it is read against."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Field:
+    """What the analysis knows of a dimension or grouping before it reads a table."""
+
+    interval: bool = False
+    levels: tuple[str, ...] | None = None  # the declared levels, if any
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # labels that stand for several levels
+
+
+Schema = Mapping[str, Field]
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """One text label a row: `levels[codes[i]]`. Every level is used, and they are in order of first appearance.
+
+    An interval dimension's labels are spelt `30`, `30-34` or `85+`, with inclusive ends.
+    """
+
+    codes: np.ndarray
+    levels: tuple[str, ...]
+    column: str  # the header in the user's table, for messages
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows with distinct labels. All arrays have one entry a row."""
+
+    origin: str  # the file as the user wrote it, or a name for a frame
+    labels: dict[str, Labels]  # by dimension or grouping; one that the table lacks is absent
+    lines: np.ndarray  # the row's number in the user's table
+    count: np.ndarray  # NaN where missing, suppressed or pooled
+    size: np.ndarray | None = None  # exposure or trials
+    bounds: np.ndarray | None = None  # (rows, 2): a suppressed count lies within these, inclusive; NaN elsewhere
+    pool: np.ndarray | None = None  # -1, or the index in `pool_counts` of the sum that this hidden count is part of
+    pool_counts: np.ndarray | None = None
+    where: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the labels covered, for dimensions it lacks
+    notes: tuple[str, ...] = ()  # sentences for the summary: what was summed over, left out or retyped
+
+    def place(self, row: int) -> str:
+        """The start of a message about one row."""
+        return f"{self.origin}, row {int(self.lines[row])}"
+
+
+@dataclass(frozen=True, eq=False)
+class LookupTable:
+    """Rows with distinct keys, and the groupings and covariates that they give."""
+
+    origin: str
+    labels: dict[str, Labels]  # the key
+    lines: np.ndarray
+    groupings: dict[str, Labels]
+    covariates: dict[str, np.ndarray]
+    notes: tuple[str, ...] = ()
