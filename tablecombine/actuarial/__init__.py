@@ -1,1 +1,31 @@
 """Life tables, heterogeneity, duplicate policies, lapses and mixed cohorts."""
+
+import importlib
+from typing import Any
+
+# Each public name and its module, which is imported on first use. No name may also be a module's.
+_MODULES = {
+    "variance_factor": "heterogeneity",
+    "pool_variance_factors": "heterogeneity",
+    "rate_limits": "heterogeneity",
+    "uniformity_tests": "uniformity",
+    "two_way_analysis": "uniformity",
+    "Duplicates": "duplicates",
+    "variance_from_claims": "duplicates_sums",
+    "variance_by_sums_assured": "duplicates_sums",
+    "fit_pareto": "duplicates_pareto",
+    "frequency_test": "duplicates_pareto",
+    "mixed_cohort": "cohorts",
+}
+
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
