@@ -15,6 +15,8 @@ from tablecombine.design.splines import DEFAULT_SMOOTH_SIZE, natural_spline, pen
 from tablecombine.design.terms import Part, Variable
 from tablecombine.errors import InputError
 
+MAX_CURVE_ENTRIES = 50_000_000  # levels × columns of one curve, which is dense
+
 
 @dataclass(frozen=True, eq=False)
 class CodedFactor:
@@ -60,6 +62,11 @@ def _curve(factor: Factor, variable: Variable, orthogonal: bool) -> CodedFactor:
     def require(size: int, most: int, what: str) -> int:
         if size > most:
             raise InputError(f"{variable.name!r} has {distinct:,} distinct values, so {what} can be at most {most:,}.")
+        if size * len(scores) > MAX_CURVE_ENTRIES:
+            raise InputError(
+                f"{size} columns over the {len(scores):,} levels of {variable.name!r} pass the limit of "
+                f"{MAX_CURVE_ENTRIES:,} numbers. Round its values, or use fewer columns."
+            )
         return size
 
     penalty = None

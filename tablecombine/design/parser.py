@@ -1,8 +1,8 @@
 """Read a formula and expand its operators into a list of terms, as R's `terms` does.
 
     formula     = [[name] "~"] sum
-    sum         = signed {("+" | "-") signed}
-    signed      = ["+" | "-"] ("0" | "1" | crossing)
+    sum         = ["+" | "-"] item {("+" | "-") item}
+    item        = "0" | "1" | "-1" | crossing
     crossing    = interaction {"*" interaction}
     interaction = power {":" power}
     power       = atom ["^" number]
@@ -81,10 +81,9 @@ class Parser:
         terms: Terms = {}
         while True:
             first = self._next
-            removing = False
-            for _ in range(2):  # the operator and a sign, as in "a + -1"
-                if sign := self._accept("+-"):
-                    removing ^= sign.text == "-"
+            removing = self._accept("+-") is not None and first.text == "-"
+            if not removing and self._at("-") and self._tokens[self._position + 1].kind == "number":
+                removing = bool(self._take())  # as in "a + -1"
             self._removing ^= removing
             operand = self._constant() if self._next.kind == "number" else self._crossing()
             self._removing ^= removing
@@ -132,24 +131,28 @@ class Parser:
         constants = len(self._constants)
         terms = self._power()
         while operator := self._accept(":"):
-            terms = self._multiply(terms, self._power(), operator)
+            right = self._power()
             self._refuse_constants(constants)
+            terms = self._multiply(terms, right, operator)
         return terms
 
     def _power(self) -> Terms:
         constants = len(self._constants)
+        is_group = self._at("(")
         terms = base = self._atom()
         if operator := self._accept("^"):
             self._refuse_constants(constants)
             exponent = self._number("the power", 1, MAX_FACTORS_IN_TERM)
-            if len(base) == 1 and exponent > 1:
-                message = "'^' crosses the terms of a sum, and does nothing to one term. For powers, write poly(x, 2)."
+            if not is_group:
+                message = "'^' crosses the terms of a sum, as in (a + b)^2. For powers of x, write poly(x, 2)."
                 raise self._error(operator, message)
             for _ in range(exponent - 1):
                 terms = self._multiply(base, terms, operator)
         return terms
 
     def _multiply(self, left: Terms, right: Terms, operator: Token) -> Terms:
+        if not (left and right):
+            raise self._error(operator, "one side of this operator has no terms left.")
         self._products += len(left) * len(right)
         if self._products > MAX_PRODUCTS:
             raise self._error(operator, f"expanding it passes the limit of {MAX_PRODUCTS:,} products of terms.")
@@ -253,7 +256,7 @@ class Parser:
         terms: Terms = {}
         for name, size in zip(variables, sizes, strict=False):
             margin = self._term(Factor("smooth", name, size=size, span=self._since(function.span[0])))
-            terms = terms | margin | self._multiply(terms, margin, function)
+            terms = terms | margin | {term | other: None for term in terms for other in margin}
         return terms
 
     def _term(self, factor: Factor) -> Terms:
