@@ -10,6 +10,7 @@ from tablecombine.errors import InputError
 DEFAULT_SMOOTH_SIZE = 24
 _MARGIN = 0.001  # the knots reach this share of the range past each end, as mgcv's do
 _UNSEEN = 1e-6  # a shape this small at the scores, for its roughness, gets no column
+_TIED = 1e-6  # singular values this close, relatively, leave their vectors to rounding error
 
 
 def natural_spline(scores: np.ndarray, size: int) -> np.ndarray:
@@ -45,7 +46,8 @@ def penalised_spline(scores: np.ndarray, size: int) -> tuple[np.ndarray, np.ndar
     seen = sizes > _UNSEEN * scale
     if not seen.any():
         return line, np.zeros(1)
-    shapes, sizes = shapes[:, seen], sizes[seen]
+    sizes = sizes[seen]
+    shapes = _split_ties(shapes[:, seen], sizes, unit_range(scores))
     return np.hstack([line, _fix_signs(shapes, scores)]), np.r_[0.0, (sizes[-1] / sizes) ** 2]
 
 
@@ -57,6 +59,12 @@ def _equal_bsplines(x: np.ndarray, size: int) -> np.ndarray:
     reach = 1 + 2 * _MARGIN
     knots = -reach + 2 * reach / (size - degree) * np.arange(-degree, size + 1)
     return BSpline.design_matrix(x, knots, degree).toarray()
+
+
+def _split_ties(shapes: np.ndarray, sizes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Rotate equally rough shapes (such as one at each end) to lie apart along x, which makes them unique."""
+    starts = np.flatnonzero(sizes[1:] < (1 - _TIED) * sizes[:-1]) + 1
+    return np.hstack([tied @ np.linalg.eigh((tied.T * x) @ tied).eigenvectors for tied in np.hsplit(shapes, starts)])
 
 
 def _fix_signs(columns: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -116,6 +116,13 @@ def test_a_smooth_is_orthonormal_and_centred_with_a_free_line(scores):
         assert diagonal[0] == 0 and diagonal[-1] == 1 and (np.diff(diagonal) > 0).all()
 
 
+@pytest.mark.parametrize("size", [10, 24, 40, 70, 101])
+def test_a_smooth_basis_does_not_hang_on_rounding(size):
+    order = np.random.default_rng(size).permutation(101)
+    plain, moved = (dense(build(f"smooth(x, {size})", x=scored("x", x))[1]) for x in (range(101), 0.1 * order + 3))
+    np.testing.assert_allclose(moved, plain[order], atol=1e-7)
+
+
 def test_penalties_follow_the_column_order():
     _, age, year, *_ = build("smooth(age, year, [6, 4])")
     along_age, along_year = (term.penalties[0].matrix.toarray() for term in (age, year))
