@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from tablecombine.tables.keys import check_keys
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -23,6 +25,23 @@ class TableSpec:
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, Any] = field(default_factory=dict)
     format: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header: int | None = None  # the number of the (first) header row
+    across: str | Sequence[str] = ()  # a wide table: the dimension of each header row, from the top
+    down: str | Sequence[str] = ()  # a wide table's label columns
+    recode: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    lower_bounds: Mapping[str, bool | float] = field(default_factory=dict)
+    marks: Mapping[str, float | str] = field(default_factory=dict)
+    totals: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    check_totals: bool = True
+    unknown: str | None = None
+    shared_exposure: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_keys(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +59,7 @@ class Source(TableSpec):
     likelihood_weight: float = 1.0
     dispersion: float | str | None = None
     duplicates: Sequence[float] | None = None
+    missing_exposure: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +81,6 @@ class Standard(TableSpec):
 @dataclass(frozen=True, eq=False)
 class Lookup(TableSpec):
     """Columns that are dimensions form the key; each other column is a grouping or a numeric covariate."""
+
+    _: KW_ONLY
+    groupings: Sequence[str] = ()  # numeric columns that hold codes

@@ -1,0 +1,89 @@
+"""How text is compared, and the words that tables use for totals and unknown levels."""
+
+import json
+import re
+import unicodedata
+from typing import Any
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_TOTAL = re.compile(
+    r"(grand |sub-? ?)?(totals?|totale|totaal|totalt)|sum|summe|overall|all|both|both sexes|both genders|persons"
+    r"|all (ages?|age groups|sexes|genders|persons|people|causes|causes of death|races|years|regions|areas|origins"
+    r"|cities|counties|states|countries|groups|categories)|total,? all \w+|insgesamt|gesamt|zusammen|ensemble|i alt"
+    r"|yhteensa|ogolem|razem|celkem|ambos sexos|men and women|males and females"
+)
+_SUBTOTAL = re.compile(r"(sub-? ?)?totals?\b.+|.+\b(sub-? ?)?totals?\)?|all .+")
+_REMAINDER = re.compile(r"all (other|remaining)\b.*")
+_UNKNOWN = re.compile(
+    r"((age|sex|gender|race|origin|year|region|county|state) )?"
+    r"(unknown|not stated|not known|not specified|unspecified|not reported|not recorded|unstated)"
+    r"( (age|sex|gender|race|origin|year|region|county|state))?|unk|missing|unbekannt|inconnu|uoplyst|onbekend"
+)
+
+
+def clean(text: str) -> str:
+    """Text with composed accents, single spaces, and nothing invisible or at the ends."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def fold(text: str) -> str:
+    """The form in which labels are compared: letter case and spacing do not count."""
+    return clean(text).casefold()
+
+
+def unaccented(text: str) -> str:
+    """`fold` without accents."""
+    text = fold(text)
+    if text.isascii():
+        return text
+    return "".join(c for c in unicodedata.normalize("NFD", text) if not unicodedata.combining(c))
+
+
+def fold_header(text: str) -> str:
+    """The form in which headers are compared: `Age group` is `age_group`."""
+    return re.sub(r"[ _]+", " ", fold(text))
+
+
+def as_text(value: Any) -> str:
+    """A cell or a key's value as a label: 2001.0 is `2001`, and nothing is empty text."""
+    if isinstance(value, str):
+        return clean(value)
+    if value is None or (isinstance(value, float) and value != value):
+        return ""
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    return clean(str(value)).removesuffix(" 00:00:00")
+
+
+def is_total(label: str) -> bool:
+    return _TOTAL.fullmatch(unaccented(label).strip(" :*()")) is not None
+
+
+def is_subtotal(label: str) -> bool:
+    """Whether a label such as `Total Jutland` may name a sum of some of the other rows."""
+    folded = fold(label)
+    return _SUBTOTAL.fullmatch(folded) is not None and not _REMAINDER.fullmatch(folded)
+
+
+def is_unknown(label: str) -> bool:
+    return _UNKNOWN.fullmatch(fold(label).strip("()")) is not None
+
+
+def quoted(text: str) -> str:
+    """Text as a TOML string."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def toml_key(text: str) -> str:
+    return text if re.fullmatch(r"[A-Za-z0-9_-]+", text) else quoted(text)
+
+
+def figure(value: float) -> str:
+    """A number for a message."""
+    return f"{value:,.12g}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
