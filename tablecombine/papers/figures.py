@@ -39,7 +39,7 @@ class Figure:
     def shown(self) -> str:
         """The computed value, to one more place than was printed."""
         if self.printed is None or not math.isfinite(self.computed):
-            return f"{self.computed:.8g}"
+            return f"{self.computed:.6g}"
         if self.rule == "exact" and self.computed == round(self.computed):
             return f"{self.computed:.0f}"
         return f"{self.computed:.{max(0, 1 - _last_place(self.printed))}f}"
