@@ -143,46 +143,43 @@ def from_series(series: Any) -> Column:
     return Column(text, numbers)
 
 
-def from_arrow(load: Callable[[], Any]) -> Column:
-    """A column that `load` gives as a chunked Arrow array."""
+def from_arrow(chunks: Callable[[], Iterable[Any]], kind: Any, count: int) -> Column:
+    """A column of this Arrow type and length, whose pieces `chunks` gives in turn."""
     import pyarrow as pa
 
     def text() -> Coded:
-        array = load()
         position: dict[str, int] = {}
         parts, previous, table = [], None, np.zeros(0, np.int8)
-        for chunk in array.chunks:
-            coded = (
-                from_integers(chunk.to_numpy()) if pa.types.is_integer(chunk.type) and not chunk.null_count else None
-            )
+        for chunk in chunks():
+            coded = from_integers(chunk.to_numpy()) if pa.types.is_integer(kind) and not chunk.null_count else None
             if coded is None:
                 chunk = chunk if pa.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
                 indices = chunk.indices
                 if chunk.null_count:
                     indices = indices.cast(pa.int32()).fill_null(len(chunk.dictionary))
-                if previous is not None and not chunk.null_count and chunk.dictionary.equals(previous):
+                elif previous is not None and chunk.dictionary.equals(previous):
                     parts.append(_recoded(table, indices.to_numpy()))
                     continue
-                previous = chunk.dictionary
-                texts = [cell_text(value) for value in previous.to_pylist()]
+                previous = None if chunk.null_count else chunk.dictionary
+                texts = [cell_text(value) for value in chunk.dictionary.to_pylist()]
                 coded = Coded(indices.to_numpy(), texts + [""] * bool(chunk.null_count))
+            else:
+                previous = None
             new = [position.setdefault(entry, len(position)) for entry in coded.texts]
             table = np.array(new, code_type(len(position)))
             parts.append(_recoded(table, coded.codes))
-        return Coded(np.concatenate(parts) if parts else np.zeros(0, np.int8), list(position))
+        return Coded(np.concatenate(parts), list(position))
 
     def numbers() -> np.ndarray | None:
-        array = load()
-        kind = array.type
         if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)):
             return None
-        return np.concatenate([np.zeros(0), *(_floats(chunk) for chunk in array.chunks)])
+        values, start = np.empty(count), 0
+        for chunk in chunks():
+            values[start : start + len(chunk)] = chunk.to_numpy(zero_copy_only=False)
+            start += len(chunk)
+        return values
 
     return Column(text, numbers)
-
-
-def _floats(chunk: Any) -> np.ndarray:
-    return np.asarray(chunk.to_numpy(zero_copy_only=False), np.float64)
 
 
 def _recoded(table: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -7,15 +7,16 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables import where
+from tablecombine.tables.bands import is_band
 from tablecombine.tables.columns import Coded, Column
-from tablecombine.tables.labels import as_bands, check_declared, read_axis
+from tablecombine.tables.labels import as_bands, check_declared, read_axis, real_levels
 from tablecombine.tables.numbers import is_number, is_value
 from tablecombine.tables.raw import RawTable
 from tablecombine.tables.rows import TOTAL, Axis, Rows, count_distinct, first_repeat
 from tablecombine.tables.spec import Columns
 from tablecombine.tables.table import Field, Schema
 from tablecombine.tables.values import read_values
-from tablecombine.tables.words import as_text, fold, is_total, toml_key
+from tablecombine.tables.words import as_text, fold, fold_header, is_total, toml_key
 
 Axes = dict[str, Axis]
 Cover = dict[str, tuple[str, ...]]
@@ -25,8 +26,12 @@ def gather(raw: RawTable, schema: Schema) -> tuple[Rows, Cover]:
     """Rows with distinct labels, which still hold totals and columns to be summed over."""
     notes = list(raw.notes)
     headers = {key: _headers(raw, key, columns) for key, columns in raw.value_columns().items()}
+    _check_across(raw, schema)
     raw, axes, cover = labelled(raw, schema, notes)
     axes = blanks_as_totals(raw, axes)
+    if raw.side_by_side() and (total := _total_column(raw, axes, headers)):
+        next(iter(headers.values()))[TOTAL] = total
+        raw = replace(raw, layout=replace(raw.layout, measures=raw.layout.measures | {total}))
     axes |= blanks_as_totals(raw, _extra_axes(raw, axes, notes))
     if raw.side_by_side():
         return _side_by_side(raw, axes, headers, schema, notes), cover
@@ -52,6 +57,11 @@ def labelled(raw: RawTable, schema: Schema, notes: list[str]) -> tuple[RawTable,
         if name != side and (header := raw.header_of(name)) is not None:
             axes[name] = _dimension(raw, name, header, field, notes)
     cover: Cover = {}
+    for name, field in schema.items():
+        limit = raw.layout.filters.get(fold_header(name))
+        if limit and name not in raw.spec.where and not raw.provides(name):
+            cover[name] = where.covered(f"{raw.origin} (its footer's limits stand for `where`)", name, limit, field)
+            notes.append(f"As its footer says, it covers only {name} = {listing(cover[name], 4)}.")
     keep = None
     for name, value in raw.spec.where.items():
         header = raw.header_of(name)
@@ -80,9 +90,8 @@ def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
         return axes
     total = np.zeros(len(raw.lines), bool)
     for header in raw.label_headers():
-        if header not in raw.across:
-            codes, texts = raw.columns[header].text()
-            total |= np.array([is_total(text) for text in texts])[codes]
+        codes, texts = raw.columns[header].text()
+        total |= np.array([is_total(text) for text in texts])[codes]
     for axis in axes.values():
         total |= axis.has(axis.subtotals)
     result = dict(axes)
@@ -97,6 +106,27 @@ def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
         codes = np.where(empty & total, np.int32(len(axis.levels)), axis.codes)
         result[name] = axis.with_labels(codes, [*axis.levels, TOTAL])
     return result
+
+
+def _check_across(raw: RawTable, schema: Schema) -> None:
+    names = {fold_header(name) for name in schema}
+    for text in raw.columns[raw.across[-1]].text().texts if raw.across else ():
+        if fold_header(text) in names:
+            raise InputError(
+                f"{raw.origin}: {text!r} is a dimension, but was taken for a heading of {raw.across[-1]}. "
+                "List the label columns with `down`."
+            )
+
+
+def _total_column(raw: RawTable, axes: Axes, headers: Mapping[str, dict[str, str]]) -> str | None:
+    """A column headed Total beside side-by-side counts, if it can be the total of nothing else."""
+    used = {axis.column for axis in axes.values()}
+    spare = [header for header in raw.label_headers() if header not in used]
+    totals = [header for header in spare if is_total(header)]
+    plain = all("" in columns for columns in list(headers.values())[1:])
+    if len(totals) != 1 or not plain or any(map(is_total, next(iter(headers.values())))):
+        return None
+    return totals[0] if [header for header in spare if raw.holds_numbers(header)] == totals else None
 
 
 def _dimension(raw: RawTable, name: str, header: str, field: Field, notes: list[str]) -> Axis:
@@ -185,9 +215,9 @@ def _extra_axes(raw: RawTable, axes: Axes, notes: list[str]) -> Axes:
         if distinct < count:
             refuse_repeats(raw, axes | extra)
     order = {header: i for i, header in enumerate(raw.columns)}
-    filters = {raw.header_of(name) for name in raw.spec.where}
+    filters = {raw.header_of(name) for name in raw.spec.where} | raw.layout.codes
     if unused := [header for header in others if header not in extra and header not in filters]:
-        notes.append(f"Not used, and so summed over if they classify the rows: columns {listing(map(repr, unused))}.")
+        notes.append(f"Not dimensions, and so summed over or not used: columns {listing(map(repr, unused))}.")
     return dict(sorted(extra.items(), key=lambda item: order.get(item[0], len(order))))
 
 
@@ -201,6 +231,9 @@ def _candidates(raw: RawTable, axes: Axes, others: list[str]) -> list[tuple[str,
         axis = read_axis(raw, header, header, None, [])
         numeric = all(is_value(level) for level in axis.levels) and any(map(is_number, axis.levels))
         if not numeric or all(level.lstrip("-").isdigit() for level in axis.levels if is_number(level)):
+            levels = real_levels(axis)
+            if not numeric and all(map(is_band, levels)):  # bands may overlap, even if they are no dimension
+                axis = as_bands(raw, header, axis, Field(), [])
             rank = 0 if TOTAL in axis.levels else 2 + len(axis.levels) if numeric else 1
             ranked.append((rank, header if header not in axes else f"{header} (column)", axis))
     for name, axis in axes.items():

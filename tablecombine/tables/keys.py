@@ -23,7 +23,7 @@ def _flag(value: Any) -> bool:
 
 
 def _number(value: Any) -> bool:
-    return isinstance(value, Real) and not _flag(value) and abs(value) < 1e300
+    return isinstance(value, Real) and not _flag(value) and -1e300 < value < 1e300  # type: ignore[operator]
 
 
 def _whole(value: Any) -> bool:

@@ -32,8 +32,8 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
     if field is not None and len(longest := max(texts, key=len)) > limits.LABEL_LENGTH:
         place = raw.place(int(np.argmax(codes == texts.index(longest))), header)
         raise InputError(f"{place}: a label is longer than {limits.LABEL_LENGTH:,} characters. Is a quote left open?")
-    if "" in texts and texts[0] and not raw.typed and raw.layout.format == "plain":
-        codes, texts = _fill_down(Coded(codes, texts), header, notes)
+    if "" in texts and texts[0] and not raw.typed and header not in raw.across and raw.layout.format == "plain":
+        codes, texts = _fill_down(Coded(codes, texts), raw.lines, header, notes)
     labels = _recode(raw, name, header, texts, notes)
     declared = spelling(field or Field())
     named = raw.setting("totals", name, header)
@@ -167,13 +167,14 @@ def _recode(raw: RawTable, name: str, header: str, texts: Sequence[str], notes: 
     return labels
 
 
-def _fill_down(coded: Coded, header: str, notes: list[str]) -> Coded:
+def _fill_down(coded: Coded, lines: np.ndarray, header: str, notes: list[str]) -> Coded:
     """Where a label is written once at the head of each block of rows, repeat it."""
     codes, texts = coded
     blank = codes == texts.index("")
+    own = np.diff(lines, prepend=-1) != 0  # a wide table's row has become several
     totals = np.array([is_total(text) for text in texts])[codes]
-    written = codes[~blank & ~totals]
-    if blank.sum() < len(written) or (written[1:] == written[:-1]).any():
+    written = codes[own & ~blank & ~totals]
+    if (empty := int((blank & own).sum())) < len(written) or (written[1:] == written[:-1]).any():
         return coded
-    notes.append(f"In column {header!r}, {plural(int(blank.sum()), 'blank cell')} took the label above.")
+    notes.append(f"In column {header!r}, {plural(empty, 'blank cell')} took the label above.")
     return compact(Coded(codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))], texts))

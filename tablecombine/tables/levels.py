@@ -78,7 +78,7 @@ def _compare(
     if any(first.keys() | second.keys() <= members(table).keys() for table in tables):
         return  # a third table, such as the population, has both sets
     disjoint = len(only_first) == len(first)
-    guesses = {new: old for new in only_second[:200] if (old := _same_level(new, only_first[:200], disjoint))}
+    guesses = {new: old for new in only_second[:200] if (old := same_level(new, only_first[:200], disjoint))}
     if not guesses and not disjoint:
         return
     example = guesses or {only_second[0]: only_first[0]}
@@ -91,7 +91,7 @@ def _compare(
     )
 
 
-def _same_level(label: str, options: list[str], disjoint: bool) -> str | None:
+def same_level(label: str, options: list[str], disjoint: bool) -> str | None:
     """The one option that the label abbreviates, pluralises, translates or pads with zeros."""
     a = _key(label)
 

@@ -18,35 +18,42 @@ from tablecombine.tables.totals import UNCHECKED, rounding
 from tablecombine.tables.words import figure, quoted, toml_key
 
 
-def drop_overlaps(rows: Rows, name: str, field: Field, check: bool, events: bool) -> Rows:
-    """Leave one set of disjoint bands or groups in each slice of the table."""
+def drop_overlaps(rows: Rows, name: str, field: Field, check: bool, events: bool, lenient: bool) -> Rows:
+    """Leave one set of disjoint bands or groups in each slice. A `lenient` format may give only some of the parts."""
     axis = rows.axes[name]
-    atoms = _atoms(axis, field)
+    atoms = _atoms(rows, axis, field)
     if atoms is None:
         return rows
     low, high = rows.limits()
     slack = rounding(rows.count, exact_if_whole=events)
-    plans: dict[bytes, list[tuple[int, list[int]]]] = {}
     keep = np.ones(len(rows), bool)
-    for members in _slices(rows, name):
-        codes = axis.codes[members]
-        key = codes.tobytes()
-        if key not in plans:
-            plans[key] = _plan(rows, axis, members, [atoms[code] for code in codes])
-        for position, inside in plans[key]:
-            wide, parts = members[position], members[inside]
-            parts = parts[keep[parts]]
-            tiled = sum(len(atoms[axis.codes[part]]) for part in parts) == len(atoms[axis.codes[wide]])
-            known = tiled and not np.isinf(high[wide])
-            tolerance = slack * (len(parts) + 1) + 1e-9 * low[wide]
-            least, most = low[parts].sum(), high[parts].sum()
-            if check and known and (high[wide] < least - tolerance or low[wide] > most + tolerance):
+    for members in _alike_slices(rows, name, np.isinf(high)):
+        kept, checks = _plan(rows, axis, members[0], atoms, np.isinf(high[members[0]]), lenient)
+        keep[members] = kept
+        for position, inside in checks if check else ():
+            wide, parts = members[:, position], members[:, inside]
+            least, most = low[parts].sum(axis=1), high[parts].sum(axis=1)
+            tolerance = slack * (len(inside) + 1) + 1e-9 * least
+            if (bad := (high[wide] < least - tolerance) | (low[wide] > most + tolerance)).any():
+                i = int(np.argmax(bad))
                 raise InputError(
-                    f"{_overlap(rows, axis, wide, parts[0])} As the total of its parts it would be {figure(least)}, "
-                    f"not {figure(low[wide])}. {UNCHECKED}"
+                    f"{_overlap(rows, axis, wide[i], parts[i, 0])} As the total of its parts it would be "
+                    f"{figure(least[i])}, not {figure(low[wide[i]])}. {UNCHECKED}"
                 )
-            keep[parts if known and np.isinf(most) else wide] = False
     return _dropping(rows, axis, keep, "other rows cover the same levels")
+
+
+def refuse_mixed_bands(rows: Rows, name: str, field: Field, summed: str) -> None:
+    """After a sum over a column whose levels were banded differently, the rows are not sums of anything."""
+    axis = rows.axes[name]
+    atoms = _atoms(rows, axis, field)
+    for members in _alike_slices(rows, name, np.zeros(len(rows), bool)) if atoms else ():
+        own = [atoms[code] for code in axis.codes[members[0]]] if atoms else []
+        if sum(map(len, own)) > len(frozenset().union(*own)):
+            raise InputError(
+                f"{rows.origin}: the levels of column {summed!r} have different bands or groups of {axis.column!r}, so "
+                "they cannot be added up. Declare it as a dimension, or choose one level with `where`."
+            )
 
 
 def drop_subtotals(rows: Rows, name: str, declared: bool, check: bool, events: bool) -> Rows:
@@ -93,7 +100,16 @@ def _slices(rows: Rows, name: str) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
 
-def _atoms(axis: Axis, field: Field) -> list[frozenset[object]] | None:
+def _alike_slices(rows: Rows, name: str, missing: np.ndarray) -> list[np.ndarray]:
+    """The slices' rows, as one matrix for each pattern of labels and missing counts."""
+    pattern = rows.axes[name].codes.astype(np.int32) * 2 + missing
+    alike: defaultdict[bytes, list[np.ndarray]] = defaultdict(list)
+    for members in _slices(rows, name):
+        alike[pattern[members].tobytes()].append(members)
+    return [np.array(slices) for slices in alike.values()]
+
+
+def _atoms(rows: Rows, axis: Axis, field: Field) -> list[frozenset[object]] | None:
     """The indivisible pieces that each label covers, or None if no two labels share one."""
     members = {label: field.groups.get(label, (label,)) for label in real_levels(axis)}
     pieces: dict[str, list[object]]
@@ -104,7 +120,7 @@ def _atoms(axis: Axis, field: Field) -> list[frozenset[object]] | None:
             return None
         edge = {value: i for i, value in enumerate(sorted({end for span in ordered for end in span}))}
         if sum(edge[high] - edge[low] for low, high in ordered) > 5_000_000:
-            raise InputError(f"Column {axis.column!r} has thousands of bands that overlap.")
+            raise InputError(f"{rows.origin}: column {axis.column!r} has thousands of bands that overlap.")
         pieces = {label: [i for a, b in own for i in range(edge[a], edge[b])] for label, own in spans.items()}
     else:
         pieces = {label: list(parts) for label, parts in members.items()}
@@ -113,20 +129,29 @@ def _atoms(axis: Axis, field: Field) -> list[frozenset[object]] | None:
     return [frozenset(pieces.get(label, ())) for label in axis.levels]
 
 
-def _plan(rows: Rows, axis: Axis, members: np.ndarray, atoms: list[frozenset[object]]) -> list[tuple[int, list[int]]]:
-    """Each label that contains others, narrowest first, with those others."""
-    holders: defaultdict[object, list[int]] = defaultdict(list)
-    plan = []
-    for i in sorted(range(len(atoms)), key=lambda i: len(atoms[i])):
-        met = sorted({j for atom in atoms[i] for j in holders[atom]})
-        inside = [j for j in met if atoms[j] <= atoms[i]]
-        if met and frozenset().union(*(atoms[j] for j in inside)) != atoms[i]:
+def _plan(
+    rows: Rows, axis: Axis, members: np.ndarray, atoms: list[frozenset[object]], missing: np.ndarray, lenient: bool
+) -> tuple[np.ndarray, list[tuple[int, list[int]]]]:
+    """Which of a slice's rows to keep, and which should equal the sum of which others."""
+    own = [atoms[code] for code in axis.codes[members]]
+    holder: dict[object, int] = {}
+    keep = np.ones(len(members), bool)
+    checks = []
+    for i in sorted(range(len(own)), key=lambda i: len(own[i])):
+        met = sorted({holder[atom] for atom in own[i] if atom in holder and keep[holder[atom]]})
+        inside = all(own[j] <= own[i] for j in met)
+        tiled = inside and sum(len(own[j]) for j in met) == len(own[i])
+        if met and not tiled and not lenient:
             raise InputError(_overlap(rows, axis, members[i], members[met[0]]))
-        if met:
-            plan.append((i, inside))
-        for atom in atoms[i]:
-            holders[atom].append(i)
-    return plan
+        if met and tiled and not missing[i] and not missing[met].any():
+            checks.append((i, met))
+            keep[i] = False
+        elif met and (missing[i] or any(not missing[j] and not own[j] <= own[i] for j in met)):
+            keep[i] = False
+        else:
+            keep[met] = False
+            holder.update(dict.fromkeys(own[i], i))
+    return keep, checks
 
 
 def _overlap(rows: Rows, axis: Axis, one: int, other: int) -> str:

@@ -51,10 +51,13 @@ class Layout:
     population: str | None = None
     rate: str | None = None
     no_counts: str | None = None  # what the file holds, if not counts
+    subject: str | None = None  # files with the same subject are tables of one body of events
     suppressed: tuple[int, int] | None = None
     absent: tuple[int, int] | None = None  # the counts that an absent row stands for
     aliases: Mapping[str, str] = field(default_factory=dict)  # a usual name, such as age, to its header
     measures: frozenset[str] = frozenset()  # columns that are not labels
+    codes: frozenset[str] = frozenset()  # columns that repeat another as codes
+    filters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the levels that the file is limited to
     shared: frozenset[str] = frozenset()  # label columns over which the population repeats
     never_summed: frozenset[str] = frozenset()  # label columns whose levels are alternatives, not parts
     unnamed_values: bool = False  # the values have no header, so any name for them will do
@@ -72,6 +75,7 @@ class RawTable:
     typed: bool = False  # a frame or Parquet file, in which an empty label is never a merged cell
     layout: Layout = Layout()
     across: tuple[str, ...] = ()  # the columns made from a wide table's header
+    repeated: frozenset[str] = frozenset()  # headers that more than one column has
 
     def provides(self, name: str) -> bool:
         """Whether the table is classified by this dimension."""
@@ -81,7 +85,7 @@ class RawTable:
         """The names that could be dimensions."""
         taken = {self.find(header) for header in self.spec.columns.values()}
         side = self.side_by_side()
-        free = [header for header in self.label_headers() if header not in taken]
+        free = [header for header in self.label_headers() if header not in taken | self.layout.codes]
         return list(dict.fromkeys([*self.spec.columns, *([side] if side else []), *self.layout.aliases, *free]))
 
     def looks_like_bands(self, name: str) -> bool | None:
@@ -119,6 +123,11 @@ class RawTable:
 
     def find(self, header: str) -> str | None:
         """The column with this header, give or take letter case and spacing."""
+        if self.repeated and fold_header(header) in map(fold_header, self.repeated):
+            raise InputError(
+                f"{self.origin}: more than one column is headed {header!r}. Rename them, or if there are two header "
+                'rows, name what the upper one holds, as in across = "sex".'
+            )
         if header in self.columns:
             return header
         close = [own for own in self.columns if fold_header(own) == fold_header(header)]
@@ -129,10 +138,11 @@ class RawTable:
     def need(self, header: str, key: str) -> str:
         found = self.find(header)
         if found is None:
-            years = sum(map(is_number, self.columns)) > 1
-            hint = ' If the table is wide, name what its header holds: across = "year".' if years else ""
+            wide = sum(map(bands.is_band, self.columns)) > 1 or bool(self.repeated)
+            hint = ' If the table is wide, name what its header holds: across = "year".' if wide else ""
             raise InputError(
-                f"{self.origin}: there is no column {header!r}, which `{key}` names.{suggest(header, self.columns)}{hint}"
+                f"{self.origin}: there is no column {header!r}, which `{key}` names."
+                f"{suggest(header, self.columns)}{hint}"
             )
         return found
 

@@ -1,41 +1,61 @@
 """Open a user's table, and tidy it against an analysis."""
 
-import csv
 import os
 
-import numpy as np
-
 from tablecombine.errors import InputError
-from tablecombine.tables import limits
-from tablecombine.tables.columns import Column, encode, from_arrow, from_series
+from tablecombine.tables import storage
+from tablecombine.tables.delimited import read_delimited
+from tablecombine.tables.formats import eurostat, hmd, wonder
+from tablecombine.tables.grid import Grid
 from tablecombine.tables.lookups import tidy_lookup
-from tablecombine.tables.raw import RawTable, consecutive
+from tablecombine.tables.raw import RawTable
+from tablecombine.tables.shapes import long_table, wide_table
 from tablecombine.tables.spec import TableSpec
 from tablecombine.tables.tidying import tidy
-from tablecombine.tables.words import as_text
+from tablecombine.tables.typed import read_frame, read_parquet
 
 __all__ = ["RawTable", "open_table", "tidy", "tidy_lookup"]
+
+_FORMATS = {"wonder": wonder, "hmd": hmd, "eurostat": eurostat}
 
 
 def open_table(spec: TableSpec, name: str) -> RawTable:
     """Read a file or frame. `name` stands for a frame in messages."""
-    if not isinstance(spec.data, str | os.PathLike):
-        frame = spec.data
-        columns = {as_text(header): from_series(frame[header]) for header in frame.columns}
-        raw = RawTable(name, spec, columns, consecutive(1, len(frame)), typed=True)
-    elif not os.path.isfile(path := os.fspath(spec.data)):
-        raise InputError(f"{path}: there is no such file.")
-    elif path.endswith(".parquet"):
-        import pyarrow.parquet as pq
+    return shape_table(open_grid(spec, name), spec)
 
-        file = pq.ParquetFile(path, read_dictionary=pq.read_schema(path).names)
-        columns = {h: from_arrow(lambda h=h: file.read([h]).column(0)) for h in file.schema_arrow.names}
-        raw = RawTable(path, spec, columns, consecutive(1, file.metadata.num_rows), typed=True)
+
+def open_grid(spec: TableSpec, name: str) -> Grid:
+    """A table's cells. The kind of file is told from its contents, not its name."""
+    if not isinstance(spec.data, str | os.PathLike):
+        return read_frame(spec.data, name)
+    path = os.fspath(spec.data)
+    try:
+        start = storage.first_bytes(path)
+        if start.startswith(b"PAR1"):
+            return read_parquet(path)
+        if start.startswith(b"PK\x03\x04") and storage.is_workbook(path):
+            from tablecombine.tables.workbook import read_workbook
+
+            return read_workbook(path, spec)
+        if spec.sheet is not None:
+            raise InputError(f"{path}: `sheet` is for workbooks, and this is not one.")
+        data, notes = storage.read_text(path, start, spec.encoding)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from None
+    grid = read_delimited(path, data, spec)
+    grid.notes[:0] = notes
+    return grid
+
+
+def shape_table(grid: Grid, spec: TableSpec) -> RawTable:
+    if not grid.header.filled():
+        raise InputError(f"{grid.origin}: its columns have no names.")
+    for name, module in _FORMATS.items():
+        if spec.format == name or (spec.format is None and not spec.across and module.recognise(grid)):
+            raw: RawTable = module.read(grid, spec)
+            break
     else:
-        with open(path, encoding="utf-8-sig", newline="") as text:
-            head, *body = [*csv.reader(text)] or [[]]
-        columns = {h: Column.of(encode(cells)) for h, cells in zip(head, zip(*body))}
-        raw = RawTable(path, spec, columns, np.arange(2, len(body) + 2), separator=",")
-    if not len(raw.lines):
+        raw = wide_table(grid, spec) if spec.across else long_table(grid, spec)
+    if not len(raw.lines) or not raw.columns:
         raise InputError(f"{raw.origin}: the table is empty.")
     return raw

@@ -10,6 +10,7 @@ import numpy as np
 
 from tablecombine.tables.columns import CHUNK, Coded, compact, look_up
 from tablecombine.tables.table import Labels
+from tablecombine.tables.words import figure
 
 TOTAL = "(total)"  # the label of every total, however it was written
 
@@ -87,6 +88,15 @@ class Rows:
     def suppressed(self) -> np.ndarray:
         return np.zeros(len(self), bool) if self.bounds is None else ~np.isnan(self.bounds[:, 0])
 
+    def share(self, chosen: np.ndarray) -> str:
+        """How much of the table's count some rows hold, in words."""
+        low, _ = self.limits()
+        part, whole = low[chosen].sum(), low.sum()
+        least = "at least " if np.isnan(self.count[chosen]).any() else ""
+        return (
+            f"{least}{figure(round(part, 2))} of {figure(round(whole, 2))} counted ({100 * part / (whole or 1):.3g}%)"
+        )
+
     def place(self, row: int) -> str:
         return f"{self.origin}, row {int(self.lines[row])}"
 
@@ -137,7 +147,7 @@ def count_distinct(axes: Sequence[Labels], count: int) -> int:
         return group(axes, count)[1]
     seen = np.zeros(span, bool)
     for start in range(0, count, CHUNK):
-        flat = np.zeros(min(CHUNK, count - start), np.int32 if span < 1 << 31 else np.int64)
+        flat: np.ndarray = np.zeros(min(CHUNK, count - start), np.int32 if span < 1 << 31 else np.int64)
         for axis in axes:
             flat *= len(axis.levels)
             flat += axis.codes[start : start + CHUNK]

@@ -6,7 +6,7 @@ from tablecombine.errors import InputError, suggest
 from tablecombine.tables import totals
 from tablecombine.tables.absent import restore_absent
 from tablecombine.tables.gather import gather
-from tablecombine.tables.overlaps import drop_overlaps, drop_subtotals
+from tablecombine.tables.overlaps import drop_overlaps, drop_subtotals, refuse_mixed_bands
 from tablecombine.tables.raw import RawTable
 from tablecombine.tables.rows import TOTAL, Rows
 from tablecombine.tables.spec import Source, Standard
@@ -25,7 +25,8 @@ def tidy(raw: RawTable, schema: Schema) -> Table:
     rows = rows.without(*(name for name, axis in rows.axes.items() if axis.levels == (TOTAL,)))
     shared = _shared(raw, rows)
     events, check = kind == "events", spec.check_totals and kind != "rates"
-    complete = layout.absent is None or layout.absent[1] == 0  # no events are in rows that the file lacks
+    # Whether a total is made up only of rows that the file has.
+    complete = layout.format != "eurostat" and (layout.absent is None or layout.absent[1] == 0)
     if events and layout.absent is not None:
         rows = restore_absent(rows, layout.absent, [name for name in rows.axes if shared[name]])
     if isinstance(spec, Source):
@@ -33,13 +34,13 @@ def tidy(raw: RawTable, schema: Schema) -> Table:
     for name in rows.axes:
         declared = raw.setting("totals", name, rows.axes[name].column) is not None
         rows = drop_subtotals(rows, name, declared, check, events)
-        rows = drop_overlaps(rows, name, schema.get(name, Field()), check, events)
+        rows = drop_overlaps(rows, name, schema.get(name, Field()), check, events, layout.format == "eurostat")
     if check:
         settled = {name for name in rows.axes if raw.setting("totals", name, rows.axes[name].column) is not None}
         totals.refuse_unnamed_totals(rows, settled | {name for name, field in schema.items() if field.levels})
     if check and totals.has_totals(rows):
         plain = layout.format == "plain"
-        totals.check_totals(rows, events=events, complete=complete and layout.format != "eurostat", sizes=plain)
+        totals.check_totals(rows, events=events, complete=complete, sizes=plain)
     for name in reversed([name for name, axis in rows.axes.items() if axis.summed]):
         axis = rows.axes[name]
         if axis.column in layout.never_summed and len(axis.levels) > 1:
@@ -48,8 +49,10 @@ def tidy(raw: RawTable, schema: Schema) -> Table:
                 f'where = {{ {toml_key(axis.column)} = "{axis.levels[0]}" }}, or declare it as a dimension.'
             )
         rows = sum_over(rows, name, kind=kind, shared=shared[name], use_totals=spec.check_totals)
+        for other in rows.axes:
+            refuse_mixed_bands(rows, other, schema.get(other, Field()), axis.column)
     if totals.has_totals(rows):
-        rows = totals.drop_totals(totals.pool_hidden(rows) if check and complete else rows, check)
+        rows = totals.drop_totals(totals.pool_hidden(rows) if check and complete else rows, check, complete)
     for name in rows.axes:
         rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")
     if isinstance(spec, Source):
@@ -135,10 +138,9 @@ def _check_sizes(raw: RawTable, rows: Rows, before_summing: bool) -> Rows:
         return rows
     if absent.all():
         raise InputError(f'{raw.origin}{column}: no row has any {key}. To use the counts alone, set {key} = "".')
-    lost, everything = np.nansum(rows.count[absent]), np.nansum(rows.count)
     rows.notes.append(
         f"Left out {plural(int(absent.sum()), 'row')} with no {key}, such as {rows.describe(int(absent.argmax()))}: "
-        f"{figure(lost)} of {figure(everything)} counted ({100 * lost / (everything or 1):.3g}%)."
+        f"{rows.share(absent)}."
         + (' To keep them, give a [[population]] and set exposure = "".' if raw.layout.format == "wonder" else "")
     )
     return rows.take(np.flatnonzero(~absent))

@@ -102,7 +102,7 @@ def pool_hidden(rows: Rows) -> Rows:
     return replace(rows, pool=pool, pool_counts=np.array(counts)) if counts else rows
 
 
-def drop_totals(rows: Rows, checked: bool) -> Rows:
+def drop_totals(rows: Rows, checked: bool, complete: bool) -> Rows:
     leaves, kinds = patterns(rows)
     if not kinds:
         return rows
@@ -113,7 +113,7 @@ def drop_totals(rows: Rows, checked: bool) -> Rows:
         groups, number = rows.group(*over)
         parts = sums(groups, leaves & (~np.isnan(rows.count) | rows.suppressed()), number)
         alone += int(np.count_nonzero((parts[groups[totals]] == 0) & ~np.isnan(rows.count[totals])))
-    how = "after checking them against their parts" if checked else "without checking them"
+    how = "unchecked" if not checked else "each checked against its parts" if complete else "none less than its parts"
     rows.notes.append(
         f"Left out {plural(int((~leaves).sum()), 'total')}, {how}."
         + (f" The table gives no parts for {alone:,} of them." if alone else "")

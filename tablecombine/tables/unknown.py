@@ -21,12 +21,7 @@ def settle_unknown(rows: Rows, name: str, redistribute: bool) -> Rows:
             f'{rows.origin}: every row has {axis.column} = {labels[0]}. To use them, set unknown = "keep".'
         )
     count = np.nan_to_num(rows.count)
-    amount, everything = count[unknown].sum(), count.sum()
-    hidden = int(np.count_nonzero(unknown & np.isnan(rows.count)))
-    what = f"{axis.column} = {listing(labels)}: {figure(round(amount, 2))} of {figure(round(everything, 2))} counted"
-    what += f" ({100 * amount / (everything or 1):.3g}%)" + (
-        f", and {plural(hidden, 'hidden count')}" if hidden else ""
-    )
+    what = f"{axis.column} = {listing(labels)}: {rows.share(unknown)}"
     if not redistribute:
         rows.notes.append(f"Left out {plural(int(unknown.sum()), 'row')} with {what}.")
         return rows.take(np.flatnonzero(~unknown))

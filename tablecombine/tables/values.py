@@ -56,13 +56,13 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
                 'settles it. Give the decimal mark: decimal = "." or decimal = ",".'
             )
         if doubtful and (decimal == "," or "," in doubtful[0]):
-            value = figure(numbers.read_number(doubtful[0], decimal) or 0).replace(",", "")
-            notes.append(f"In column {header!r}, {doubtful[0]} was read as {value}.")
+            shown = figure(numbers.read_number(doubtful[0], decimal) or 0).replace(",", "")
+            notes.append(f"In column {header!r}, {doubtful[0]} was read as {shown}.")
     values = np.full(len(texts), np.nan)
     bounds = np.full((len(texts), 2), np.nan)
     for i, text in enumerate(texts):
-        meaning = marks.get(fold(text)) if marks else None
-        value = numbers.read_number(text, decimal) if meaning is None else meaning
+        said = marks.get(fold(text)) if marks else None
+        value = numbers.read_number(text, decimal) if said is None else said
         if value is not None and not isinstance(value, str):
             values[i] = value
         elif value == "suppressed" or (value is None and numbers.is_suppressed(text)):
@@ -77,6 +77,10 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
                 if declared is None:
                     notes.append(f"In column {header!r}, {text} was read as a count from 0 to {limits[1]:.0f}.")
         elif value is None and not numbers.is_missing(text):
+            if text.startswith("="):
+                raise InputError(
+                    f"{place(text)}: the formula {text[:80]} has no value. Open the file in a spreadsheet and save it."
+                )
             mark = quoted(text[:80])
             raise InputError(
                 f"{place(text)}: {text[:80]!r} is not a number. If it is a mark, say what it means: "

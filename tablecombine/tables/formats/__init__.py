@@ -1,0 +1,1 @@
+"""Publishers' own formats, each recognised from its header."""

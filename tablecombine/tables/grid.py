@@ -1,0 +1,227 @@
+"""Find the table in rows of cells: titles above, the header, the body, and footnotes below."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from tablecombine.errors import InputError, listing
+from tablecombine.tables import limits
+from tablecombine.tables.columns import Column, Number, encode
+from tablecombine.tables.keys import names_in
+from tablecombine.tables.numbers import is_number, is_suppressed, is_value
+from tablecombine.tables.spec import Lookup, TableSpec
+from tablecombine.tables.words import clean, fold_header, plural
+
+SEARCHED = 300  # rows in which the header is looked for
+_NOTE = re.compile(
+    r"(data )?(sources?|notes?|footnotes?|quelle|kilde|fuente|bron|last updated?|copyright)( ?\d?)(:|\. ).*"
+    r"|(sources?|notes?|footnotes?)|(#|//|\*+|†|‡|©|\(?[0-9a-z]\)|\[[0-9a-z]\]) .*|[*†‡©]\w.* .*|---+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: Sequence[str]
+
+    def filled(self) -> list[str]:
+        return [cell if isinstance(cell, Number) else clean(cell) for cell in self.cells if cell.strip()]
+
+    def text(self) -> str:
+        return " ".join(self.filled())
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A table's columns under its last header row, and the text around them."""
+
+    origin: str
+    header: Row
+    columns: list[Column]
+    lines: np.ndarray
+    above: list[Row] = field(default_factory=list)  # titles, and any upper header rows
+    below: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    separator: str = ""
+    typed: bool = False
+
+
+def value_names(spec: TableSpec) -> set[str]:
+    """The folded headers that the description gives for columns of numbers."""
+    names: list[str] = []
+    for key in ("count", "exposure", "trials", "rate"):
+        columns = getattr(spec, key, None) or ""
+        names += [columns] if isinstance(columns, str) else next(iter(columns.values())).values()
+    return {fold_header(name) for name in names if name}
+
+
+def matches(row: Row, wanted: set[str]) -> int:
+    return len(wanted & {fold_header(cell) for cell in row.cells[: limits.COLUMNS]}) if wanted else 0
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip()
+
+
+def find_grid(origin: str, rows: list[Row], spec: TableSpec, separator: str = "") -> Grid:
+    """Split a sheet's rows, none of which is blank."""
+    top = find_header(origin, rows, spec)
+    end = find_end(rows, top)
+    header, body, notes = rows[top], rows[top + 1 : end], []
+    if not body:
+        raise InputError(f"{origin}: the table is empty: there are no rows under the header in row {header.line}.")
+    first = [cell.strip() for cell in header.cells]
+    asides = {row.line for row in body if _is_aside(row, first)}
+    if asides:
+        notes.append(f"Skipped comments or repeated headers in rows {listing(sorted(asides))}.")
+        body = [row for row in body if row.line not in asides] or body
+    if separator and all(len(row.cells) == len(header.cells) + 1 for row in body) and _numbered(body):
+        header = Row(header.line, ["", *header.cells])  # R's row names
+    width = _width(origin, header, body, separator, bool(spec.across))
+    padded = (row.cells if len(row.cells) == width else [*row.cells, *[""] * width][:width] for row in body)
+    columns = [Column.of(encode(cells)) for cells in zip(*padded, strict=True)]
+    lines = np.array([row.line for row in body])
+    return Grid(origin, header, columns, lines, rows[:top], rows[end:], notes, separator)
+
+
+def find_header(origin: str, rows: list[Row], spec: TableSpec) -> int:
+    """The position of the last header row."""
+    if not rows:
+        raise InputError(f"{origin}: the table is empty.")
+    if max(len(row.cells) for row in rows[:SEARCHED]) > limits.COLUMNS:
+        raise InputError(f"{origin}: it has more than {limits.COLUMNS:,} columns, the limit.")
+    wanted = value_names(spec)
+    if spec.header is not None:
+        top = next((i for i, row in enumerate(rows) if row.line == spec.header), None)
+        if top is None:
+            raise InputError(f"{origin}: `header` names row {spec.header}, which is blank or past the end.")
+        depth = len(names_in(spec.across))
+        measures = any(matches(row, wanted) for row in rows[top : top + depth + 1])
+        return min(top + max(depth + measures - 1, 0), len(rows) - 1)
+    head = rows[:SEARCHED]
+    if wanted and not spec.across:
+        found = _header_by_name(head, wanted)
+        if found is not None:
+            return found
+    return _header_by_shape(origin, head, isinstance(spec, Lookup))
+
+
+def find_end(rows: list[Row], top: int) -> int:
+    """The position after the last row of the body."""
+    sample = rows[top + 1 : top + 21]
+    width = len(rows[top].filled())
+    numeric = Counter(j for row in sample for j, cell in enumerate(row.cells) if is_number(cell.strip()))
+    last = max((j for j, count in numeric.items() if 2 * count > len(sample)), default=None)
+    end = len(rows)
+    for i in range(len(rows) - 1, top, -1):
+        cells, filled = rows[i].cells, rows[i].filled()
+        values = [cell.strip() for j, cell in enumerate(cells) if j in numeric and cell.strip()]
+        if filled[0] == "---" and len(filled) == 1:
+            return next(j for j in range(top + 1, i + 1) if rows[j].cells[0] == "---" or j == i)
+        like_data = (
+            last is not None and last < len(cells) and bool(cells[last].strip()) and is_value(cells[last].strip())
+        )
+        if (_NOTE.fullmatch(filled[0]) and (len(filled) < width or not like_data)) or len(filled) == 1 < width:
+            end = i
+        elif (
+            like_data
+            or (any(map(is_number, values)) and len(cells) >= width)
+            or (last is None and len(filled) >= width)
+        ):
+            break
+        elif rows[i].line > rows[i - 1].line + 1 or len(cells) < width:
+            end = i
+    return end
+
+
+def _is_aside(row: Row, header: list[str]) -> bool:
+    first = row.cells[0].strip()
+    if first == header[0] and [cell.strip() for cell in row.cells] == header:
+        return True
+    if len(header) < 2 or len(first) < 3 or not _NOTE.fullmatch(first):
+        return False
+    return not any(is_number(cell) for cell in row.filled()[1:]) or len(row.cells) < len(header)
+
+
+def _has_values(row: Row) -> bool:
+    return any(is_number(cell) or (len(cell) > 1 and is_suppressed(cell)) for cell in row.filled())
+
+
+def _numbered(body: list[Row]) -> bool:
+    return [row.cells[0] for row in body] == [str(i + 1) for i in range(len(body))]
+
+
+def _header_by_name(rows: list[Row], wanted: set[str]) -> int | None:
+    """The row that has most of the named columns. A title may name one too, but has fewer cells or no numbers under it."""
+    best, found = (0, 0, False), None
+    for i, row in enumerate(rows):
+        if score := matches(row, wanted):
+            heads_numbers = i + 1 < len(rows) and _has_values(rows[i + 1])
+            if (rank := (score, len(row.filled()) * (not _has_values(row)), heads_numbers)) > best:
+                best, found = rank, i
+    return found
+
+
+def _header_by_shape(origin: str, rows: list[Row], lookup: bool) -> int:
+    """The row above the first that holds numbers, unless those numbers are themselves headings, such as years."""
+    sizes = [len(row.filled()) for row in rows]
+    valued = [_has_values(row) for row in rows]
+    usual = sorted(size for size, has in zip(sizes, valued, strict=True) if has or lookup) or sorted(sizes)
+    typical = usual[len(usual) // 2]
+    least = min(typical, 2)
+    for i, row in enumerate(rows):
+        if lookup or not valued[i] or sizes[i] < max(least, typical / 2) or _NOTE.fullmatch(row.filled()[0]):
+            continue
+        if sizes[i] < typical and any(sizes[j] >= typical and not valued[j] for j in range(i, min(i + 6, len(rows)))):
+            continue  # a line of the title, such as "Year, 2020"
+        above = next((j for j in range(i - 1, max(i - 3, -1), -1) if sizes[j] >= least), None)
+        complete = above is not None and len(set(rows[above].filled())) >= sizes[i] - 1 and not valued[above]
+        if not complete and _like_headings(row, above is None or 2 * sizes[above] < sizes[i]):
+            following = i + 1 < len(rows) and not valued[i + 1] and sizes[i + 1] >= sizes[i] - 1
+            return i + following
+        if above is None:
+            raise InputError(
+                f"{origin}, row {row.line}: the numbers start here, with no header above them. Add a row of column "
+                "names, or give its number with `header`."
+            )
+        return above
+    return next(i for i, size in enumerate(sizes) if size >= typical)
+
+
+def _like_headings(row: Row, alone: bool) -> bool:
+    filled = row.filled()
+    numbers = [int(cell) for cell in filled if cell.isascii() and cell.isdigit() and len(cell) < 9]
+    if not numbers or len(numbers) < sum(map(is_number, filled)):
+        return False
+    if all(1700 <= number <= 2200 for number in numbers) and len({b - a for a, b in pairwise(numbers)}) <= 3:
+        return len(numbers) > 1 or alone
+    rising = len(numbers) > 1 and all(0 < b - a <= 10 for a, b in pairwise(numbers))
+    return alone and rising and not is_number(row.cells[0].strip())
+
+
+def _width(origin: str, header: Row, body: list[Row], separator: str, wide: bool) -> int:
+    """The number of columns. A row of text with too many or too few cells has probably slipped."""
+    lengths = Counter(len(row.cells) for row in body)
+    if not separator:
+        return max(len(header.cells), *lengths)
+    width = max(len(header.cells), lengths.most_common(1)[0][0] if wide else 0)
+    if set(lengths) == {width}:
+        return width
+    needed = Counter(max(j for j, cell in enumerate(row.cells) if cell.strip()) + 1 for row in body).most_common(1)[0][
+        0
+    ]
+    for row in body:
+        if not is_blank(row.cells[width:]) or len(row.cells) < min(needed, width):
+            hint = f" A label or number that contains {separator!r} must be in quotes." * (len(row.cells) > width)
+            raise InputError(
+                f"{origin}, row {row.line}: it has {plural(len(row.cells), 'cell')}, but the header in row "
+                f"{header.line} has {width}.{hint}"
+            )
+    return width

@@ -1,0 +1,64 @@
+"""Frames and Parquet files, whose columns already have names and types."""
+
+from functools import partial
+from typing import Any
+
+from tablecombine.errors import InputError
+from tablecombine.tables import limits
+from tablecombine.tables.columns import from_arrow, from_series
+from tablecombine.tables.grid import Grid, Row
+from tablecombine.tables.raw import consecutive
+from tablecombine.tables.words import as_text
+
+
+def read_frame(frame: Any, name: str) -> Grid:
+    """A frame's named index levels are columns too. Rows are numbered from 1."""
+    if frame.ndim == 1:
+        frame = frame.to_frame()
+    _check_size(name, len(frame), frame.shape[1])
+    depth = frame.columns.nlevels
+    named = [i for i, level in enumerate(frame.index.names) if level is not None and level not in list(frame.columns)]
+    columns = [from_series(frame.index.get_level_values(i).to_series()) for i in named]
+    columns += [from_series(series) for _, series in frame.items()]
+    headers = []
+    for level in range(depth):
+        stub = [as_text(frame.index.names[i]) if level == depth - 1 else "" for i in named]
+        headers.append(Row(level - depth + 1, [*stub, *map(as_text, frame.columns.get_level_values(level))]))
+    return Grid(name, headers[-1], columns, consecutive(1, len(frame)), headers[:-1], typed=True)
+
+
+def read_parquet(path: str) -> Grid:
+    """Columns are read one at a time, when they are needed."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def damaged(error: Exception) -> InputError:
+        return InputError(f"{path}: this Parquet file cannot be read, and may be incomplete ({error}).")
+
+    try:
+        schema, count = pq.read_schema(path), pq.read_metadata(path).num_rows
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(error) from None
+    names = [f.name for f in schema if not f.name.startswith("__index_level_") and not pa.types.is_nested(f.type)]
+    _check_size(path, count, len(names))
+
+    def load(name: str) -> Any:
+        try:
+            with pq.ParquetFile(path, read_dictionary=[name]) as file:
+                for group in range(file.num_row_groups):
+                    yield from file.read_row_group(group, [name], use_threads=False).column(0).chunks
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(error) from None
+
+    columns = [from_arrow(partial(load, name), schema.field(schema.names.index(name)).type, count) for name in names]
+    return Grid(path, Row(0, names), columns, consecutive(1, count), typed=True)
+
+
+def _check_size(origin: str, rows: int, columns: int) -> None:
+    if not rows or not columns:
+        raise InputError(f"{origin}: the table is empty.")
+    if rows > limits.ROWS or columns > limits.COLUMNS:
+        raise InputError(
+            f"{origin}: it has {rows:,} rows and {columns:,} columns. "
+            f"The limits are {limits.ROWS:,} and {limits.COLUMNS:,}."
+        )
