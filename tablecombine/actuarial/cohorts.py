@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ import pandas as pd
 from tablecombine.errors import InputError, listing
 
 # A constant, a function of duration, or steps as {duration at which it starts: force}.
-Force = float | Callable[[float], float] | Mapping[float, float] | pd.Series
+Force: TypeAlias = float | Callable[[float], float] | Mapping[float, float] | pd.Series
 
 
 @dataclass(frozen=True, eq=False)

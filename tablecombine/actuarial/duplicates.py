@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ SCHEMES = {
     "d": "nothing",
     "e": "lives and policies",
 }
-Frequencies = Sequence[float] | Mapping[float, float] | pd.Series
+Frequencies: TypeAlias = Sequence[float] | Mapping[float, float] | pd.Series
 
 
 def sizes_and_weights(frequencies: Frequencies) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +58,7 @@ def sizes_and_weights(frequencies: Frequencies) -> tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class ClaimDistribution:
-    """The exact distribution of the number of claims. Tails of about 1e-12 or less are left out."""
+    """The exact distribution of the number of claims. Tails that are lost in rounding are left out."""
 
     table: pd.DataFrame  # claims, probability, cumulative
     scheme: str
@@ -73,8 +74,8 @@ class ClaimDistribution:
 
     def quantile(self, level: float) -> int:
         """The least number of claims whose cumulative probability reaches `level`."""
-        if not 1e-9 <= level <= 1 - 1e-9:
-            raise InputError(f"A quantile's level must be between 1e-9 and 1 - 1e-9, such as 0.995, not {level:g}.")
+        if not 1e-6 <= level <= 1 - 1e-6:
+            raise InputError(f"A quantile's level must be between 1e-6 and 1 - 1e-6, such as 0.995, not {level:g}.")
         return int(self.table["claims"].iloc[self.table["cumulative"].searchsorted(level - 1e-13)])
 
     def summary(self, levels: Sequence[float] = (0.005, 0.05, 0.5, 0.95, 0.995)) -> str:

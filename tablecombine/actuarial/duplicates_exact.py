@@ -64,12 +64,13 @@ def _impossible(what: str) -> InputError:
     return InputError(f"No sample from this distribution has exactly {what}.")
 
 
-def _balanced(sizes: np.ndarray, shares: np.ndarray, lives: int, policies: int) -> tuple[np.ndarray, np.ndarray]:
-    """For scheme (e): tilted shares, and the angles u at which to pick out the coefficient of u^policies.
+def _balanced(sizes: np.ndarray, shares: np.ndarray, lives: int, policies: int) -> tuple[np.ndarray, int]:
+    """For scheme (e): tilted shares, and an FFT length that isolates the coefficient of u^policies.
 
     Multiplying each share by c^size does not change a sample that has fixed lives and policies. With c chosen to
     make `policies` the expected total, that coefficient is large enough to be read off accurately.
     """
+    from scipy.fft import next_fast_len
     from scipy.optimize import brentq
     from scipy.special import softmax
 
@@ -78,30 +79,29 @@ def _balanced(sizes: np.ndarray, shares: np.ndarray, lives: int, policies: int) 
     if not 0 <= extra <= lives * int(gaps[-1]):
         raise _impossible(what)
     if extra in (0, lives * int(gaps[-1])):
-        return (sizes * lives == policies).astype(float), np.zeros(1)
+        return (sizes * lives == policies).astype(float), 1
     log_shares = np.log(shares)
     tilt = brentq(lambda c: softmax(log_shares + c * gaps) @ gaps - extra / lives, -800, 800)
     tilted = softmax(log_shares + tilt * gaps)
     count = _half_width(lives * float(tilted @ (gaps - extra / lives) ** 2), int(gaps[-1])) + int(gaps[-1])
-    _check_size(count * len(sizes))
-    angles = 2 * np.pi * np.arange(count) / count
-    if _coefficient(tilted[None, :], sizes, angles, lives, policies)[0].real < 1e-11:
+    _check_size(count)
+    period = next_fast_len(count)
+    if _power(tilted, sizes, period, lives)[policies % period].real < 1e-11:
         raise _impossible(what)
-    return tilted, angles
+    return tilted, period
 
 
-def _coefficient(terms: np.ndarray, sizes: np.ndarray, angles: np.ndarray, power: int, degree: int) -> np.ndarray:
-    """For each row of `terms`, the coefficient of u^degree in (Σ terms[j]·u^sizes[j])^power."""
-    waves = np.exp(1j * np.outer(sizes, angles))
-    shift = np.exp(-1j * angles[np.arange(len(angles)) * (degree % len(angles)) % len(angles)])
-    return np.array([(row @ waves) ** power @ shift for row in terms]) / len(angles)
+def _power(terms: np.ndarray, sizes: np.ndarray, period: int, power: int) -> np.ndarray:
+    """The coefficients of (Σ terms[j]·u^sizes[j])^power, with the degrees taken modulo `period`."""
+    polynomial = np.zeros(period, complex)
+    np.add.at(polynomial, sizes % period, terms)
+    return np.fft.ifft(np.fft.fft(polynomial) ** power)
 
 
 def squares_given_both(sizes: np.ndarray, shares: np.ndarray, lives: int, policies: int) -> float:
     """E(S_2) in scheme (e), from the chance that one given life holds each number of policies."""
-    tilted, angles = _balanced(sizes, shares, lives, policies)
-    others = [_coefficient(tilted[None, :], sizes, angles, lives - 1, policies - int(t))[0].real for t in sizes]
-    chances = tilted * others
+    tilted, period = _balanced(sizes, shares, lives, policies)
+    chances = tilted * _power(tilted, sizes, period, lives - 1).real[(policies - sizes) % period]
     return lives * float(chances @ sizes.astype(float) ** 2 / chances.sum())
 
 
@@ -140,6 +140,8 @@ def claim_probabilities(
     sizes: np.ndarray, shares: np.ndarray, q: float, scheme: str, law: str, lives: int, policies: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each number of claims and its probability, leaving out tails that are lost in rounding."""
+    if lives > 10**8:  # rounding error grows with the number of lives
+        raise InputError("An exact distribution is limited to 100 million lives. Use the mean and variance.")
     mean = q * (policies if scheme in "ce" else lives * float(shares @ sizes))
     half = _half_width(2 * mean * int(sizes[-1]), int(sizes[-1]))
     first = max(0, int(mean) - half)
@@ -159,10 +161,10 @@ def claim_probabilities(
         matters = abs(life) @ (shares * np.exp(np.minimum(_NEGLIGIBLE * sizes / policies, 700))) > 1
         values[matters] = _renewal(life[matters] * shares, sizes, policies)
     else:
-        tilted, angles = _balanced(sizes, shares, lives, policies)
+        tilted, period = _balanced(sizes, shares, lives, policies)
         matters = abs(life) @ tilted > math.exp(-_NEGLIGIBLE / lives)
-        _check_size(int(matters.sum()) * len(angles) // 10)
-        values[matters] = _coefficient(life[matters] * tilted, sizes, angles, lives, policies)
+        _check_size(int(matters.sum()) * period // 10)
+        values[matters] = [_power(row * tilted, sizes, period, lives)[policies % period] for row in life[matters]]
     chances = np.roll(np.fft.irfft(values / values[0], count), -(first % count))
     chances[chances < max(-4 * chances.min(), 1e-15 * chances.max())] = 0
     kept = np.flatnonzero(chances)

@@ -122,7 +122,7 @@ def variance_factor(
 def pool_variance_factors(
     sums: pd.DataFrame, *, by: str | Sequence[str] = (), degree: int | None = None, level: float = 0.90
 ) -> VarianceFactor:
-    """Pool and compare regressions made elsewhere: a row for each group and `degree`, with `sum_of_squares` and `df`."""
+    """Pool regressions made elsewhere: one row for each group and `degree`, with `sum_of_squares` and `df`."""
     by = checks.names(by)
     checks.check_level(level)
     group, labels = checks.grouped(sums, by, checks.RESULT_COLUMNS)
