@@ -202,9 +202,7 @@ def _below(raw: RawTable, small: str, large: str) -> bool:
 def _find_dimensions(survey: Survey) -> None:
     """Label columns, less those that another determines and those that are best summed over."""
     raw, layout = survey.raw, survey.raw.layout
-    usual = {
-        header: name for name, header in reversed(layout.aliases.items()) if name != "country" and name != "region"
-    }
+    usual = {header: name for name, header in list(layout.aliases.items())[::-1] if name not in ("country", "region")}
     count = len(raw.lines)
     kept: dict[str, Labels] = {}
     spare = []

@@ -21,7 +21,7 @@ class _Written(NamedTuple):
     above: bool = False  # `over 75`: the lower end could be meant either way
 
 
-_N = r"(\d{1,15}(?:\.\d{1,15})?)"
+_N = r"(\d{1,10}(?:\.\d{1,17})?)"
 _SIGNS = str.maketrans({**dict.fromkeys("‐‑‒–—―−~", "-"), "≥": ">=", "≤": "<=", "_": " ", "∞": "inf"})
 _UNITS = re.compile(
     r"(?<![a-z])(years? of age|years? old|years?|yrs?|y|ages?|aged|from|between|ans?|anos?|anni|jahren?|jaar|ar)"
@@ -149,7 +149,7 @@ def _ends_touch(bands: list[_Written]) -> bool:
 
 
 def _digits(value: float) -> str:
-    return "inf" if value == math.inf else f"{value + 0.0:.10f}".rstrip("0").rstrip(".")
+    return "inf" if value == math.inf else f"{round(value, 6) + 0.0:.6f}".rstrip("0").rstrip(".")
 
 
 def _after(text: str) -> float:
@@ -161,11 +161,13 @@ def _after(text: str) -> float:
 def _read(label: str) -> _Written | None:
     if len(label) > 80:
         return None
-    if label.isascii() and label.isdigit() and len(label) < 16:
+    if label.isascii() and label.isdigit() and len(label) < 10:
         return _Written(float(label), float(label) + 1)
     text = " ".join(_UNITS.sub(" ", unaccented(label).translate(_SIGNS)).split()).lstrip("'")
     band = _match(text)
-    return band if band and band.high - band.low > 1e-9 else None
+    if band is None or band.high - band.low < 1e-5 or abs(band.low) >= 1e9 or 1e9 < band.high < math.inf:
+        return None
+    return band
 
 
 def _match(text: str) -> _Written | None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing
 from tablecombine.tables import limits
+from tablecombine.tables.bands import is_band
 from tablecombine.tables.columns import Column, Number, encode
 from tablecombine.tables.keys import names_in
 from tablecombine.tables.numbers import is_number, is_suppressed, is_value
@@ -117,26 +118,28 @@ def find_end(rows: list[Row], top: int) -> int:
     """The position after the last row of the body."""
     sample = rows[top + 1 : top + 21]
     width = len(rows[top].filled())
+    usual = min(width, max((len(row.filled()) for row in sample[:3]), default=width))
     numeric = Counter(j for row in sample for j, cell in enumerate(row.cells) if is_number(cell.strip()))
     last = max((j for j, count in numeric.items() if 2 * count > len(sample)), default=None)
     end = len(rows)
     for i in range(len(rows) - 1, top, -1):
         cells, filled = rows[i].cells, rows[i].filled()
+        if filled == ["---"]:
+            return next(j for j in range(top + 1, i + 1) if rows[j].filled() == filled)
+        apart = rows[i].line > rows[i - 1].line + 1 or len(cells) < width
         values = [cell.strip() for j, cell in enumerate(cells) if j in numeric and cell.strip()]
-        if filled[0] == "---" and len(filled) == 1:
-            return next(j for j in range(top + 1, i + 1) if rows[j].cells[0] == "---" or j == i)
-        like_data = (
-            last is not None and last < len(cells) and bool(cells[last].strip()) and is_value(cells[last].strip())
-        )
-        if (_NOTE.fullmatch(filled[0]) and (len(filled) < width or not like_data)) or len(filled) == 1 < width:
+        if last is None:
+            like_data = len(filled) >= usual
+        else:
+            like_data = last < len(cells) and cells[last].strip() in values and is_value(cells[last].strip())
+        if _NOTE.fullmatch(filled[0]) and (len(filled) < usual or not like_data or apart):
             end = i
-        elif (
-            like_data
-            or (any(map(is_number, values)) and len(cells) >= width)
-            or (last is None and len(filled) >= width)
-        ):
+        elif len(filled) == 1 < width:
+            if apart or not (is_band(filled[0]) or (width == 2 and " " not in filled[0])):  # else a missing count
+                end = i
+        elif like_data or (any(map(is_number, values)) and len(cells) >= width):
             break
-        elif rows[i].line > rows[i - 1].line + 1 or len(cells) < width:
+        elif apart:
             end = i
     return end
 
@@ -159,7 +162,7 @@ def _numbered(body: list[Row]) -> bool:
 
 
 def _header_by_name(rows: list[Row], wanted: set[str]) -> int | None:
-    """The row that has most of the named columns. A title may name one too, but has fewer cells or no numbers under it."""
+    """The row with most of the named columns. A title that names one has fewer cells, or no numbers under it."""
     best, found = (0, 0, False), None
     for i, row in enumerate(rows):
         if score := matches(row, wanted):

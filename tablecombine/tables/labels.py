@@ -65,6 +65,14 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
         result.append(new)
     if respelt:
         notes.append(f"In column {header!r}, read {listing(respelt, 3)}.")
+    if bare := [i for i, label in enumerate(result) if label in subtotals and is_total(label)]:
+        rows = np.flatnonzero(np.isin(codes, bare))  # each row marked Subtotal is a different one
+        lines, which = np.unique(raw.lines[rows], return_inverse=True)
+        if header not in raw.across and name != raw.side_by_side():
+            codes = codes.astype(np.int32)
+            codes[rows] = len(result) + which
+            result += [f"Subtotal in row {line}" for line in lines]
+            subtotals.update(result[-len(lines) :])
     axis = Axis(codes, (), header, field is None, False, frozenset(unknown), frozenset(subtotals))
     return axis.with_labels(codes, result)
 
