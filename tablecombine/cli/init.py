@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
         scratch.write_text(draft.text, encoding="utf-8")
     print(f"{draft.overview}\n\nWrote {target}. Next: tablecombine fit {shlex.quote(str(target))} -o fit.h5")
     try:
-        tablecombine.read_analysis(target)
+        tablecombine.read_analysis(target)._model()
     except InputError as error:
         print(f"tablecombine: warning: {target} needs a change before it will run. {error}", file=sys.stderr)
     return 0

@@ -39,12 +39,15 @@ def draft_analysis(
         raise InputError(f"{listing(paths)}: no column looks like counts.")
     _find_lookups(tables)
     sources = [table for table in tables if table.role == "source"]
+    names = _source_names(sources)
+    _assign_studies(sources, names, same_events)
+    aside = _without_population(tables)
+    tables = [table for table in tables if all(table is not other for other in aside)]
+    studies = len({table.keys["study"] for table in tables if "study" in table.keys})
     kinds = _dimensions(tables)
     for name, kind in kinds.items():
         if kind == "category":
             _recode(name, tables)
-    names = _source_names(sources)
-    studies = _studies(sources, names, same_events)
     lines = ["# Lines marked CHECK are guesses. Paths are relative to this file.", "", "[dimensions]"]
     for name, kind in kinds.items():
         lines.append(_line(name, kind, listing(dict.fromkeys(x for table in tables for x in table.labels(name)), 4)))
@@ -63,8 +66,12 @@ def draft_analysis(
             lines.append(
                 _comment(f"Summed over {listing(table.summed)}. To keep one, add it to [dimensions] and `columns`.")
             )
+    omitted = [
+        f"Left out {table.path}: it has no exposure, so it needs a population to join the rates." for table in aside
+    ]
+    lines += [line for sentence in omitted for line in ("", _comment(sentence))]
     lines += ["", "[model]", _line("formula", _formula(kinds, tables, studies), "a start: * adds interactions")]
-    checks = [
+    checks = omitted + [
         f"Check `{key}` of {table.path}: {comment.removeprefix('CHECK: ')}."
         for table in tables
         for key, comment in table.comments.items()
@@ -127,10 +134,18 @@ def _source_names(sources: list[Survey]) -> dict[int, str]:
     return names
 
 
-def _studies(sources: list[Survey], names: dict[int, str], same_events: bool | None) -> int:
-    """Give each source its study, and return the number of studies."""
+def _without_population(tables: list[Survey]) -> list[Survey]:
+    """Sources of bare counts that no exposure or population can turn into rates, beside sources that are rates."""
+    sources = [table for table in tables if table.role == "source"]
+    rated = {table.keys.get("study") for table in sources if {"exposure", "trials"} & table.keys.keys()}
+    if not rated or any(table.role == "population" for table in tables):
+        return []
+    return [table for table in sources if table.keys.get("study") not in rated]
+
+
+def _assign_studies(sources: list[Survey], names: dict[int, str], same_events: bool | None) -> None:
     if len(sources) < 2 or any("study" in table.headers for table in sources):
-        return 1
+        return
     totals = [_total(table) for table in sources]
     for i, table in enumerate(sources):
         study, why = names[id(table)], "its events were taken to be in no other table"
@@ -145,7 +160,6 @@ def _studies(sources: list[Survey], names: dict[int, str], same_events: bool | N
         table.keys["study"] = study
         guess = same_events is None and i > 0
         table.comments["study"] = f"CHECK: {why}" if guess else "sources with the same study count the same events"
-    return len({table.keys["study"] for table in sources})
 
 
 def _total(table: Survey) -> float:

@@ -71,6 +71,10 @@ def _swallows_rows(cell: str, separator: str) -> bool:
 def _separator(start: str, spec: TableSpec) -> str:
     """The separator that finds the named columns, and then gives the most rows of one length."""
     text = "\n".join(start.split("\n")[:60])
+    if re.search(
+        r"(?m)^[ \t]*Year +(Age +)?(Cohort +)?(Female|mx) ", text
+    ):  # the Human Mortality Database's title has tabs and commas
+        return _SPACES
     wanted = value_names(spec)
     best, chosen = (0, 0.0), ","
     for separator in ("\t", ";", "|", ",", _GAPS, _SPACES):

@@ -28,6 +28,9 @@ _NOTE = re.compile(
 )
 
 
+_UNIT = re.compile(r"[-%]|[(\[][^\d<>]*[)\]]")
+
+
 class Row(NamedTuple):
     line: int
     cells: Sequence[str]
@@ -73,9 +76,13 @@ def is_blank(cells: Sequence[str]) -> bool:
 
 def find_grid(origin: str, rows: list[Row], spec: TableSpec, separator: str = "") -> Grid:
     """Split a sheet's rows, none of which is blank."""
+    units = [row for row in rows[1:12] if all(map(_UNIT.fullmatch, row.filled())) and len(row.filled()) > 1]
+    if units:
+        rows = [row for row in rows if row is not units[0]]
     top = find_header(origin, rows, spec)
     end = find_end(rows, top)
-    header, body, notes = rows[top], rows[top + 1 : end], []
+    header, body = rows[top], rows[top + 1 : end]
+    notes = [f"Skipped row {row.line}, which gives units: {row.text()[:60]!r}." for row in units[:1]]
     if not body:
         raise InputError(f"{origin}: the table is empty: there are no rows under the header in row {header.line}.")
     first = [cell.strip() for cell in header.cells]
@@ -107,6 +114,8 @@ def find_header(origin: str, rows: list[Row], spec: TableSpec) -> int:
         measures = any(matches(row, wanted) for row in rows[top : top + depth + 1])
         return min(top + max(depth + measures - 1, 0), len(rows) - 1)
     head = rows[:SEARCHED]
+    if len(head) > 1 and "Last modified" in head[0].text() and head[1].filled()[0] == "Year":
+        return 1  # the Human Mortality Database, whose title splits into as many cells as a row
     if wanted and not spec.across:
         found = _header_by_name(head, wanted)
         if found is not None:
@@ -182,7 +191,7 @@ def _header_by_shape(origin: str, rows: list[Row], lookup: bool) -> int:
     for i, row in enumerate(rows):
         if lookup or not valued[i] or sizes[i] < max(least, typical / 2) or _NOTE.fullmatch(row.filled()[0]):
             continue
-        if sizes[i] < typical and any(sizes[j] >= typical and not valued[j] for j in range(i, min(i + 6, len(rows)))):
+        if sizes[i] != typical and any(sizes[j] >= typical and not valued[j] for j in range(i, min(i + 6, len(rows)))):
             continue  # a line of the title, such as "Year, 2020"
         above = next((j for j in range(i - 1, max(i - 3, -1), -1) if sizes[j] >= least), None)
         complete = above is not None and len(set(rows[above].filled())) >= sizes[i] - 1 and not valued[above]

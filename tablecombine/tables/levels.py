@@ -29,6 +29,9 @@ def reconcile(tables: list[AnyTable], schema: Schema) -> list[AnyTable]:
         if field.interval or field.levels is not None:
             continue
         spelt = {_key(label): label for label in [*field.groups, *(x for own in field.groups.values() for x in own)]}
+        for table in result:
+            if isinstance(table, LookupTable) and name in table.groupings:
+                spelt = {_key(label): label for label in table.groupings[name].levels} | spelt
         exact = set(spelt.values())
         for i, table in enumerate(result):
             if name in table.labels:

@@ -55,8 +55,8 @@ def wide_table(grid: Grid, spec: TableSpec) -> RawTable:
     measured = next((i for i, row in enumerate(block) if matches(Row(0, row.cells[1:]), wanted)), None)
     if measured is None or len(block) == len(across):
         block, measured = rows[-len(across) :], None
-    heads = [_cells(row, grid) for row in block]
-    first = _first_value_column(grid, heads, spec)
+    grid, heads, moved = _labels_first(grid, [_cells(row, grid) for row in block], spec)
+    first = moved or _first_value_column(grid, heads, spec)
     grid, stub = _stub(grid, heads, first, spec)
     for head in heads[:-1]:  # a merged cell's text is in its first column
         for j in range(first + 1, len(head)):
@@ -121,6 +121,26 @@ def _interleave(columns: list[Column]) -> Column:
 
 def _cells(row: Row, grid: Grid) -> list[str]:
     return [clean(cell) for cell in [*row.cells, *[""] * len(grid.columns)][: len(grid.columns)]]
+
+
+def _labels_first(grid: Grid, heads: list[list[str]], spec: TableSpec) -> tuple[Grid, list[list[str]], int]:
+    """If there are label columns to the right of the numbers, move them all to the front, and say how many."""
+    named = {fold_header(name) for name in (*names_in(spec.down), *spec.columns.values())}
+
+    def is_label(j: int) -> bool:
+        header = fold_header(next((head[j] for head in reversed(heads) if head[j]), ""))
+        if header in named or (LABEL_HEADER.fullmatch(header) and not is_band(header) and not is_total(header)):
+            return True
+        return _is_text(grid.columns[j], 0.9) and "" not in compact(grid.columns[j].text()).texts
+
+    labels = [j for j in range(len(grid.columns)) if is_label(j)]
+    first = _first_value_column(grid, heads, replace(spec, down=()))
+    if not labels or labels[-1] < first or len(labels) == len(grid.columns):
+        return grid, heads, 0
+    front = sorted({*labels, *(range(first) if labels[0] < first else ())})
+    order = front + [j for j in range(len(grid.columns)) if j not in front]
+    moved = [[head[j] for j in order] for head in heads]
+    return replace(grid, columns=[grid.columns[j] for j in order]), moved, len(front)
 
 
 def _first_value_column(grid: Grid, heads: list[list[str]], spec: TableSpec) -> int:

@@ -27,6 +27,7 @@ _FOREIGN = {
     b"<?xml": "an XML file",
 }
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)] + ["mac_roman"]
+_LIKE_UTF8 = re.compile(rb"[A-Za-z]\xc3[\xa0-\xbf]|[ -~]\xe2\x80[\x90-\xaf]|\A\xef\xbb\xbf")
 _UNLIKE_WESTERN = re.compile(r"[À-ÿ]{4}|\d[À-ÖØ-öø-ÿ]\d|[a-z][À-Þ]|[A-Za-z][ƒ„†‡ˆ‰‹›˜¢£¤¥¦¨¬¯±³¹¼½¾¿][a-z]")
 
 
@@ -137,10 +138,10 @@ def _as_utf8(path: str, data: bytes, encoding: str | None) -> tuple[bytes, list[
         text = data.decode(encoding or "utf-8")
         return text.encode() if encoding else data, []
     except UnicodeDecodeError as error:
-        if encoding or re.search(rb"[\xc2\xc3][\xa0-\xbf]|\xe2\x80[\x90-\xaf]|\xef\xbb\xbf", data[: error.start]):
+        if encoding or _LIKE_UTF8.search(data, 0, error.start + 1_000_000):
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"{path}, row {line}: this is not {encoding or 'UTF-8'} text, though the rows before it are. "
+                f"{path}, row {line}: this is not {encoding or 'UTF-8'} text, as the rest of the file is. "
                 "Save the file again as UTF-8, or give its `encoding`."
             ) from None
     except (LookupError, ValueError):

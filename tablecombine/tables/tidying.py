@@ -22,13 +22,18 @@ def tidy(raw: RawTable, schema: Schema) -> Table:
     kind = "events" if isinstance(spec, Source) else "rates" if isinstance(spec, Standard) else "population"
     _require_values(raw, kind)
     rows, cover = gather(raw, schema)
-    rows = rows.without(*(name for name, axis in rows.axes.items() if axis.levels == (TOTAL,)))
+    for name, axis in rows.axes.items():
+        if axis.levels == (TOTAL,):
+            rows.notes.append(f"Column {axis.column!r} has only totals, so the table is a sum over {name}.")
+            rows = rows.without(name)
     shared = _shared(raw, rows)
     events, check = kind == "events", spec.check_totals and kind != "rates"
     # Whether a total is made up only of rows that the file has.
     complete = layout.format != "eurostat" and (layout.absent is None or layout.absent[1] == 0)
     if events and layout.absent is not None:
         rows = restore_absent(rows, layout.absent, [name for name in rows.axes if shared[name]])
+    elif layout.absent is not None:
+        rows.notes.append("The export hides rows with few or no events, so their population is missing from it.")
     if isinstance(spec, Source):
         _check_sizes(raw, rows, before_summing=True)
     for name in rows.axes:

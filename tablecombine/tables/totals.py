@@ -53,11 +53,13 @@ def check_totals(rows: Rows, *, events: bool, complete: bool, sizes: bool) -> No
             i = int(np.argmax(bad))
             summed = [rows.axes[name].column for name in over if rows.axes[name].summed]
             use = f' To use the totals alone, set where = {{ {toml_key(summed[0])} = "Total" }}.' if summed else ""
+            use += f" If it is an ordinary level, set totals = {{ {toml_key(over[0])} = [] }}."
             amount = figure(least[i]) if least[i] == most[i] else f"{figure(least[i])} to {figure(most[i])}"
             stated = "suppressed" if np.isnan(rows.count[totals[i]]) else figure(rows.count[totals[i]])
             raise InputError(
                 f"{rows.place(totals[i])}: the total ({rows.describe(totals[i])}) is {stated}, but its "
-                f"{plural(parts[i], 'part')} add up to {amount.replace('to inf', 'or more')}. {UNCHECKED}{use}"
+                f"{plural(parts[i], 'part')} add{'s' * int(parts[i] == 1)} up to "
+                f"{amount.replace('to inf', 'or more')}. {UNCHECKED}{use}"
             )
         if sizes and rows.size is not None:
             unknown = np.zeros(len(rows), bool)

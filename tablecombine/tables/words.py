@@ -5,7 +5,8 @@ import re
 import unicodedata
 from typing import Any
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_PLAINER: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_PLAINER |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width letters and digits
 _TOTAL = re.compile(
     r"(grand |sub-? ?)?(totals?|totale|totaal|totalt)|sum|summe|overall|all|both|both sexes|both genders|persons"
     r"|all (ages?|age groups|sexes|genders|persons|people|causes|causes of death|races|years|regions|areas|origins"
@@ -24,7 +25,7 @@ _UNKNOWN = re.compile(
 def clean(text: str) -> str:
     """Text with composed accents, single spaces, and nothing invisible or at the ends."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_PLAINER))
     return " ".join(text.split())
 
 
