@@ -1,0 +1,204 @@
+"""Which columns the tables determine.
+
+The null space of the Jacobian is found first, and the columns to drop are read from it afterwards. That keeps the
+one delicate decision, the rank, on singular values, which a column-by-column test would not.
+
+Columns are divided by the size that they would have if every cell were observed, so no verdict depends on their
+scale; and the rows are derivatives of logarithms, so none depends on the counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from tablecombine import progress
+from tablecombine.engine.jacobian import Jacobian
+from tablecombine.engine.newton import damped
+from tablecombine.engine.problem import Point, Problem
+from tablecombine.engine.symmetric import Symmetric
+
+TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
+_ENTRY = 1e-6  # an entry of a unit null vector below this is rounding error
+_DIRECT_WORK = 4e8  # rows · columns² up to which the Jacobian is factored whole
+
+
+@dataclass(frozen=True, eq=False)
+class NullSpace:
+    """An orthonormal basis in scaled coordinates, and the singular values on each side of the cut."""
+
+    basis: np.ndarray  # columns × nullity
+    scale: np.ndarray  # a direction in β is a basis vector divided by this
+    smallest_kept: float
+    largest_dropped: float
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The basis as changes in β."""
+        return self.basis / self.scale[:, None]
+
+    def involved(self) -> np.ndarray:
+        """Whether each column takes part in some null vector."""
+        return np.linalg.norm(self.basis, axis=1) > _ENTRY
+
+    def fixing(self, held: np.ndarray) -> NullSpace:
+        """The part of the space that leaves the held columns alone."""
+        if not held.any() or not self.basis.size:
+            return self
+        _, values, right = np.linalg.svd(np.linalg.qr(self.basis[held], mode="r"))
+        basis = self.basis @ right[int((values > _ENTRY).sum()) :].T
+        basis[held] = 0.0
+        return NullSpace(basis, self.scale, self.smallest_kept, self.largest_dropped)
+
+    def dependent(self, order: np.ndarray | None = None) -> np.ndarray:
+        """Whether each column is a combination of those before it, taking the columns in this order."""
+        columns, nullity = self.basis.shape
+        order = np.arange(columns) if order is None else order
+        dropped = np.zeros(columns, dtype=bool)
+        found, count = np.zeros((nullity, nullity)), 0
+        for column in order[self.involved()[order]][::-1]:
+            row = self.basis[column]
+            for _ in range(2):
+                row = row - (found[:count] @ row) @ found[:count]
+            if (length := np.linalg.norm(row)) > _ENTRY:
+                found[count], dropped[column] = row / length, True
+                count += 1
+                if count == nullity:
+                    break
+        return dropped
+
+
+@dataclass(frozen=True, eq=False)
+class Ranks:
+    """The two passes. `generic` is the null space at `point`, and it decides what can be predicted."""
+
+    flat: NullSpace
+    generic: NullSpace
+    point: np.ndarray
+    flat_kept: np.ndarray
+    kept: np.ndarray
+
+
+def column_scale(flat: Point) -> np.ndarray:
+    """The root of each column's sum over rows of its mean square within the row."""
+    weights = [table.scale / mean for table, mean in zip(flat.problem.tables, flat.means, strict=True)]
+    squares = flat.pull_back(weights, power=2)
+    unseen = squares <= 0
+    if unseen.any():
+        squares[unseen] = column_ranges(flat.problem)[unseen] ** 2
+    return np.sqrt(squares)
+
+
+def column_ranges(problem: Problem) -> np.ndarray:
+    """How much each column varies over the template; for one that hardly varies, a share of its size."""
+    ranges = np.zeros(problem.order)
+    for block in {block for surface in problem.by_surface for block in surface.blocks}:
+        by_column = block.matrix.tocsc()
+        top, bottom = by_column.max(axis=0).toarray().ravel(), by_column.min(axis=0).toarray().ravel()
+        ranges = np.maximum.reduce([ranges, top - bottom, np.maximum(top, -bottom) / np.where(top > bottom, 20, 1)])
+    return np.where(ranges > 0, ranges, 1.0)
+
+
+def generic_point(problem: Problem, seed: int) -> np.ndarray:
+    """Seeded coefficients under which η varies by a few units over the template."""
+    entries = max(sum(b.matrix.nnz / b.matrix.shape[0] for b in surface.blocks) for surface in problem.by_surface)
+    draws = np.random.default_rng(seed).standard_normal(problem.order)
+    return 2 * draws / column_ranges(problem) / np.sqrt(max(entries, 2.0))
+
+
+def ranks(flat: Point, jacobians: list[Jacobian], order: np.ndarray | None = None, seed: int = 0) -> Ranks:
+    """Judge the columns in this order, at the flat point (whose log Jacobians are given) and at generic ones."""
+    progress.report("finding aliased columns")
+    problem = flat.problem
+    order = np.arange(problem.order) if order is None else order
+    scale = column_scale(flat)
+    first = null_space(jacobians, scale)
+    flat_kept = ~first.dependent(order)
+    if flat_kept.all() or _in_design(problem, first):
+        return Ranks(first, first, flat.beta, flat_kept, flat_kept)
+    candidates = []
+    for attempt in range(1 if problem.dear else 2):
+        point = generic_point(problem, seed + attempt)
+        there = problem.at(point).log_jacobians()
+        if not candidates and _restricted(there, scale, first.basis)[0].max() < TOLERANCE:
+            return Ranks(first, first, point, flat_kept, flat_kept)
+        candidates.append((null_space(there, scale), point))
+    second, point = min(candidates, key=lambda found: (found[0].basis.shape[1], -found[0].smallest_kept))
+    kept = ~second.dependent(np.concatenate([order[flat_kept[order]], order[~flat_kept[order]]]))
+    return Ranks(first, second, point, flat_kept & kept, kept)
+
+
+def _in_design(problem: Problem, space: NullSpace) -> bool:
+    """Whether the null vectors leave η unchanged block by block, and so are null at every point."""
+    blocks = {block for surface in problem.by_surface for block in surface.blocks}
+    directions = space.directions
+    size = np.abs(directions * column_ranges(problem)[:, None]).max(axis=0)
+    return all((np.abs(block.matrix @ directions).max(axis=0) < 1e-12 * size).all() for block in blocks)
+
+
+def null_space(jacobians: Sequence[Jacobian], scale: np.ndarray, tolerance: float = TOLERANCE) -> NullSpace:
+    """The null space of the stacked Jacobians."""
+    columns = len(scale)
+    rows = sum(jacobian.shape[0] for jacobian in jacobians)
+    if max(rows, columns) * columns**2 <= _DIRECT_WORK:
+        values, basis = _singular([jacobian.dense() / scale for jacobian in jacobians], columns)
+    else:
+        values, basis = _smallest_singular(jacobians, scale)
+    null = values < tolerance
+    smallest_kept, largest_dropped = values[~null].min(initial=np.inf), values[null].max(initial=0.0)
+    return NullSpace(basis[:, null], scale, float(smallest_kept), float(largest_dropped))
+
+
+def _singular(parts: list[np.ndarray], columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """All singular values and right singular vectors of the stacked parts, through their QR factor."""
+    if not columns:
+        return np.zeros(0), np.zeros((0, 0))
+    triangle = np.linalg.qr(np.vstack([*parts, np.zeros((1, columns))]), mode="r")
+    _, values, right = np.linalg.svd(triangle)
+    return np.pad(values, (0, columns - len(values))), right.T
+
+
+def _restricted(jacobians: Sequence[Jacobian], scale: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Singular values and vectors of the scaled Jacobian on a subspace, from the Jacobian itself, not its square."""
+    directions, width = basis / scale[:, None], basis.shape[1]
+    parts = []
+    for jacobian in jacobians:
+        for start in range(0, jacobian.shape[0], step := max(4 * width, 4_000_000 // width)):
+            parts.append(np.linalg.qr(jacobian.take(slice(start, start + step)).times(directions), mode="r"))
+    values, right = _singular(parts, width)
+    return values, basis @ right
+
+
+def _smallest_singular(jacobians: Sequence[Jacobian], scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest singular values of a large Jacobian: all that are near zero, and at least one that is not.
+
+    Inverse iteration on J'J finds the subspace, which is widened until it holds a clearly non-null direction.
+    """
+    columns = len(scale)
+    gram = Symmetric(columns)
+    for jacobian in jacobians:
+        jacobian.add_gram(gram)
+    solver = damped(gram, np.ones(columns, dtype=bool), 1e-11 * scale**2)
+    random = np.random.default_rng(0)
+    width = min(columns, 6)
+    while True:
+        basis = random.standard_normal((columns, width))
+        for _ in range(3):
+            basis = linalg.qr(scale[:, None] * solver.solve(scale[:, None] * basis), mode="economic")[0]
+        values, basis = _restricted(jacobians, scale, basis)
+        if width == columns or (values > 1e-4).sum() >= 2:
+            break
+        width = min(columns, 4 * width)
+    doubtful = (values > 1e-13) & (values < 1e-7)
+    if doubtful.any() and width < columns:
+        # Rounding in J'J leaves a little of the other directions in each vector. J itself measures and removes it.
+        for i in np.flatnonzero(doubtful):
+            direction = (basis[:, i] / scale)[:, None]
+            residual = sum(jacobian.transposed_times(jacobian.times(direction)[:, 0]) for jacobian in jacobians)
+            correction = scale * solver.solve(np.asarray(residual))
+            basis[:, i] -= correction - basis @ (basis.T @ correction)
+        values, basis = _restricted(jacobians, scale, linalg.qr(basis, mode="economic")[0])
+    return values, basis

@@ -1,0 +1,80 @@
+"""The variance B of the score when tables count the same events.
+
+A table's score is A'y. Two rows covary through the cells that they share, so the block of Var(y) for two tables is
+the margin of the cells' variances over both tables' grids. That margin times the second table's A is the same
+computation as a Jacobian, with A in the place of X, so no W is ever formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tablecombine.engine.jacobian import Jacobian, jacobians
+from tablecombine.engine.likelihoods import FixedTotals
+from tablecombine.engine.panels import Block
+from tablecombine.engine.problem import Point
+from tablecombine.engine.product import Margins, product
+from tablecombine.engine.raking import rake, ratio
+from tablecombine.engine.rows import Rows
+from tablecombine.engine.symmetric import Symmetric
+
+
+def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]) -> Symmetric:
+    """B, where each group in `together` lists tables of one study and one likelihood that share events."""
+    tables = point.problem.tables
+    out = Symmetric(point.problem.order)
+    loadings, variances, kept = [], [], []
+    for i, jacobian in point.jacobians().items():
+        likelihood, mean = tables[i].likelihood, point.means[i]
+        variances.append(likelihood.variance(mean))
+        kept.append(likelihood.information_kept(mean))
+        if isinstance(likelihood, FixedTotals):
+            loading = jacobian.combine(likelihood.centring(mean))
+        else:
+            loading = jacobian.scaled(1 / variances[i])
+        loadings.append(loading.scaled(tables[i].weight * np.sqrt(dispersions[i])))
+    crossed: dict[int, list[Jacobian]] = {}
+    for group in together:
+        cells = _cell_variances(point, group)
+        members = sorted(group, key=lambda i: -sum(panel.expansion.width for panel in loadings[i].panels))
+        own = cells.margins([tables[i].rows.axes for i in members])
+        # The cells give the rows' correlations; each row keeps the variance of its own likelihood.
+        spread = {
+            i: kept[i] * np.sqrt(ratio(variances[i], tables[i].rows.total(margin)))
+            for i, margin in zip(members, own, strict=True)
+        }
+        blocks = [_as_block(tables[i].rows, loadings[i].scaled(spread[i])) for i in members[1:]]
+        for position, i in enumerate(members[:-1]):
+            crossed[i] = [jacobians(cells, [tables[i].rows], blocks[position:])[0].scaled(spread[i])]
+    for i, loading in enumerate(loadings):
+        if i in crossed:
+            loading.add_crossed(out, crossed.pop(i), own=kept[i] * variances[i])
+        else:
+            loading.add_gram(out, kept[i] * variances[i])
+    point.release()
+    return out
+
+
+def _as_block(rows: Rows, loading: Jacobian) -> Block:
+    matrix = loading.to_sparse()
+    return Block(rows.axes, matrix if rows.cells is None else (rows.matrix.T @ matrix).tocsr())
+
+
+def _cell_variances(point: Point, group: Sequence[int]) -> Margins:
+    tables = [point.problem.tables[i] for i in group]
+    surface = tables[0].surface
+    cells = point.cells[surface]
+    if surface.link != "log":
+        return product([*surface.weights, cells.factors()[0] * cells.complement()])
+    targets = []
+    for table in tables:
+        if isinstance(table.likelihood, FixedTotals):
+            totals = table.likelihood.summing @ table.rows.matrix
+            rows = Rows(table.rows.axes, totals.indices, totals.indptr)
+            targets.append((rows, table.likelihood.summing @ table.likelihood.count))
+    if not targets:
+        return cells.value
+    expected = (*surface.weights, *cells.factors())
+    return product([*expected, *rake(expected, targets)])

@@ -1,0 +1,47 @@
+"""Starting values: one weighted least-squares step from the flat point to the observed rates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tablecombine.engine.jacobian import Jacobian
+from tablecombine.engine.likelihoods import FixedTotals
+from tablecombine.engine.newton import damped
+from tablecombine.engine.problem import Observations, Point, Problem
+from tablecombine.engine.surface import inverse_link, link
+from tablecombine.engine.symmetric import Solver, Symmetric
+
+
+def starting_values(
+    problem: Problem, flat: Point, jacobians: list[Jacobian], free: np.ndarray
+) -> tuple[np.ndarray, Solver]:
+    """Regress the empirical η of the rows on their log Jacobians at the flat point.
+
+    The factor of the normal equations is returned too, since it is close to the information.
+    """
+    normal, right = Symmetric(problem.order), problem.precision * problem.centre
+    for table, mean, jacobian in zip(problem.tables, flat.means, jacobians, strict=True):
+        response, weights, slope = _working(table, mean)
+        on_link_scale = jacobian.scaled(1 / slope)
+        on_link_scale.add_gram(normal, table.weight * weights)
+        right = right + on_link_scale.transposed_times(table.weight * weights * response)
+    solver = damped(normal, free, problem.precision + 1e-9 * np.abs(normal.diagonal()))
+    beta = solver.solve(right)
+    return (beta if np.isfinite(beta).all() else np.zeros(problem.order)), solver
+
+
+def _working(table: Observations, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+    """Each row's change in η that would fit it exactly, its weight, and d log μ / dη."""
+    likelihood = table.likelihood
+    count = likelihood.completed()
+    padding = min(0.5, max(float(count.mean()), 1e-9)) if len(count) else 0.5
+    count = count + padding
+    if isinstance(likelihood, FixedTotals):
+        return np.log(count / likelihood.totals(count) * likelihood.totals(mean) / mean), count, 1.0
+    if likelihood.trials is None:
+        return np.log(count / mean), count, 1.0
+    name = table.surface.link
+    now = np.clip(mean / likelihood.trials, 1e-12, 1 - 1e-12)
+    wanted = count / (likelihood.trials + 2 * padding)
+    weights = likelihood.trials * inverse_link(name, link(name, wanted), 1) ** 2 / (wanted * (1 - wanted))
+    return link(name, wanted) - link(name, now), weights, inverse_link(name, link(name, now), 1) / now
