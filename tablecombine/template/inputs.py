@@ -1,0 +1,192 @@
+"""Everything that a fit is made from, read and tidy: this is what a saved fit keeps in place of the files."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from tablecombine import progress
+from tablecombine.errors import InputError, suggest
+from tablecombine.tables.levels import reconcile
+from tablecombine.tables.read import RawTable, open_table, tidy, tidy_lookup
+from tablecombine.tables.spec import Lookup, Population, Source, Standard
+from tablecombine.tables.table import Field, LookupTable, Table
+from tablecombine.template.declared import STUDY, Declared
+
+
+@dataclass(frozen=True, eq=False)
+class SourceInput:
+    """A table of counts, and how it was sampled."""
+
+    name: str
+    table: Table
+    size_kind: str | None = None  # what `table.size` is: "exposure" or "trials"
+    outcome: tuple[str, ...] = ()
+    study: str | None = None
+    suppressed: tuple[int, ...] | None = None
+    likelihood_weight: float = 1.0
+    dispersion: float | str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationInput:
+    table: Table
+    study: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    dimensions: dict[str, Declared]  # in template order; `study` is among them only if the user named it
+    sources: tuple[SourceInput, ...]
+    populations: tuple[PopulationInput, ...] = ()
+    lookups: tuple[LookupTable, ...] = ()
+    standard: Table | None = None
+    groups: dict[str, dict[str, tuple[str, ...]]] = field(default_factory=dict)
+    contrasts: dict[str, dict[str, tuple[float, ...]]] = field(default_factory=dict)
+    structural_zeros: tuple[dict[str, tuple[str, ...]], ...] = ()
+    link: str | None = None
+
+
+class UnknownName(InputError):
+    """A formula names something that no table has."""
+
+    def __init__(self, name: str, options: Sequence[str]) -> None:
+        super().__init__(f"{name!r} is not a dimension, a grouping or a column of any table.{suggest(name, options)}")
+        self.name = name
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The user's description of the tables, before they are read."""
+
+    sources: Sequence[Source]
+    populations: Sequence[Population]
+    lookups: Sequence[Lookup]
+    standard: Standard | None
+    settings: Inputs  # the declarations, with no tables
+
+    def source_names(self) -> list[str]:
+        names = [
+            source.name or (Path(source.data).name.split(".")[0] if _is_file(source) else source.study)
+            for source in self.sources
+        ]
+        given = [source.name for source in self.sources if source.name]
+        for name in given:
+            if given.count(name) > 1:
+                raise InputError(f"Two sources are named {name!r}. Give each its own name.")
+        return [
+            name if name and (source.name or names.count(name) == 1) else f"{name or 'source'} {i}"
+            for i, (name, source) in enumerate(zip(names, self.sources, strict=True), 1)
+        ]
+
+    def read(self, named: Sequence[str], scored: Sequence[str]) -> Inputs:
+        """Read the tables. The dimensions are those declared and those named, of which the scored are intervals."""
+        progress.report("reading the tables")
+        names = self.source_names()
+        sources = [open_table(spec, f"source {name!r}") for spec, name in zip(self.sources, names, strict=True)]
+        populations = [open_table(spec, f"population {i}") for i, spec in enumerate(self.populations, 1)]
+        lookups = [open_table(spec, f"lookup {i}") for i, spec in enumerate(self.lookups, 1)]
+        standard = [] if self.standard is None else [open_table(self.standard, "the standard table")]
+        dimensions = self._dimensions(named, scored, [*sources, *populations], lookups, standard)
+        groups = self.settings.groups
+        schema = {name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in dimensions.items()}
+        lookup_tables = []
+        for raw in lookups:
+            lookup_tables.append(tidy_lookup(raw, schema))
+            schema |= {name: Field(groups=groups.get(name, {})) for name in lookup_tables[-1].groupings}
+        known = [*schema, *(name for table in lookup_tables for name in table.covariates)]
+        for name in named:
+            if name not in known:
+                raise UnknownName(name, known)
+        with_study = {STUDY: Field()} | schema
+        tables: list[Any] = [tidy(raw, schema) for raw in sources]
+        tables += [tidy(raw, with_study) for raw in (*populations, *standard)]
+        read = iter(reconcile([*tables, *lookup_tables], schema))
+        return replace(
+            self.settings,
+            dimensions=dimensions,
+            sources=tuple(_source(spec, name, next(read)) for spec, name in zip(self.sources, names, strict=True)),
+            populations=tuple(PopulationInput(next(read), spec.study) for spec in self.populations),
+            standard=next(read) if standard else None,
+            lookups=tuple(read),
+        )
+
+    def _dimensions(
+        self,
+        named: Sequence[str],
+        scored: Sequence[str],
+        tables: list[RawTable],
+        lookups: list[RawTable],
+        standard: list[RawTable],
+    ) -> dict[str, Declared]:
+        declared = self.settings.dimensions
+        implied = [name for spec in self.sources for name in (*_outcome(spec), *_side_by_side(spec))]
+        wanted = [name for name in dict.fromkeys([*named, *implied]) if name not in declared]
+        looked_up: set[str] = set()
+        for raw in lookups:
+            key = _lookup_key(raw, [*declared, *looked_up], wanted, tables)
+            wanted += [name for name in key if name not in (*declared, *wanted, *looked_up)]
+            looked_up |= {name for name in (*raw.names(), *wanted) if raw.provides(name) and name not in key}
+        dimensions = dict(declared)
+        for name in wanted:
+            if name in looked_up:
+                continue
+            having = [raw for raw in (*tables, *standard) if raw.provides(name)]
+            fixed = any(name in spec.where for spec in self.sources) or any(raw.provides(name) for raw in lookups)
+            if not having and not fixed and name != STUDY:
+                options = [*declared, *(option for raw in (*tables, *lookups) for option in raw.names())]
+                if name in named:
+                    raise UnknownName(name, options)
+                raise InputError(f"The outcome {name!r} is not a column of any table.{suggest(name, options)}")
+            looks = [raw.looks_like_bands(name) for raw in having]
+            bands = False not in looks and (True in looks or name in scored or name.casefold().startswith("age"))
+            dimensions[name] = Declared(interval=bool(having) and bands and name != STUDY)
+        return dimensions
+
+
+def _lookup_key(raw: RawTable, known: list[str], wanted: list[str], tables: list[RawTable]) -> list[str]:
+    """The known dimensions that a lookup has, and as many of its other columns as it takes to tell its rows apart."""
+    key = [name for name in known if raw.provides(name)]
+    in_tables = [name for name in raw.names() if any(table.provides(name) for table in tables)]
+    candidates = [name for name in dict.fromkeys([*wanted, *in_tables]) if raw.provides(name) and name in in_tables]
+    for name in sorted(candidates, key=lambda name: -len(raw.real_labels(name))):
+        if name not in key and (not key or math.prod(len(raw.real_labels(k)) for k in key) < len(raw.lines)):
+            key.append(name)
+    return key
+
+
+def _is_file(spec: Source) -> bool:
+    return isinstance(spec.data, str | os.PathLike)
+
+
+def _outcome(spec: Source) -> tuple[str, ...]:
+    return (spec.outcome,) if isinstance(spec.outcome, str) else tuple(spec.outcome)
+
+
+def _side_by_side(spec: Source) -> tuple[str, ...]:
+    return tuple(spec.count) if isinstance(spec.count, Mapping) else ()
+
+
+def _source(spec: Source, name: str, table: Table) -> SourceInput:
+    dispersion = spec.dispersion
+    if spec.duplicates is not None:
+        if dispersion is not None:
+            raise InputError(f"{table.origin}: give either dispersion or duplicates, which sets the dispersion.")
+        moments = [sum(share * n**power for n, share in enumerate(spec.duplicates, 1)) for power in (1, 2)]
+        if min(spec.duplicates, default=-1) < 0 or not moments[0] > 0:
+            raise InputError(f"{table.origin}: duplicates must list the shares of lives with 1, 2, … policies.")
+        dispersion = moments[1] / moments[0]
+    return SourceInput(
+        name,
+        table,
+        size_kind=None if table.size is None else "trials" if spec.trials is not None else "exposure",
+        outcome=_outcome(spec),
+        study=spec.study,
+        suppressed=None if spec.suppressed is None else tuple(map(int, spec.suppressed)),
+        likelihood_weight=float(spec.likelihood_weight),
+        dispersion=dispersion,
+    )

@@ -1,0 +1,172 @@
+"""The tables laid on the template: each source's rows and likelihood, and each study's weights."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tablecombine import progress
+from tablecombine.engine.factor import Factor
+from tablecombine.engine.rows import Rows
+from tablecombine.engine.surface import LINKS, link
+from tablecombine.errors import InputError, suggest
+from tablecombine.tables.table import Table
+from tablecombine.template.declared import STUDY
+from tablecombine.template.inputs import Inputs, SourceInput
+from tablecombine.template.levels import build_template
+from tablecombine.template.observed import Observed, observe
+from tablecombine.template.placing import Placed, describe_cell, place, region
+from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
+from tablecombine.template.template import Template
+from tablecombine.template.weights import StudyWeights, Totals, from_populations, width_factors, with_exposures
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that a model needs of the data, whatever its formula."""
+
+    inputs: Inputs
+    template: Template
+    sources: tuple[Observed, ...]
+    weights: dict[str, StudyWeights]  # for every level of `study`
+    offsets: dict[str, tuple[Factor, ...]]  # the standard table on the scale of η, for every level of `study`
+    measure: str  # what a prediction is by default: count, rate, probability or share
+    trials_link: str
+
+    @property
+    def studies(self) -> tuple[str, ...]:
+        return self.template.dimensions[STUDY].levels
+
+    @property
+    def outcome(self) -> tuple[str, ...]:
+        """The dimensions over which some source's totals were fixed."""
+        return tuple(dict.fromkeys(name for source in self.sources for name in source.input.outcome))
+
+    @cached_property
+    def same_events(self) -> list[list[int]]:
+        """The positions of the sources that count some events twice, one list for each study that has any."""
+        groups: dict[str, set[int]] = {}
+        for (i, one), (j, other) in itertools.combinations(enumerate(self.sources), 2):
+            if one.study == other.study and overlap(one.rows, other.rows, self.weights[one.study].widths):
+                groups.setdefault(one.study, set()).update((i, j))
+        return [sorted(group) for group in groups.values()]
+
+
+def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
+    """If `planning`, a source that has no counts yet keeps its rows."""
+    progress.report("building the template")
+    sources = one_study_each(inputs)
+    study_of = [source.study or source.name for source in sources]
+    template = build_template(inputs, list(dict.fromkeys(study_of)))
+    placed = [_place(template, source.table) for source in sources]
+    widths = width_factors(template)
+    if STUDY not in inputs.dimensions:
+        require_stated(sources, [where.rows for where in placed], widths)
+    weights = {}
+    for study, start in _populations(inputs, template, widths).items():
+        own = [(s.table, where) for s, where, name in zip(sources, placed, study_of, strict=True) if name == study]
+        exposures = [_totals(table, where, table.size) for table, where in own if table.size is not None]
+        weights[study] = with_exposures(start, exposures)
+    measure, trials_link = _meaning(sources, study_of, weights, inputs.link)
+    observed = tuple(
+        observe(source, study, where, weights[study], template, planning)
+        for source, study, where in zip(sources, study_of, placed, strict=True)
+    )
+    offset_link = trials_link if measure == "probability" else "log"
+    offsets = {study: _offset(inputs.standard, template, study, offset_link) for study in weights}
+    if inputs.standard is not None and STUDY not in (*inputs.standard.labels, *inputs.standard.where):
+        offsets = dict.fromkeys(offsets, next(iter(offsets.values())))
+    return Layout(inputs, template, observed, weights, offsets, measure, trials_link)
+
+
+def _place(template: Template, table: Table, ignore_outside: bool = False) -> Placed:
+    return place(template, table.labels, table.where, table.origin, table.lines, ignore_outside)
+
+
+def _totals(table: Table, placed: Placed, values: np.ndarray, any_order: bool = False) -> Totals:
+    rows, order = (placed.as_given, placed.kept) if any_order else (placed.rows, placed.order)
+    values = values if order is None else values[order]
+    if np.isnan(values.sum()):
+        known = np.flatnonzero(~np.isnan(values))
+        return Totals(rows.take(known), values[known], table, known if order is None else order[known])
+    return Totals(rows, values, table, order)
+
+
+def _populations(inputs: Inputs, template: Template, widths: tuple[Factor, ...]) -> dict[str, StudyWeights]:
+    """Each study's weights before raking. Studies with the same tables share one object, and so their margins."""
+    studies = template.dimensions[STUDY].levels
+    for population in inputs.populations:
+        named = population.table.labels[STUDY].levels if STUDY in population.table.labels else ()
+        if population.study not in (None, *studies) or (named and not set(named) & set(studies)):
+            wrong = population.study or named[0]
+            raise InputError(f"{population.table.origin}: no source is of study {wrong!r}.{suggest(wrong, studies)}")
+    zeros = [region(template, where, "[[structural_zero]]") for where in inputs.structural_zeros]
+    by_study = any(STUDY in where for where in inputs.structural_zeros)
+    made: dict[tuple[object, ...], StudyWeights] = {}
+    result = {}
+    for level, study in enumerate(studies):
+        tables = [table_of_study(p.table, study) for p in inputs.populations if p.study in (None, study)]
+        key = (level if by_study else None, *(table for table in tables if table is not None))
+        if key not in made:
+            possible = [Factor(1 - zero.values, zero.axes).at(STUDY, level) for zero in zeros]
+            totals = [_totals(t, _place(template, t, True), t.count, True) for t in tables if t is not None]
+            made[key] = from_populations(widths, possible, totals)
+        result[study] = made[key]
+    return result
+
+
+def _meaning(
+    sources: Sequence[SourceInput], study_of: Sequence[str], weights: dict[str, StudyWeights], stated: str | None
+) -> tuple[str, str]:
+    """What η stands for, and the link for trials. It must mean the same for every source."""
+    if stated not in (None, *LINKS):
+        raise InputError(f"[model] link: {stated!r} is not a link.{suggest(str(stated), LINKS)}")
+    exposed = {study for source, study in zip(sources, study_of, strict=True) if source.size_kind == "exposure"}
+    trials, rates, bare = [], [], []
+    for source, study in zip(sources, study_of, strict=True):
+        if source.size_kind == "trials" and source.outcome:
+            raise InputError(f"{source.table.origin}: give either trials or outcome, not both.")
+        weighted = study in exposed or weights[study].has_population
+        (trials if source.size_kind == "trials" else rates if weighted else bare).append(source)
+    if bare and (rates or trials):
+        other, kind = ((rates or trials)[0], "rates" if rates else "probabilities")
+        raise InputError(
+            f"{bare[0].table.origin}: source {bare[0].name!r} has bare counts, with no exposure or population, so it "
+            f"cannot join the {kind} of {other.name!r}. Give it an exposure, trials or a [[population]], or put it "
+            "in the study whose exposures cover its cells."
+        )
+    if trials and rates and stated != "cloglog":
+        raise InputError(
+            f"{trials[0].table.origin}: source {trials[0].name!r} has trials and {rates[0].name!r} has rates. They join "
+            'only through the complementary log-log link, where exp(η) is a hazard: set link = "cloglog" in [model].'
+        )
+    if stated is not None and (stated == "log") == bool(trials):
+        cause = "trials take the logit or cloglog link" if trials else "no source has trials"
+        raise InputError(f"[model] link = {stated!r} does not apply: {cause}.")
+    if all(source.outcome for source in sources):
+        return "share", "logit"
+    return "rate" if rates else "probability" if trials else "count", stated if trials and stated else "logit"
+
+
+def _offset(standard: Table | None, template: Template, study: str, link_name: str) -> tuple[Factor, ...]:
+    if standard is None:
+        return ()
+    table = table_of_study(standard, study)
+    if table is None:
+        raise InputError(f"{standard.origin}: the standard table has no rows for study {study!r}.")
+    placed = _place(template, table, ignore_outside=True)
+    rows: Rows = placed.rows
+    eta = link(link_name, table.count[placed.order])
+    if not np.isfinite(eta).all():
+        row = int(placed.order[np.isfinite(eta).argmin()])
+        kind = "a rate above 0" if link_name == "log" else "a probability between 0 and 1"
+        raise InputError(f"{table.place(row)}: the standard is {table.count[row]:g}; it must be {kind}.")
+    offset = rows.spread(eta, elsewhere=np.nan)
+    if not rows.complete:
+        cell = describe_cell(template, rows.axes, int(np.isnan(offset.values).argmax()))
+        raise InputError(f"{table.origin}: the standard table has no rate for {cell}. It must cover the template.")
+    return (offset,)
