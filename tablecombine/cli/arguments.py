@@ -1,0 +1,129 @@
+"""Arguments and output that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from tablecombine.errors import InputError
+from tablecombine.report.text import paragraph
+
+if TYPE_CHECKING:
+    from tablecombine.model.analysis import Analysis
+    from tablecombine.model.cautions import Caution
+
+
+def add_analysis(parser: argparse.ArgumentParser) -> None:
+    """An analysis file, or tables with the flags that stand for one."""
+    parser.add_argument("files", nargs="+", metavar="FILE", help="an analysis file (.toml), or tables")
+    parser.add_argument("--formula", help='the model; with tables, also the count: "deaths ~ sex + poly(age, 3)"')
+    parser.add_argument("--coding", choices=["treatment", "orthogonal"])
+    parser.add_argument("--dispersion", type=_dispersion, help='a number, "estimate" or "by source"')
+    tables = parser.add_argument_group("with tables and no analysis file")
+    size = tables.add_mutually_exclusive_group()
+    size.add_argument("--exposure", metavar="COLUMN", help="person-years, in the tables that have it")
+    size.add_argument("--trials", metavar="COLUMN", help="lives at risk, in the tables that have it")
+    tables.add_argument("--population", metavar="FILE:COLUMN", help="the cells' weights")
+    studies = tables.add_mutually_exclusive_group()
+    studies.add_argument("--same-events", action="store_true", help="the tables count the same events")
+    studies.add_argument("--separate-studies", action="store_true", help="the tables count different events")
+
+
+def _dispersion(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.replace("-", " ")
+
+
+def analysis_from(args: argparse.Namespace) -> Analysis:
+    """The analysis that `add_analysis` describes. Pass `args.formula` on to its methods."""
+    from tablecombine.io.reading import read_analysis
+
+    if not any(name.lower().endswith(".toml") for name in args.files):
+        return _from_tables(args)
+    if len(args.files) > 1:
+        raise InputError("Give one analysis file, or tables, but not both.")
+    for flag in ("exposure", "trials", "population", "same_events", "separate_studies"):
+        if getattr(args, flag):
+            raise InputError(f"--{flag.replace('_', '-')} is for tables given directly. Say it in {args.files[0]}.")
+    analysis = read_analysis(args.files[0])
+    analysis._override(args.coding, args.dispersion)
+    return analysis
+
+
+def _from_tables(args: argparse.Namespace) -> Analysis:
+    from tablecombine.design.formula import parse
+    from tablecombine.model.analysis import Analysis
+    from tablecombine.tables.read import open_table
+    from tablecombine.tables.spec import Population, Source
+
+    if args.formula is None:
+        raise InputError('Tables given directly need a formula, such as --formula "deaths ~ sex + poly(age, 3)".')
+    count, stems = parse(args.formula).response, [Path(name).name.split(".")[0] for name in args.files]
+    sources = []
+    for number, (path, stem) in enumerate(zip(args.files, stems, strict=True), 1):
+        name = stem if stem and stems.count(stem) == 1 else f"{stem} {number}"
+        study = "all" if args.same_events else name if args.separate_studies else None
+        sources.append(Source(path, count, name=name, study=study, exposure=args.exposure, trials=args.trials))
+    if (size := args.exposure or args.trials) and len(sources) > 1:
+        bare = [replace(source, exposure=None, trials=None) for source in sources]
+        having = [open_table(source, "").find(size) is not None for source in bare]
+        if any(having):
+            sources = [full if has else plain for full, plain, has in zip(sources, bare, having, strict=True)]
+    populations = []
+    if args.population:
+        path, colon, column = args.population.rpartition(":")
+        whole = not colon or Path(args.population).is_file()
+        populations.append(Population(args.population) if whole else Population(path, column))
+    coding, dispersion = args.coding or "treatment", 1.0 if args.dispersion is None else args.dispersion
+    return Analysis(sources, populations=populations, formula=args.formula, coding=coding, dispersion=dispersion)
+
+
+def add_where(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--where", action="append", default=[], metavar="NAME=LEVEL", help="keep these cells; repeat it for more"
+    )
+
+
+def where_from(conditions: Sequence[str]) -> dict[str, list[str]]:
+    """From `name=level`, repeated or joined by commas. A name given twice keeps both levels."""
+    where: dict[str, list[str]] = {}
+    for text in conditions:
+        if "=" not in text.split(",")[0]:
+            raise InputError(f"--where {text}: write it as name=level, such as sex=male.")
+        pairs: list[str] = []
+        for piece in text.split(","):
+            name, equals, _ = piece.partition("=")
+            if pairs and not (equals and name.strip(" <>")):
+                pairs[-1] += f",{piece}"  # the comma is part of a label
+            else:
+                pairs.append(piece)
+        for pair in pairs:
+            name, _, level = pair.partition("=")
+            where.setdefault(name.strip(), []).append(level.strip())
+    return where
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", help="write .csv, .parquet or .h5, not standard output")
+
+
+def require_other_file(output: str | None, inputs: Iterable[object]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    if output is None:
+        return
+    if not Path(output).parent.is_dir():
+        raise InputError(f"{output}: cannot be written, because the folder {Path(output).parent} does not exist.")
+    if any(isinstance(name, str | Path) and Path(name).resolve() == Path(output).resolve() for name in inputs):
+        raise InputError(f"{output}: this is an input, and would be overwritten. Choose another name.")
+
+
+def warn(cautions: Iterable[Caution]) -> None:
+    sys.stdout.flush()
+    for caution in cautions:
+        print(paragraph(caution.message, f"Warning ({caution.code}): "), file=sys.stderr)

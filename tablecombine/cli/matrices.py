@@ -1,0 +1,23 @@
+"""`tablecombine matrices`."""
+
+import argparse
+
+from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_analysis(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="DIR")
+    parser.add_argument("--no-inverse", action="store_true", help="leave out X_inverse, which is dense")
+
+
+def run(args: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from tablecombine.io.matrix_market import write_matrices
+
+    analysis = analysis_from(args)
+    for name in ("cells", "rows", "totals", "columns") if Path(args.output).is_dir() else ():
+        require_other_file(str(Path(args.output) / f"{name}.csv"), analysis._files)
+    print("\n".join(write_matrices(analysis.matrices(args.formula), args.output, not args.no_inverse)))
+    return 0

@@ -1,0 +1,158 @@
+"""The warnings that go with a fit: what it assumed, what it could not determine, and where it fits badly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tablecombine.engine.axes import Axes, Axis, join, on
+from tablecombine.engine.factor import Factor
+from tablecombine.errors import listing
+from tablecombine.model.estimation import Estimate
+from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
+from tablecombine.template.observed import Observed
+
+
+class Caution(NamedTuple):
+    code: str
+    message: str
+
+
+_BY_STATUS = {
+    NOT_ESTIMABLE: (
+        "not-estimable",
+        "The tables cannot tell {} from earlier columns. Such a column gets no estimate, nor does a prediction that "
+        "needs it, and the columns that it is aliased with absorb it. `check` says why, and which table would help.",
+    ),
+    CURVATURE: (
+        "curvature",
+        "Only the bend of exp() inside a sum identifies {}. Such an estimate is fragile: it rests on the form of the "
+        "model, not on any comparison in the tables.",
+    ),
+    BOUNDARY: (
+        "boundary",
+        "There is no finite estimate of {}, as when a level has no events. Predictions there are given as their "
+        "limits, without errors. The other estimates and their errors hold.",
+    ),
+    PRIOR: ("prior-only", "The tables alone do not determine {}: only a prior or penalty does."),
+}
+
+
+def about_columns(model: Model, status: np.ndarray) -> Iterator[Caution]:
+    for verdict, (code, message) in _BY_STATUS.items():
+        if verdict in status:
+            yield Caution(code, message.format(listing(np.array(model.design.columns)[status == verdict], most=4)))
+
+
+def about_maxima(found: Estimate) -> Iterator[Caution]:
+    if len(found.maxima) > 1:
+        gap = abs(found.maxima[1].objective)
+        yield Caution(
+            "rival-maxima",
+            f"The likelihood has at least {len(found.maxima)} maxima. The highest found is shown; the next is "
+            + ("just as high, so the tables cannot choose between them." if gap < 1e-4 else f"{gap:.3g} lower.")
+            + " The errors describe only the one shown. See `diagnose --maxima`.",
+        )
+
+
+def chi_square_tail(statistic: float, df: float) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(df, statistic))
+
+
+def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[Caution]:
+    """`pearson` is each source's χ² over its given dispersion."""
+    total = float(pearson.sum())
+    if df is None or df < 0.5 or total < df or (p := chi_square_tail(total, df)) >= 0.01:
+        return
+    sources = model.layout.sources
+    worst = int(np.argmax(pearson / [max(len(source.rows), 1) for source in sources]))
+    estimated = any(isinstance(rule, str) for rule in model.dispersion_rules)
+    yield Caution(
+        "lack-of-fit",
+        f"The model does not fit: Pearson χ² is {total:,.1f} on {df:,.6g} df "
+        + ("(p < 1e-16)" if p < 1e-16 else f"(p = {p:.2g})")
+        + (f", and {sources[worst].name!r} fits worst. " if len(sources) > 1 else ". ")
+        + (
+            "The estimated dispersion widens the errors to allow for it."
+            if estimated
+            else 'The errors are too small: add terms, or set dispersion = "estimate".'
+        ),
+    )
+
+
+def about_weights(model: Model) -> Iterator[Caution]:
+    """Where an assumed weight or width enters the likelihood."""
+    layout, design = model.layout, model.design
+    varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
+    mixing: dict[str, list[str]] = {}
+    open_bands = {name for name, dimension in layout.template.dimensions.items() if dimension.open_assumed}
+    affected = {part.variable for term in design.terms for part in term.parts if part.uses_scores} & open_bands
+    for source in layout.sources:
+        weights = layout.weights[source.study]
+        for axis in varying:
+            mixed = _unweighted_mix(source, axis, weights.grids) if axis.dim != "study" else np.zeros(1, dtype=bool)
+            if mixed.any() and (layout.measure != "count" or source.input.outcome):
+                mixing.setdefault(source.name, []).append(axis.dim)
+            affected |= {axis.dim} & open_bands if mixed[-1] else set()
+        if weights.given is None:
+            affected |= {name for name in open_bands if _width_is_offset(source, name, varying)}
+    if mixing:
+        sources = "; ".join(f"{name!r} over {', '.join(dims)}" for name, dims in mixing.items())
+        how = "the model itself fixes that mix" if layout.measure == "share" else "they are weighted by width alone"
+        yield Caution(
+            "assumed-mix",
+            f"Rows mix cells whose weights nobody gave ({sources}), so {how}. The answer depends on it: give a "
+            "[[population]] with the real mix. `diagnose --mix` shows the one implied.",
+        )
+    for name in sorted(affected):
+        dimension = layout.template.dimensions[name]
+        yield Caution(
+            "open-band",
+            f"The open band {dimension.levels[-1]} of {name} is taken to be {dimension.open_width:g} wide, and the fit "
+            f'depends on that. State it: {name} = {{ type = "interval", open_width = {dimension.open_width:g} }}.',
+        )
+    for source in layout.sources:
+        if source.partly_populated is not None:
+            yield Caution(
+                "absent-population",
+                f"{source.input.table.place(source.partly_populated)} covers cells that the population does not list. "
+                "They are given no weight. Add them, with 0 if they are empty, or declare a [[structural_zero]].",
+            )
+
+
+def _unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
+    """For each level of a dimension: whether a row mixes it with a level of another effect, in no given proportion."""
+    rows = source.rows
+    own = on(rows.axes, effect.dim)
+    group = np.zeros(len(effect.codes), dtype=np.intp) if own is None else own.codes
+    covered = np.full(len(group), len(rows) > 0)
+    if own is not None and not rows.complete:
+        covered = rows.spread(1.0).sum_to((own,)).values[own.codes] > 0
+    if own is not None and rows.starts is not None:
+        group = _linked(rows.spread(np.arange(len(rows)), elsewhere=-1), own)[own.codes]
+    for given in (axis for grid in grids for axis in grid if axis.dim == effect.dim):
+        group = np.unique(group * given.size + given.codes, return_inverse=True)[1]
+    pairs = np.unique(group * effect.size + effect.codes)
+    return covered & (np.bincount(pairs // effect.size)[group] > 1)
+
+
+def _linked(row_of: Factor, axis: Axis) -> np.ndarray:
+    """Label the axis's groups alike if some row spans them."""
+    from scipy.sparse import csgraph, csr_array
+
+    rows = np.moveaxis(row_of.values, row_of.axes.index(axis), 0).reshape(axis.size, -1).astype(np.intp)
+    group, other = np.nonzero(rows >= 0)
+    member = csr_array((np.ones(len(group)), (group, rows[group, other])), shape=(axis.size, rows.max() + 1))
+    return csgraph.connected_components(member @ member.T, directed=False)[1]
+
+
+def _width_is_offset(source: Observed, name: str, varying: Axes) -> bool:
+    """Whether a count is proportional to the open band's width, with no effect of its own to absorb that."""
+    if source.input.outcome and name not in source.input.outcome:
+        return False
+    own, effect = on(source.rows.axes, name), on(varying, name)
+    return own is not None and (effect is None or int((effect.codes == effect.codes[-1]).sum()) > 1)

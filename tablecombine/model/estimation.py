@@ -1,0 +1,163 @@
+"""Fit a model: start, climb, restart where the likelihood may have several maxima, and tune."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tablecombine.engine.boundary import Limits, climb
+from tablecombine.engine.newton import CAUSES, Result, maximise
+from tablecombine.engine.problem import Problem
+from tablecombine.engine.rank import NullSpace, generic_point
+from tablecombine.engine.start import starting_values
+from tablecombine.engine.symmetric import Solver
+from tablecombine.errors import InputError
+from tablecombine.model.covariance import Covariance
+from tablecombine.model.model import BOUNDARY, CURVATURE, Model, Tuning
+from tablecombine.model.tuning import Tuner, first_tuning
+from tablecombine.model.uncertainty import Uncertainty, unsupported_overlap
+
+_TUNING_ROUNDS = 200
+_UNSETTLED = "the smoothness or dispersion did not settle. Use fewer smooth terms, or give the dispersion"
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """Where one start ended. The objective is relative to the best one's."""
+
+    beta: np.ndarray
+    objective: float
+    starts: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """All that fitting found. With the model, it is enough for every later result."""
+
+    beta: np.ndarray  # zero where not estimable; far along the direction of a boundary
+    status: np.ndarray
+    cause: str | None  # why it did not converge
+    iterations: int
+    tuning: Tuning
+    rank: int
+    generic_point: np.ndarray
+    undetermined: NullSpace  # at the generic point: by the tables and the penalties together
+    unobserved: NullSpace  # at the generic point: by the tables alone
+    limits: Limits | None = None
+    maxima: tuple[Maximum, ...] = ()  # the best first; empty unless there were restarts
+    covariance: Covariance | None = None
+    edf: np.ndarray | None = None
+    effective: float | None = None  # tr(H⁻¹B)
+    trace: float | None = None  # the same with likelihood weights of one
+    dispersion_df: float = float("inf")
+
+
+def estimate(
+    model: Model,
+    start: np.ndarray | None = None,
+    *,
+    restarts: int | None = None,
+    seed: int = 0,
+    max_iterations: int = 500,
+    on_step: Callable[[np.ndarray], None] | None = None,
+) -> Estimate:
+    """By default there are restarts only if some column rests on curvature."""
+    options: dict[str, Any] = {"max_iterations": max_iterations, "on_step": on_step}
+    tuning, free, ranks = first_tuning(model), model.free, model.ranks
+    problem = model.tuned(tuning)
+    solver = None
+    if start is None:
+        start, solver = starting_values(problem, *model.flat, free & (ranks.flat_kept | model.penalised))
+        solver = solver if (solver.free == free).all() else None
+    model.release()
+    if restarts is None:
+        restarts = 0 if CURVATURE not in model.status else 2 if problem.dear else 8
+    result, limits, maxima = _best_of(model, problem, start * free, solver, restarts, seed, options)
+    iterations, cause = result.iterations, CAUSES.get(result.status)
+    tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
+    if obstacle and (model.design.penalties or any(isinstance(rule, str) for rule in model.dispersion_rules)):
+        raise InputError(obstacle + " Smoothness and dispersion cannot be estimated without it.")
+    for remaining in reversed(range(_TUNING_ROUNDS if not obstacle and not cause else 0)):
+        uncertainty = Uncertainty(model, result, tuning, 0 if limits is None else int(limits.held.sum()))
+        better = tuner.improve(uncertainty)
+        if better is None:
+            break
+        tuning, uncertainty = better, None
+        if limits is None:
+            result, limits = climb(model.tuned(tuning), result.point.beta, free, ranks.flat.scale, **options)
+        else:
+            finite = model.tuned(tuning).keeping(limits.kept)
+            result = maximise(finite, result.point.beta, free & ~limits.held, **options)
+        iterations, cause = iterations + result.iterations, CAUSES.get(result.status)
+        cause = cause or (None if remaining else _UNSETTLED)
+        if cause:
+            break
+    status = model.status if limits is None else np.where(limits.space.involved(), BOUNDARY, model.status)
+    found = Estimate(
+        result.point.beta,
+        status,
+        cause,
+        iterations,
+        tuning,
+        int(ranks.kept.sum()),
+        ranks.point,
+        model.undetermined,
+        ranks.generic,
+        limits,
+        maxima,
+    )
+    if uncertainty is None:
+        return found
+    return replace(
+        found,
+        covariance=uncertainty.covariance,
+        edf=uncertainty.edf,
+        effective=uncertainty.effective,
+        trace=uncertainty.trace,
+        dispersion_df=tuner.dispersion_df,
+    )
+
+
+def _best_of(
+    model: Model,
+    problem: Problem,
+    start: np.ndarray,
+    solver: Solver | None,
+    restarts: int,
+    seed: int,
+    options: dict[str, Any],
+) -> tuple[Result, Limits | None, tuple[Maximum, ...]]:
+    """Climb from the start and from seeded points around it. Gives the highest end, and all the distinct ones."""
+    free, scale = model.free, model.ranks.flat.scale
+    best, best_value = None, -np.inf
+    ends: list[tuple[Maximum, Limits | None]] = []
+    for attempt in range(restarts + 1):
+        jolt = generic_point(problem, seed + 1000 + attempt) * free * (1 + attempt % 2) if attempt else 0.0
+        result, limits = climb(problem, start + jolt, free, scale, solver=None if attempt else solver, **options)
+        if not restarts:
+            return result, limits, ()
+        beta, converged = result.point.beta, result.status == "converged"
+        value = problem.at(beta).value
+        margin = 1e-6 + 1e-12 * problem.events
+        leading = best is not None and best[0].status == "converged"
+        if best is None or value > best_value + (-margin if converged and not leading else margin):
+            best, best_value = (result, limits), value
+        if converged:
+            _record(ends, Maximum(beta, value), limits, problem, margin)
+    assert best is not None
+    order = sorted((end for end, _ in ends), key=lambda end: (end.beta is not best[0].point.beta, -end.objective))
+    return *best, tuple(replace(end, objective=end.objective - best_value) for end in order)
+
+
+def _record(
+    ends: list[tuple[Maximum, Limits | None]], new: Maximum, limits: Limits | None, problem: Problem, margin: float
+) -> None:
+    for i, (end, end_limits) in enumerate(ends):
+        both_infinite = limits is not None and end_limits is not None
+        if abs(end.objective - new.objective) < margin and (both_infinite or problem.reach(end.beta - new.beta) < 0.01):
+            ends[i] = replace(end, starts=end.starts + 1), end_limits
+            return
+    ends.append((new, limits))

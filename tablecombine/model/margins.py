@@ -1,0 +1,175 @@
+"""A margin of the template as a function of the coefficients: its value, and its gradient on the link scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine import memory
+from tablecombine.engine.axes import join, size
+from tablecombine.engine.jacobian import Jacobian, jacobians
+from tablecombine.engine.panels import Panel
+from tablecombine.engine.product import margin
+from tablecombine.engine.rows import Rows
+from tablecombine.engine.surface import Surface
+from tablecombine.errors import InputError, suggest
+from tablecombine.model.model import Model
+from tablecombine.tables.table import Labels
+from tablecombine.template.declared import STUDY
+from tablecombine.template.layout import Layout
+from tablecombine.template.placing import place
+
+MEASURES = ("count", "rate", "probability", "share")
+
+
+def checked_measure(layout: Layout, measure: str | None) -> str:
+    """The measure asked for, if the sources give it a meaning."""
+    if measure is None:
+        return layout.measure
+    possible = {layout.measure, *(["share"] if layout.outcome else [])}
+    possible |= {"count"} if layout.measure in ("rate", "probability") else set()
+    possible |= {"rate", "probability"} if layout.trials_link == "cloglog" else set()
+    if measure not in possible:
+        raise InputError(f"This model does not predict {measure!r}.{suggest(measure, sorted(possible))}")
+    return measure
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The rows of a prediction: every combination of the `by` levels that has cells, the last moving fastest."""
+
+    codes: dict[str, np.ndarray]  # each row's level of each `by` name
+    rows: Rows
+    group: np.ndarray | None  # for shares: the rows of a group sum to one
+    shown: np.ndarray  # the rows asked for; the others only complete a share's total
+
+    @staticmethod
+    def of(layout: Layout, by: Sequence[str], where: Mapping[str, tuple[str, ...]], measure: str) -> Grid:
+        """Neither `by` nor `where` has `study`."""
+        template = layout.template
+        outcome = layout.outcome if measure == "share" else ()
+        by = list(dict.fromkeys([*by, *outcome]))
+        chosen = {name: template.attribute(name, "where").chosen(labels, "where") for name, labels in where.items()}
+        levels = {name: np.arange(len(template.attribute(name, "by").levels)) for name in by}
+        levels = {n: own[chosen[n]] if n in chosen and n not in outcome else own for n, own in levels.items()}
+        lengths = [len(own) for own in levels.values()]
+        count = math.prod(lengths)
+        memory.require(60.0 * count, f"a prediction of {count:,} rows", "Predict fewer dimensions, or use `where`.")
+        index = dict(zip(by, np.indices(lengths).reshape(len(by), count), strict=True))
+        labels = {n: Labels(index[n], tuple(template.attributes[n].levels[i] for i in levels[n]), n) for n in by}
+        fixed = {name: own for name, own in where.items() if name not in by}
+        placed = place(template, labels, fixed, "where", np.arange(count), ignore_outside=True)
+        kept = np.arange(count) if placed.kept is None else placed.kept
+        if not len(kept):
+            raise InputError("where: no cell of the template has all of these labels.")
+        codes = {name: levels[name][index[name][kept]] for name in by}
+        group, shown = np.zeros(len(kept), dtype=np.intp), np.ones(len(kept), dtype=bool)
+        for name in by:
+            if name not in outcome:
+                group = group * len(levels[name]) + index[name][kept]
+            elif name in chosen:
+                shown &= chosen[name][codes[name]]
+        return Grid(codes, placed.as_given, np.unique(group, return_inverse=True)[1] if outcome else None, shown)
+
+
+class Margin:
+    """One study's expected counts, mean rates or probabilities, or shares, on a grid."""
+
+    def __init__(self, model: Model, study: str, grid: Grid, measure: str) -> None:
+        layout, weights = model.layout, model.layout.weights[study]
+        self.grid, self.measure, self.order = grid, measure, len(model.design.columns)
+        of_trials = measure == "probability" or (measure == "count" and layout.measure == "probability")
+        link = layout.trials_link if of_trials else "log"
+        self.link = {"share": "logit", "probability": link}.get(measure, "log")
+        widest = max(size(join(grid.rows.axes, block.axes)) for block in model.surface(study, link).blocks)
+        memory.require(3.0 * widest, f"an array of {widest:,} cells", "Predict fewer dimensions, or use `where`.")
+        self.weight = grid.rows.total(margin(weights.factors, grid.rows.axes))  # the population or exposure
+        self._sums = self.weight.copy()
+        weightless = (self.weight if grid.group is None else np.bincount(grid.group, self.weight)[grid.group]) <= 0
+        self._parts: list[tuple[Surface, np.ndarray]] = [(model.surface(study, link), np.flatnonzero(~weightless))]
+        if weightless.any() and measure != "count":
+            self._parts.append((model.surface(study, link, weights.widths), np.flatnonzero(weightless)))
+            self._sums[weightless] = grid.rows.total(margin(weights.widths, grid.rows.axes))[weightless]
+        self._unknown = np.zeros(len(self.weight), dtype=bool)
+        if measure == "count" and weights.given is not None:
+            self._unknown = grid.rows.total(margin([*weights.widths, weights.given], grid.rows.axes)) <= 0
+            self._unknown &= grid.rows.total(margin(weights.widths, grid.rows.axes)) > 0
+
+    @property
+    def undefined(self) -> np.ndarray:
+        """Rows that have no value whatever the coefficients: a rate of structural zeros, a count with no exposure."""
+        if self.measure == "count":
+            return self._unknown
+        return (
+            self._sums if self.grid.group is None else np.bincount(self.grid.group, self._sums)[self.grid.group]
+        ) <= 0
+
+    @cached_property
+    def _others(self) -> sparse.csr_array:
+        """Sums the other rows of each row's group."""
+        group = self.grid.group
+        assert group is not None
+        member = sparse.csr_array((np.ones(len(group)), group, np.arange(len(group) + 1)))
+        others = sparse.csr_array(member @ member.T - sparse.eye_array(len(group)))
+        others.eliminate_zeros()
+        return others
+
+    def _totals(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's sum of cells, and what it is compared with: the weight, or the sum for all other outcomes."""
+        rows, own, rest = self.grid.rows, np.zeros(len(self.weight)), np.zeros(len(self.weight))
+        for surface, positions in self._parts:
+            cells = surface.at(beta)
+            own[positions] = rows.total(cells.value.margins([rows.axes])[0])[positions]
+            if self.measure == "probability":
+                rest[positions] = rows.total(margin([*surface.weights, cells.complement()], rows.axes))[positions]
+        if self.measure in ("count", "rate"):
+            return own, self._sums if self.measure == "rate" else np.ones(len(own))
+        return own, self._others @ own if self.measure == "share" else rest
+
+    def on_link_scale(self, beta: np.ndarray) -> np.ndarray:
+        own, rest = self._totals(beta)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(np.log1p(own / rest)) if self.link == "cloglog" else np.log(own) - np.log(rest)
+
+    def value(self, beta: np.ndarray) -> np.ndarray:
+        own, rest = self._totals(beta)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return own / rest if self.link == "log" else own / (own + rest)
+
+    def gradient(self, beta: np.ndarray) -> Jacobian:
+        """Of `on_link_scale`. It is zero in rows whose value is exactly zero or one."""
+        own, rest = self._totals(beta)
+        panels: list[Panel] = []
+        for surface, positions in self._parts:
+            (part,) = jacobians(surface.at(beta).slope, [self.grid.rows], surface.blocks)
+            mask = np.isin(np.arange(len(own)), positions)[:, None]
+            panels += [p if mask.all() else Panel(p.values * mask, p.key, p.expansion) for p in part.panels]
+        sums = Jacobian(tuple(panels), np.ones(len(own)), self.order)
+        inside = (own > 1e-300) & (rest > 1e-300)
+        own, rest = np.where(inside, own, 1.0), np.where(inside, rest, 1.0)
+        if self.measure == "share":
+            return sums.combine(
+                sparse.csr_array(sparse.diags_array(inside / own) - self._others * (inside / rest)[:, None])
+            )
+        if self.link == "cloglog":
+            return sums.scaled(inside / (rest * np.log1p(own / rest)))
+        return sums.scaled(inside * (1 / own + (1 / rest if self.link == "logit" else 0)))
+
+
+def split_study(
+    layout: Layout, by: Sequence[str], where: Mapping[str, tuple[str, ...]]
+) -> tuple[list[str], list[str], dict[str, tuple[str, ...]]]:
+    """The studies asked for, and `by` and `where` without `study`, or any grouping of it: studies are never mixed."""
+    template, chosen = layout.template, np.ones(len(layout.studies), dtype=bool)
+    for name in (*by, *where):
+        if name != STUDY and any(axis.dim == STUDY for axis in template.attribute(name, "predict").axes):
+            raise InputError(f"{name!r} varies by study, and studies are never summed or averaged. Use study itself.")
+    if STUDY in where:
+        chosen = template.attributes[STUDY].chosen(where[STUDY], "where")
+    studies = [study for study, wanted in zip(layout.studies, chosen, strict=True) if wanted]
+    return studies, [name for name in by if name != STUDY], {k: v for k, v in where.items() if k != STUDY}

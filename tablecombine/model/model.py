@@ -1,0 +1,145 @@
+"""A formula on a layout: the engine's problem, and which of its columns the tables determine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tablecombine.design.blocks import Design, build_design, variables
+from tablecombine.design.formula import Formula
+from tablecombine.engine.axes import join, on
+from tablecombine.engine.jacobian import Jacobian
+from tablecombine.engine.problem import Observations, Point, Problem
+from tablecombine.engine.product import Weights
+from tablecombine.engine.rank import NullSpace, Ranks, ranks
+from tablecombine.engine.surface import Surface
+from tablecombine.errors import InputError
+from tablecombine.model.priors import prior_arrays, prior_columns
+from tablecombine.template.declared import STUDY
+from tablecombine.template.layout import Layout
+
+ESTIMATE, BY_SOURCE = "estimate", "by source"
+ESTIMABLE, CURVATURE, NOT_ESTIMABLE, BOUNDARY, PRIOR = "estimable", "curvature", "not estimable", "boundary", "prior"
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What is estimated beside the coefficients."""
+
+    dispersions: tuple[float, ...]  # one a source
+    smoothing: Mapping[str, float] = field(default_factory=dict)  # λ, one a penalty
+    design_effect: float = 1.0  # how many times over the likelihood counts the events; it multiplies the penalty
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    layout: Layout
+    formula: Formula
+    coding: str = "treatment"
+    dispersion: float | str = 1.0
+    priors: Sequence[Mapping[str, Any]] = ()
+    _surfaces: dict[tuple[Any, ...], Surface] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def design(self) -> Design:
+        layout = self.layout
+        known = variables(layout.template, layout.inputs.contrasts)
+        tables = join(*(source.rows.axes for source in layout.sources))
+        return build_design(self.formula, self.coding, layout.template, known, tables)
+
+    def with_formula(self, formula: Formula) -> Model:
+        """Another model of the same data, keeping the priors that it has columns for."""
+        bare = replace(self, formula=formula, priors=())
+        kept = [prior for prior in self.priors if prior_columns(bare.design, prior) is not None]
+        return replace(bare, priors=kept) if kept else bare
+
+    def surface(self, study: str, link: str = "log", weights: Weights | None = None) -> Surface:
+        """A study's cells. Studies that the model and the weights do not tell apart share one surface."""
+        weights = self.layout.weights[study].factors if weights is None else weights
+        offsets, level = self.layout.offsets[study], self.layout.studies.index(study)
+        groups = [axis.codes[level] for block in self.design.blocks if (axis := on(block.axes, STUDY))]
+        key = (weights, offsets, link, *groups)
+        if key not in self._surfaces:
+            blocks = tuple(block.at(STUDY, level) for block in self.design.blocks)
+            self._surfaces[key] = Surface(weights, blocks, offsets, link)
+        return self._surfaces[key]
+
+    @cached_property
+    def dispersion_rules(self) -> list[float | str]:
+        """For each source a number, ESTIMATE if it shares the pooled estimate, or BY_SOURCE if it has its own."""
+        own = [source.input.dispersion for source in self.layout.sources]
+        return [self.dispersion if rule is None else BY_SOURCE if rule == ESTIMATE else rule for rule in own]
+
+    @property
+    def given_dispersions(self) -> tuple[float, ...]:
+        """With 1 for those that are estimated."""
+        return tuple(1.0 if isinstance(rule, str) else float(rule) for rule in self.dispersion_rules)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """With the likelihood weights and the priors, but no dispersion or smoothing."""
+        tables = []
+        for source in self.layout.sources:
+            link = self.layout.trials_link if source.kind == "binomial" else "log"
+            surface, weight = self.surface(source.study, link), source.input.likelihood_weight
+            tables.append(Observations(surface, source.rows, source.likelihood, source.scale, weight))
+        if not any(len(table.rows) for table in tables):
+            origin = self.layout.sources[0].input.table.origin
+            raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
+        problem = Problem(tuple(tables), *prior_arrays(self.design, self.priors))
+        problem.check_memory()
+        return problem
+
+    def tuned(self, tuning: Tuning) -> Problem:
+        """The problem that is maximised."""
+        problem = self.problem
+        precision = problem.precision.copy()
+        for name, weight in tuning.smoothing.items():
+            precision += weight * self.design.penalties[name]
+        centre = np.divide(problem.precision * problem.centre, precision, out=0 * precision, where=precision > 0)
+        weights = [table.weight / phi for table, phi in zip(problem.tables, tuning.dispersions, strict=True)]
+        return replace(problem.weighted(weights), precision=precision * tuning.design_effect, centre=centre)
+
+    @cached_property
+    def penalised(self) -> np.ndarray:
+        """The columns that a prior or a penalty determines, whatever the tables do."""
+        return np.any([self.problem.precision > 0, *(d > 0 for d in self.design.penalties.values())], axis=0)
+
+    @cached_property
+    def flat(self) -> tuple[Point, list[Jacobian]]:
+        """The point at which all effects are zero, and the log Jacobians there."""
+        point = self.problem.at(np.zeros(self.problem.order))
+        jacobians = point.log_jacobians()
+        point.release()
+        return point, jacobians
+
+    def release(self) -> None:
+        """Forget the Jacobians at the flat point, which can be large."""
+        self.__dict__.pop("flat", None)
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        """Of the tables alone. Penalised columns are judged last."""
+        return ranks(*self.flat, order=np.argsort(self.penalised, kind="stable"))
+
+    @cached_property
+    def undetermined(self) -> NullSpace:
+        """The directions that neither the tables nor the penalties determine, at `ranks.point`."""
+        return self.ranks.generic.fixing(self.penalised)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The columns that are fitted; the rest are held at zero."""
+        if not self.penalised.any():
+            return self.ranks.kept
+        return ~self.undetermined.dependent(np.argsort(~self.ranks.flat_kept, kind="stable"))
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """Each column's status before fitting."""
+        verdicts = [~self.free, self.ranks.flat_kept, self.ranks.kept | ~self.penalised]
+        return np.select(verdicts, [NOT_ESTIMABLE, ESTIMABLE, CURVATURE], PRIOR).astype(object)

@@ -1,0 +1,71 @@
+"""Gaussian priors on coefficients. With a standard table, a prior at zero pulls the fit towards that table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tablecombine.design.blocks import Design
+from tablecombine.design.formula import parse
+from tablecombine.errors import InputError, suggest
+from tablecombine.template.declared import is_number
+
+_KEYS = ("term", "coefficient", "mean", "sd")
+
+
+def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], ...]:
+    """From `[[prior]]`. One with neither `term` nor `coefficient` applies to every coefficient."""
+    for number, prior in enumerate(priors, 1):
+        place = f"[[prior]] {number}"
+        for key in prior:
+            if key not in _KEYS:
+                raise InputError(f"{place}: unknown key {key!r}.{suggest(key, _KEYS)}")
+        if "term" in prior and "coefficient" in prior:
+            raise InputError(f"{place}: give a term or a coefficient, not both.")
+        if not isinstance(prior.get("term", prior.get("coefficient", "")), str):
+            raise InputError(f"{place}: the term or coefficient must be text.")
+        if not is_number(prior.get("sd")) or not 1e-100 < prior["sd"] < 1e100:
+            raise InputError(f"{place}: sd must be a positive number.")
+        if not is_number(prior.get("mean", 0)):
+            raise InputError(f"{place}: mean must be a number.")
+    return tuple({key: v if isinstance(v, str) else float(v) for key, v in prior.items()} for prior in priors)
+
+
+def term_name(design: Design, text: str) -> str | None:
+    """The design's name for a term, however its factors are ordered or spaced."""
+    if text in design.spans:
+        return text
+    if text.strip() in ("1", "(Intercept)"):
+        return design.terms[0].name if design.formula.intercept else None
+    wanted = parse(text).terms
+    return next((term.label for term in design.formula.terms if (term,) == wanted), None)
+
+
+def prior_columns(design: Design, prior: Mapping[str, Any]) -> slice | None:
+    """The columns that a prior applies to, or None if the model lacks them."""
+    if "term" in prior:
+        name = term_name(design, prior["term"])
+        return None if name is None else design.spans[name]
+    if "coefficient" not in prior:
+        return slice(None)
+    if prior["coefficient"] not in design.columns:
+        return None
+    position = design.columns.index(prior["coefficient"])
+    return slice(position, position + 1)
+
+
+def prior_arrays(design: Design, priors: Sequence[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's precision and mean. A later prior replaces an earlier one."""
+    precision, mean = np.zeros(len(design.columns)), np.zeros(len(design.columns))
+    for number, prior in enumerate(priors, 1):
+        columns = prior_columns(design, prior)
+        if columns is None:
+            key = "term" if "term" in prior else "coefficient"
+            options = design.spans if key == "term" else design.columns
+            raise InputError(
+                f"[[prior]] {number}: the model has no {key} {prior[key]!r}.{suggest(prior[key], options)}"
+            )
+        precision[columns], mean[columns] = prior["sd"] ** -2.0, prior.get("mean", 0.0)
+    return precision, mean
