@@ -15,6 +15,7 @@ from tablecombine.engine.axes import Axes, Axis, grouping, join, on, refines, sh
 
 _THREADED = 200_000  # cells from which a contraction is cut into slabs
 _MOST_SLABS = 256
+_LEAST_SLAB = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +177,7 @@ def _contract_slabs(big: Factor, small: Factor, axes: Axes, target: Axes) -> Fac
         own, wanted = on(small.axes, axis.dim), on(target, axis.dim)
         bands = join(*[(coarse,) for coarse in (own, wanted) if coarse is not None and coarse is not axis])
         stretches = runs(axis, bands[0]) if bands else None
-        if stretches and len(stretches) * math.prod(map(len, cuts.values())) <= min(_MOST_SLABS, size(axes) // 20_000):
+        if stretches and len(stretches) * math.prod(map(len, cuts.values())) <= min(_MOST_SLABS, size(axes) // _LEAST_SLAB):
             cuts[axis] = stretches
         if own is not None:
             small_axes.append(own if axis in cuts else axis)

@@ -1,0 +1,31 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices here are small, and tests run side by side
+
+import pytest  # noqa: E402
+
+
+@pytest.fixture
+def large_paths(monkeypatch):
+    """Send small analyses down the code that large ones take."""
+    from tablecombine.design import blocks
+    from tablecombine.engine import factor, jacobian, product, rank
+
+    def forget_plans():
+        product._plan.cache_clear()
+
+    monkeypatch.setattr(blocks, "_ONE_BLOCK", 0)
+    monkeypatch.setattr(product, "SMALL", 4)
+    monkeypatch.setattr(factor, "_THREADED", 8)
+    monkeypatch.setattr(factor, "_LEAST_SLAB", 1)
+    monkeypatch.setattr(rank, "_DIRECT_WORK", 0)
+    monkeypatch.setattr(jacobian.Jacobian, "mostly_full", property(lambda self: len(self.scale) % 3 == 0))
+    forget_plans()
+    yield
+    forget_plans()
+
+
+@pytest.fixture(params=["small", "large"])
+def both_paths(request):
+    if request.param == "large":
+        request.getfixturevalue("large_paths")
