@@ -61,6 +61,8 @@ def _parse(text: str) -> dict[str, Any]:
         hint = ""
         if any(mark in text for mark in "“”‘’"):
             hint = ' Use straight quotes ("), not curly ones.'
+        elif "\u00a0" in text:
+            hint = " It has a non-breaking space, as text pasted from a web page may. Type an ordinary one."
         elif "\\" in text and ("escape" in str(error).lower() or "hex" in str(error)):
             hint = " Write paths with / or in 'single quotes'."
         raise InputError(f"this is not valid TOML: {str(error)[:300]}.{hint}") from None

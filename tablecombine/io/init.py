@@ -50,7 +50,9 @@ def draft_analysis(
             _recode(name, tables)
     lines = ["# Lines marked CHECK are guesses. Paths are relative to this file.", "", "[dimensions]"]
     for name, kind in kinds.items():
-        lines.append(_line(name, kind, listing(dict.fromkeys(x for table in tables for x in table.labels(name)), 4)))
+        recoded = {label for table in tables for label in table.keys.get("recode", {}).get(name, ())}
+        levels = dict.fromkeys(x for table in tables for x in table.labels(name) if x not in recoded)
+        lines.append(_line(name, kind, listing(levels, 4)))
     for table in tables:
         keys = {"name": names[id(table)]} if table.role == "source" else {}
         keys["file"] = _relative(table.path, folder)
@@ -155,7 +157,7 @@ def _assign_studies(sources: list[Survey], names: dict[int, str], same_events: b
             else:
                 reason = "their totals agree" if abs(totals[i] - totals[j]) <= 0.005 * totals[j] else ""
             if same_events or (same_events is None and reason):
-                study, why = other.keys["study"], f"it was taken to count the same events as {other.path}, as {reason}"
+                study, why = other.keys["study"], f"taken to count the same events as {names[id(other)]}: {reason}"
                 break
         table.keys["study"] = study
         guess = same_events is None and i > 0

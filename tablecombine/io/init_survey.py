@@ -60,10 +60,14 @@ def survey(path: str, sheet: str | None = None) -> Survey:
     if raw.layout.format != "plain":
         result = _published(path, raw, keys)
     else:
-        if wide := _wide_keys(grid):
-            keys |= wide
+        wide = _wide_keys(grid)
+        unnamed = not wide and _alike_columns(raw)
+        if wide or unnamed:
+            keys |= wide or {"across": ["group"]}
             raw = shape_table(grid, Source(path, **keys))
         result = _plain(path, raw, keys)
+        if unnamed:
+            result.comments["across"] = "CHECK: the columns were taken for the levels of one dimension"
     _find_dimensions(result)
     return result
 
@@ -87,6 +91,15 @@ def _heading(cells: list[str]) -> str | None:
         if len({label.lower() for label in labels if re.fullmatch(pattern, label.lower())}) > 1:
             return name
     return "age" if sum(map(is_band, labels)) > 1 else None
+
+
+def _alike_columns(raw: RawTable) -> bool:
+    """Three or more columns of numbers of a like size, none of which is named as a measure."""
+    numeric = [h for h in raw.columns if _holds_values(raw, h) and not LABEL_HEADER.fullmatch(fold_header(h))]
+    parts = [header for header in numeric if not is_total(header)]
+    if not 3 <= len(parts) <= 200 or len(numeric) == len(raw.columns) or any(map(_measure, numeric)):
+        return False
+    return not _below(raw, parts[0], parts[-1], 20) and not _below(raw, parts[-1], parts[0], 20)
 
 
 def _wide_keys(grid: Grid) -> dict[str, Any]:
@@ -185,7 +198,7 @@ def _holds_values(raw: RawTable, header: str) -> bool:
     )
 
 
-def _below(raw: RawTable, small: str, large: str) -> bool:
+def _below(raw: RawTable, small: str, large: str, times: float = 2) -> bool:
     """Whether one column is far smaller than another, as events are beside their exposure."""
 
     def total(header: str) -> float:
@@ -196,7 +209,7 @@ def _below(raw: RawTable, small: str, large: str) -> bool:
             values = np.array([numbers.read_number(text, mark) or 0.0 for text in texts])[codes]
         return float(np.nansum(values))
 
-    return 2 * total(small) < total(large)
+    return times * total(small) < total(large)
 
 
 def _find_dimensions(survey: Survey) -> None:

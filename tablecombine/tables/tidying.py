@@ -62,6 +62,8 @@ def tidy(raw: RawTable, schema: Schema) -> Table:
         rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")
     if isinstance(spec, Source):
         rows = _check_sizes(raw, rows, before_summing=False)
+    if not events and np.isnan(rows.count[0]) and np.isnan(rows.count).all():  # a planned source has no counts yet
+        raise InputError(f"{raw.origin}: every value is missing.")
     _note_hidden(rows)
     labels = {name: rows.axes[name] for name in schema if name in rows.axes}
     return Table(
@@ -154,8 +156,6 @@ def _check_sizes(raw: RawTable, rows: Rows, before_summing: bool) -> Rows:
 def _note_hidden(rows: Rows) -> None:
     hidden = int(np.count_nonzero(np.isnan(rows.count)))
     suppressed = int(np.count_nonzero(rows.suppressed())) if hidden else 0
-    if hidden == len(rows) and not suppressed:
-        raise InputError(f"{rows.origin}: every value is missing.")
     if suppressed:
         note = f"{plural(suppressed, 'count')} suppressed, and used as bounds."
         if rows.pool is not None and rows.pool_counts is not None:

@@ -115,7 +115,13 @@ def drop_totals(rows: Rows, checked: bool, complete: bool) -> Rows:
         groups, number = rows.group(*over)
         parts = sums(groups, leaves & (~np.isnan(rows.count) | rows.suppressed()), number)
         alone += int(np.count_nonzero((parts[groups[totals]] == 0) & ~np.isnan(rows.count[totals])))
-    how = "unchecked" if not checked else "each checked against its parts" if complete else "none less than its parts"
+    how = (
+        "unchecked"
+        if not checked
+        else "checked against the parts"
+        if complete
+        else "checked only for not being less than the parts"
+    )
     rows.notes.append(
         f"Left out {plural(int((~leaves).sum()), 'total')}, {how}."
         + (f" The table gives no parts for {alone:,} of them." if alone else "")

@@ -111,3 +111,7 @@ def test_bare_counts_of_another_study_are_left_out_and_named(init):
     analysis = init(a=LONG, b="sex,deaths\nMale,120\nFemale,100\n")
     assert [source["file"] for source in analysis["source"]] == ["a.csv"]
     assert "Left out b.csv" in Path("analysis.toml").read_text()
+
+
+def test_columns_of_a_like_size_are_levels(init):
+    assert init(a="age,North,South,West\n0-4,3,4,5\n5+,6,7,9\n")["source"][0]["across"] == ["group"]
