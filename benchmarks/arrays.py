@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,8 @@ class Problem:
     @cached_property
     def frames(self) -> dict[str, pd.DataFrame]:
         """Each table, each lookup and the population, by name, with categorical labels."""
+        import pandas as pd
+
         sizes = {} if self.exposure is None else {"exposure": self.exposure}
         frames = {table.name: long_frame(table.keys, events=table.counts, **sizes) for table in self.tables}
         for key in self.groupings:
@@ -134,6 +139,8 @@ class Problem:
 
 def long_frame(keys: Sequence[Key], **values: np.ndarray) -> pd.DataFrame:
     """One row a cell, last key fastest."""
+    import pandas as pd
+
     shape, columns = [len(key) for key in keys], {}
     for position, key in enumerate(keys):
         codes = np.arange(len(key), dtype=np.min_scalar_type(-len(key) - 1))
@@ -148,7 +155,7 @@ def category(name: str, axis: int, levels: int | Sequence[str]) -> Key:
 
 
 def _band_labels(edges: Sequence[int]) -> tuple[str, ...]:
-    return tuple(f"{low}" if high == low + 1 else f"{low}-{high - 1}" for low, high in zip(edges, edges[1:]))  # noqa: B905
+    return tuple(f"{low}" if high == low + 1 else f"{low}-{high - 1}" for low, high in itertools.pairwise(edges))
 
 
 def interval(name: str, axis: int, edges: Iterable[int]) -> Key:

@@ -162,7 +162,7 @@ def fixed_totals(regions: int = 60, seed: int = 7) -> Problem:
     rng = np.random.default_rng(seed)
     region, age, sex, smoking, education, year, status = dimensions = (
         category("region", 0, regions),
-        interval("age", 1, range(45, 85)),
+        interval("age", 1, range(45, 86)),
         category("sex", 2, SEXES),
         category("smoking", 3, 4),
         category("education", 4, 5),
