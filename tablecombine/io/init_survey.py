@@ -157,7 +157,7 @@ def _plain(path: str, raw: RawTable, keys: dict[str, Any]) -> Survey:
         elif size == "exposure" and not (unnamed and _below(raw, unnamed[-1], named[size])):
             result.role, keys["count"], size = "population", named[size], None
         elif unnamed:
-            pair = size is None and len(unnamed) > 1 and _below(raw, *unnamed[-2:])
+            pair = size is None and len(unnamed) > 1 and _below(raw, unnamed[-2], unnamed[-1])
             keys["count"] = unnamed[-2 if pair else -1]
             result.comments["count"] = f"CHECK: a guess among {listing(numeric)}"
         else:
