@@ -35,7 +35,11 @@ def random_analysis(seed, kind=None, same_events=False):
     lookup["income"] = rng.integers(-8, 9, sizes["c"]) / 4 + np.arange(sizes["c"]) / 64
     cells = cells.merge(lookup)
     cells["lives"] = rng.integers(200, 2000, len(cells))
-    eta = -3 + 0.1 * cells["step"] + sum(rng.normal(0, 0.3, len(v))[cells[k].str[1:].astype(int)] for k, v in levels.items())
+    eta = (
+        -3
+        + 0.1 * cells["step"]
+        + sum(rng.normal(0, 0.3, len(v))[cells[k].str[1:].astype(int)] for k, v in levels.items())
+    )
 
     def events():
         return rng.binomial(cells["lives"], 1 / (1 + np.exp(-eta)))

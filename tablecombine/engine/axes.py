@@ -7,6 +7,7 @@ dimension first, so that arrays broadcast without transposing and the innermost 
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -15,6 +16,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 _interned: WeakValueDictionary[tuple[str, bytes], Axis] = WeakValueDictionary()
+_interning = threading.Lock()
 
 
 class Axis:
@@ -47,7 +49,8 @@ def partition(dim: str, labels: np.ndarray) -> Axis:
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     order = np.argsort(first)
     codes = np.argsort(order)[inverse].astype(np.intp)
-    return _interned.setdefault((dim, codes.tobytes()), Axis(dim, codes, first[order]))
+    with _interning:
+        return _interned.setdefault((dim, codes.tobytes()), Axis(dim, codes, first[order]))
 
 
 def full_axis(dim: str, levels: int) -> Axis:

@@ -1,7 +1,8 @@
 """Safeguarded Newton-Raphson.
 
-The likelihood is not concave, so a step uses the true Hessian where that is negative definite and Fisher scoring
-elsewhere, and is cut back until the objective rises. Where the information is dear, one factor serves many steps,
+The likelihood is not concave. A step uses the true Hessian where that is negative definite and the step stays in a
+trust region, measured in η. Elsewhere it is the better of a damped Newton step and a damped Fisher-scoring step.
+Every step is cut back until the objective rises. Where the information is dear, one factor serves many steps,
 corrected by L-BFGS. Convergence is only ever declared on the Newton decrement of a fresh, true Hessian.
 """
 
@@ -31,6 +32,7 @@ CAUSES: dict[str, str] = {
     "overflow": "the likelihood overflows at the starting values. A count, exposure or covariate is probably on "
     "an extreme scale",
 }
+_Found = tuple[Point, float]
 _REUSE = 40  # steps on one factor when the information is dear
 
 
@@ -62,57 +64,105 @@ def maximise(
         return Result(point, "overflow", 0, step)
     unit = min(1.0, max(problem.events, 1e-12))
     tolerance = (1e-9 if problem.dear else 1e-13) * unit + 1e-26 * problem.events
-    noise = 1e-14 * (problem.events + abs(point.value))
-    solver = solver if problem.dear else None
-    history: list[tuple[np.ndarray, np.ndarray]] = []
-    radius, long_steps = 8.0, 0
+    slight = max(1e-5 * unit, 1e-11 * problem.events)
+    climber = _Climber(free, noise=problem.noise, solver=solver if problem.dear else None)
+    long_steps = idle = 0
     for iteration in range(1, max_iterations + 1):
         progress.report(f"fitting: step {iteration}, deviance {-2 * point.value:,.2f}")
-        fresh, information = solver is None, None
-        if solver is None:
-            history.clear()
-            solver, information = _curvature(point, free)
-        step = _direction(solver, history, point.gradient)
-        decrement = float(step @ point.gradient)
-        reach = problem.reach(step)
-        if fresh:
-            tail = reach > 0.2 and decrement < max(1e-5 * unit, 1e-11 * problem.events)
-            long_steps = long_steps + 1 if tail else 0
-            if stop_on_escape and tail and (long_steps >= 3 or decrement < 100 * tolerance or problem.dear):
-                return Result(point, "escaping", iteration, step)
-            if information is not None and decrement < 100 * tolerance:
-                return Result(problem.at(point.beta + step), "converged", iteration, step, information, solver)
-        if decrement < tolerance:
-            found = _leave_saddle(point, free, noise) if fresh else None
-        else:
-            found = _line_search(point, step * min(1.0, radius / reach) if reach else step, noise)
-            radius = 2 * radius if reach > radius and found is not None and found[1] == 1 else radius
+        found = climber.reuse(point, tolerance)
         if found is None:
-            if fresh:
-                return Result(point, "flat" if decrement < max(tolerance, noise) else "stalled", iteration, step)
-            solver = None
-            continue
-        moved, change = found[0].beta - point.beta, point.gradient - found[0].gradient
-        if moved @ change > 0:
-            history.append((moved, change * free))
-        else:
-            solver = None
-        point = found[0]
+            information = point.information()
+            solver = information.factor(free, problem.precision)
+            if solver is not None:
+                step = solver.solve(point.gradient)
+                decrement, reach = float(step @ point.gradient), problem.reach(step)
+                long_steps = long_steps + 1 if reach > 0.2 and decrement < slight else 0
+                if stop_on_escape and long_steps >= (1 if problem.dear or decrement < 100 * tolerance else 3):
+                    return Result(point, "escaping", iteration, step)
+                if decrement < (1e-7 * unit if idle >= 5 else 0.0) + 100 * tolerance:
+                    end = problem.at(point.beta + step) if reach < 0.2 else point
+                    return Result(end, "converged", iteration, step, information, solver)
+            found = climber.advance(point, information, solver)
+            idle = idle + 1 if found is None or found.value - point.value < max(1e-4 * slight, climber.noise) else 0
+            if found is None or idle >= (3 if solver is None else 10):
+                found, drift = _leave_plateau(point, information, free, start, climber.noise)
+                if found is None and stop_on_escape and problem.reach(drift) > 3:
+                    return Result(point, "escaping", iteration, drift / problem.reach(drift))
+                if found is None:
+                    return Result(point, "flat" if solver is None else "stalled", iteration, step)
+            del information
+        point = found
         if on_step is not None:
             on_step(point.beta)
-        if not problem.dear or len(history) >= _REUSE:
-            solver = None
     return Result(point, "iterations", max_iterations, step)
 
 
-def _curvature(point: Point, free: np.ndarray) -> tuple[Solver, Symmetric | None]:
-    """The factor of the true information, and that matrix; or failing that, the factor of the expected one."""
-    observed = point.information()
-    solver = observed.factor(free, point.problem.precision)
-    if solver is not None:
-        return solver, observed
-    del observed
-    return damped(point.information(observed=False), free, point.problem.precision), None
+class _Climber:
+    """Takes steps, and keeps what one step teaches the next: the trust region, the damping and the last factor."""
+
+    def __init__(self, free: np.ndarray, noise: float, solver: Solver | None) -> None:
+        self.free, self.noise, self.solver = free, noise, solver
+        self.radius, self.damping = 8.0, 0.0
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def reuse(self, point: Point, tolerance: float) -> Point | None:
+        """A step on the last factor, unless it is time for a fresh one."""
+        if self.solver is None or len(self.history) >= _REUSE:
+            return None
+        step = _direction(self.solver, self.history, point.gradient)
+        if step @ point.gradient < tolerance:
+            return None
+        found = self._search(point, step * min(1.0, self.radius / point.problem.reach(step)))
+        return self._accept(point, found, self.solver)
+
+    def advance(self, point: Point, observed: Symmetric, solver: Solver | None) -> Point | None:
+        """A step on fresh information. `solver` is its factor, if it has one."""
+        self.history.clear()
+        trials = []
+        if solver is not None or not point.problem.dear:
+            trials.append(self._trusted(point, observed, solver))
+        if solver is None or (trials[0][0] is not solver and not point.problem.dear):
+            expected = point.information(observed=False)
+            trials.append(self._trusted(point, expected, expected.factor(self.free, point.problem.precision)))
+        solver, found = max(trials, key=lambda trial: -np.inf if trial[1] is None else trial[1][0].value)
+        return self._accept(point, found, solver)
+
+    def _trusted(self, point: Point, matrix: Symmetric, solver: Solver | None) -> tuple[Solver | None, _Found | None]:
+        """The step with the least damping, near the last one used, that stays in the trust region."""
+        problem = point.problem
+        metric = problem.column_ranges**2
+        damping = max(self.damping / 64, 1e-13 * float(np.abs(matrix.diagonal() / metric).max(initial=0.0)), 1e-100)
+        for _ in range(100):
+            if solver is not None and problem.reach(step := solver.solve(point.gradient)) <= self.radius:
+                return solver, self._search(point, step)
+            solver = matrix.factor(self.free, problem.precision + damping * metric)
+            self.damping, damping = damping, damping * (30 if problem.dear else 4)
+        return None, None
+
+    def _search(self, point: Point, step: np.ndarray) -> _Found | None:
+        """The first point along the step at which the objective rises enough, and the share of the step taken."""
+        slope, length = float(step @ point.gradient), 1.0
+        for _ in range(30):
+            trial = point.problem.at(point.beta + length * step)
+            gain = trial.value - point.value
+            if gain >= 1e-4 * length * slope - self.noise - 1e-14 * abs(point.value):
+                return trial, length
+            parabola = 0.5 * slope * length / (slope * length - gain) if np.isfinite(gain) else 0.1
+            length *= min(0.5, max(0.1, parabola))
+        return None
+
+    def _accept(self, point: Point, found: _Found | None, solver: Solver | None) -> Point | None:
+        self.solver = None
+        if found is None:
+            return None
+        new, length = found
+        moved = new.beta - point.beta
+        reach = point.problem.reach(moved)
+        self.radius = min(max(self.radius, 3 * reach), 1e3) if length == 1 else max(2 * reach, self.radius / 4, 2.0)
+        if point.problem.dear and moved @ (change := (point.gradient - new.gradient) * self.free) > 0:
+            self.history.append((moved, change))
+            self.solver = solver
+        return new
 
 
 def damped(information: Symmetric, free: np.ndarray, precision: np.ndarray) -> Solver:
@@ -140,33 +190,25 @@ def _direction(solver: Solver, history: list[tuple[np.ndarray, np.ndarray]], gra
     return step
 
 
-def _line_search(point: Point, step: np.ndarray, noise: float) -> tuple[Point, float] | None:
-    """The first point along the step at which the objective rises enough, and the share of the step taken."""
-    slope, length = float(step @ point.gradient), 1.0
-    for _ in range(30):
-        trial = point.problem.at(point.beta + length * step)
-        gain = trial.value - point.value
-        if gain >= 1e-4 * length * slope - noise:
-            return trial, length
-        parabola = 0.5 * slope * length / (slope * length - gain) if np.isfinite(gain) else 0.1
-        length *= min(0.5, max(0.1, parabola))
-    return None
-
-
-def _leave_saddle(point: Point, free: np.ndarray, noise: float) -> tuple[Point, float] | None:
-    """The gradient is zero but the Hessian is not negative definite: try its most convex direction."""
-    if not 0 < free.sum() <= 5_000:
-        return None
-    matrix = (point.information().dense() + np.diag(point.problem.precision))[np.ix_(free, free)]
+def _leave_plateau(
+    point: Point, information: Symmetric, free: np.ndarray, start: np.ndarray, noise: float
+) -> tuple[Point | None, np.ndarray]:
+    """Progress has stopped short of a regular maximum. At a saddle, gives a higher point along the most convex
+    direction. Gives also how far the climb has come along the directions in which the likelihood is now flat."""
+    problem, drift, step = point.problem, np.zeros(len(free)), np.zeros(len(free))
+    if not 0 < free.sum() <= len(free) <= 5_000:
+        return None, drift
+    scale = problem.column_ranges[free]
+    matrix = (information.dense() + np.diag(problem.precision))[np.ix_(free, free)] / np.outer(scale, scale)
     if not np.isfinite(matrix).all():
-        return None
-    diagonal = np.abs(matrix.diagonal())
-    scale = np.sqrt(np.maximum(diagonal, 1e-12 * diagonal.max() + 1e-300))
-    step = np.zeros(len(free))
-    step[free] = np.linalg.eigh(matrix / np.outer(scale, scale))[1][:, 0] / scale
-    step /= max(point.problem.reach(step), 1e-300)
-    for length in (1.0, -1.0, 0.25, -0.25, 0.05, -0.05):
-        trial = point.problem.at(point.beta + length * step)
-        if trial.value > point.value + 100 * noise + 1e-10:
-            return trial, 0.0
-    return None
+        return None, drift
+    values, vectors = np.linalg.eigh(matrix)
+    flat = vectors[:, np.abs(values) < max(1e-6, 1e-12 * values.max())]
+    drift[free] = flat @ (flat.T @ ((point.beta - start)[free] * scale)) / scale
+    step[free] = vectors[:, 0] / scale
+    step /= max(problem.reach(step), 1e-300)
+    for length in (1.0, -1.0, 0.25, -0.25, 0.05, -0.05, 4.0, -4.0, 12.0, -12.0):
+        trial = problem.at(point.beta + length * step)
+        if trial.value > point.value + 100 * noise + 1e-7:
+            return trial, drift
+    return None, drift

@@ -178,6 +178,16 @@ class Block:
     matrix: sparse.csr_array  # the grid's cells × all coefficients
     _layouts: dict[Axes, _Layout] = field(default_factory=dict, repr=False)
 
+    @cached_property
+    def ranges(self) -> np.ndarray:
+        """Each column's range, or a share of its size if that is more."""
+        cells, order = self.matrix.shape
+        top = np.where(np.bincount(self.matrix.indices, minlength=order) < cells, 0.0, -np.inf)
+        bottom = -top
+        np.maximum.at(top, self.matrix.indices, self.matrix.data)
+        np.minimum.at(bottom, self.matrix.indices, self.matrix.data)
+        return np.maximum(top - bottom, np.maximum(top, -bottom) / np.where(top > bottom, 20, 1))
+
     def effects(self, beta: np.ndarray) -> Factor:
         return Factor((self.matrix @ beta).reshape(shape(self.axes)), self.axes)
 

@@ -67,14 +67,26 @@ class Problem:
 
     @cached_property
     def events(self) -> float:
-        """The weighted total count, which sets the rounding error of the objective."""
+        """The weighted total count."""
         return sum(table.weight * float(table.likelihood.completed().sum()) for table in self.tables)
+
+    @cached_property
+    def noise(self) -> float:
+        """A bound on the rounding error of the objective."""
+        sizes = [(table.weight, table.likelihood.trials) for table in self.tables]
+        return 1e-14 * self.events + 1e-15 * sum(w * float(trials.sum()) for w, trials in sizes if trials is not None)
 
     @cached_property
     def dear(self) -> bool:
         """Whether the information costs enough more than the gradient to be worth reusing."""
         joint = [size(join(table.rows.axes, block.axes)) for table in self.tables for block in table.surface.blocks]
         return self.order > 400 or sum(joint) > 50 * SMALL or len(joint) > 50
+
+    @cached_property
+    def column_ranges(self) -> np.ndarray:
+        """How much each column varies over the template; for one that hardly varies, a share of its size."""
+        ranges = np.max([block.ranges for surface in self.by_surface for block in surface.blocks], axis=0)
+        return np.where(ranges > 0, ranges, 1.0)
 
     def at(self, beta: np.ndarray) -> Point:
         return Point(self, beta)

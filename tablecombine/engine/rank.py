@@ -94,12 +94,7 @@ def column_scale(flat: Point) -> np.ndarray:
 
 def column_ranges(problem: Problem) -> np.ndarray:
     """How much each column varies over the template; for one that hardly varies, a share of its size."""
-    ranges = np.zeros(problem.order)
-    for block in {block for surface in problem.by_surface for block in surface.blocks}:
-        by_column = block.matrix.tocsc()
-        top, bottom = by_column.max(axis=0).toarray().ravel(), by_column.min(axis=0).toarray().ravel()
-        ranges = np.maximum.reduce([ranges, top - bottom, np.maximum(top, -bottom) / np.where(top > bottom, 20, 1)])
-    return np.where(ranges > 0, ranges, 1.0)
+    return problem.column_ranges
 
 
 def generic_point(problem: Problem, seed: int) -> np.ndarray:

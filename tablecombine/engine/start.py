@@ -25,9 +25,21 @@ def starting_values(
         on_link_scale = jacobian.scaled(1 / slope)
         on_link_scale.add_gram(normal, table.weight * weights)
         right = right + on_link_scale.transposed_times(table.weight * weights * response)
-    solver = damped(normal, free, problem.precision + 1e-9 * np.abs(normal.diagonal()))
-    beta = solver.solve(right)
-    return (beta if np.isfinite(beta).all() else np.zeros(problem.order)), solver
+    # A direction that the tables barely see can come out wild, and a ridge then gives a better start.
+    metric = problem.column_ranges**2
+    typical = float(np.median(normal.diagonal() / metric)) if problem.order else 0.0
+    best, solver = problem.at(np.zeros(problem.order)), None
+    best.means = flat.means
+    for ridge in (1e-9, 1e-6, 1e-4, 1e-2, 1.0):
+        factor = damped(normal, free, problem.precision + ridge * typical * metric)
+        trial = problem.at(factor.solve(right))
+        if solver is None or trial.value > best.value:
+            solver = factor
+        best = trial if trial.value > best.value else best
+        if trial is best and problem.dear and problem.reach(trial.beta) < 30:
+            break
+    assert solver is not None
+    return best.beta, solver
 
 
 def _working(table: Observations, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:

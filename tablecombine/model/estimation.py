@@ -13,7 +13,6 @@ from tablecombine.engine.newton import CAUSES, Result, maximise
 from tablecombine.engine.problem import Problem
 from tablecombine.engine.rank import NullSpace, generic_point
 from tablecombine.engine.start import starting_values
-from tablecombine.engine.symmetric import Solver
 from tablecombine.errors import InputError
 from tablecombine.model.covariance import Covariance
 from tablecombine.model.model import BOUNDARY, CURVATURE, Model, Tuning
@@ -63,9 +62,13 @@ def estimate(
     seed: int = 0,
     max_iterations: int = 500,
     on_step: Callable[[np.ndarray], None] | None = None,
+    resume: np.ndarray | None = None,
 ) -> Estimate:
-    """By default there are restarts only if some column rests on curvature."""
-    options: dict[str, Any] = {"max_iterations": max_iterations, "on_step": on_step}
+    """By default there are restarts only if some column rests on curvature.
+
+    `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them.
+    """
+    options: dict[str, Any] = {"max_iterations": max_iterations}
     tuning, free, ranks = first_tuning(model), model.free, model.ranks
     problem = model.tuned(tuning)
     solver = None
@@ -75,7 +78,11 @@ def estimate(
     model.release()
     if restarts is None:
         restarts = 0 if CURVATURE not in model.status else 2 if problem.dear else 8
-    result, limits, maxima = _best_of(model, problem, start * free, solver, restarts, seed, options)
+    starts = [(start if resume is None else resume) * free]
+    starts += [(start + generic_point(problem, seed + 1000 + i) * (1 + i % 2)) * free for i in range(1, restarts + 1)]
+    first = {"solver": solver if resume is None else None, "on_step": on_step}
+    result, limits, maxima = _best_of(model, problem, starts, first, options)
+    del first, solver
     iterations, cause = result.iterations, CAUSES.get(result.status)
     tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
     if obstacle and (model.design.penalties or any(isinstance(rule, str) for rule in model.dispersion_rules)):
@@ -122,22 +129,14 @@ def estimate(
 
 
 def _best_of(
-    model: Model,
-    problem: Problem,
-    start: np.ndarray,
-    solver: Solver | None,
-    restarts: int,
-    seed: int,
-    options: dict[str, Any],
+    model: Model, problem: Problem, starts: list[np.ndarray], first: dict[str, Any], options: dict[str, Any]
 ) -> tuple[Result, Limits | None, tuple[Maximum, ...]]:
-    """Climb from the start and from seeded points around it. Gives the highest end, and all the distinct ones."""
-    free, scale = model.free, model.ranks.flat.scale
+    """Climb from each start, the first with its own options. Gives the highest end, and all the distinct ones."""
     best, best_value = None, -np.inf
     ends: list[tuple[Maximum, Limits | None]] = []
-    for attempt in range(restarts + 1):
-        jolt = generic_point(problem, seed + 1000 + attempt) * free * (1 + attempt % 2) if attempt else 0.0
-        result, limits = climb(problem, start + jolt, free, scale, solver=None if attempt else solver, **options)
-        if not restarts:
+    for start in starts:
+        result, limits = climb(problem, start, model.free, model.ranks.flat.scale, **options, **({} if best else first))
+        if len(starts) == 1:
             return result, limits, ()
         beta, converged = result.point.beta, result.status == "converged"
         value = problem.at(beta).value
