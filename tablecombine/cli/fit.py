@@ -1,8 +1,13 @@
 """`tablecombine fit`."""
 
 import argparse
+import sys
+import warnings
+from pathlib import Path
 
 from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file, warn
+from tablecombine.errors import InputError
+from tablecombine.report.text import paragraph
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,12 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--restarts", type=int, metavar="N", help="also start from N seeded points")
     parser.add_argument("--seed", type=int, default=0, help="of the restarts")
     parser.add_argument("--max-iterations", type=int, default=500, metavar="N")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="put a large population on this Dask cluster")
+    parser.add_argument("--checkpoint", metavar="FILE", help="record each step here, and resume from it if it exists")
 
 
 def run(args: argparse.Namespace) -> int:
     analysis = analysis_from(args)
     require_other_file(args.output, [*args.files, *analysis._files])
-    fit = analysis.fit(args.formula, restarts=args.restarts, seed=args.seed, max_iterations=args.max_iterations)
+    if args.output and args.checkpoint and Path(args.output).resolve() == Path(args.checkpoint).resolve():
+        raise InputError(f"{args.output}: the saved fit and the checkpoint need a file each.")
+    options = {key: getattr(args, key) for key in ("restarts", "seed", "max_iterations", "scheduler", "checkpoint")}
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(paragraph(str(message), "Warning: "), file=sys.stderr)
+        fit = analysis.fit(args.formula, **options)
     if args.output and fit.converged:
         fit.save(args.output)
     if args.json:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tablecombine.io.tree import Branch, Tree, listed
+from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.raw import consecutive
 from tablecombine.tables.table import Labels, LookupTable, Table
 from tablecombine.template.declared import Declared
@@ -46,11 +47,18 @@ def _common(tree: Tree) -> dict[str, Any]:
 
 
 def _table_tree(table: Table) -> Branch:
-    return Branch(_common_tree(table), where=table.where, **{name: getattr(table, name) for name in _ARRAYS})
+    tree = Branch(_common_tree(table), where=table.where, **{name: getattr(table, name) for name in _ARRAYS})
+    if isinstance(table, ArrayTable):
+        return Branch(tree, array=table.values, axes=table.names, positions=Branch.listing(table.positions))
+    return tree
 
 
 def _table(tree: Tree) -> Table:
-    return Table(**_common(tree), where=_frozen(tree["where"]), **{name: tree[name] for name in _ARRAYS})
+    parts = {**_common(tree), "where": _frozen(tree["where"]), **{name: tree[name] for name in _ARRAYS}}
+    if "array" in tree:
+        positions = tuple(listed(tree["positions"]))
+        return ArrayTable(**parts, values=tree["array"], names=tuple(tree["axes"]), positions=positions)
+    return Table(**parts)
 
 
 def _lookup_tree(table: LookupTable) -> Branch:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -83,11 +85,16 @@ class Analysis:
         restarts: int | None = None,
         seed: int = 0,
         max_iterations: int = 500,
+        scheduler: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Maximise the likelihood. Look at `converged` and `warnings` in the result.
 
         `start` takes the coefficients of an earlier fit, by name. `restarts` seeded points are tried as well; by
         default only if some column rests on curvature.
+
+        `scheduler`, a Dask client or its scheduler's address, puts a large population on the workers. `checkpoint` is
+        a file that records each step, and from which an interrupted fit resumes.
         """
         for name, value, least in (
             ("restarts", restarts or 0, 0),
@@ -96,10 +103,21 @@ class Analysis:
         ):
             if not isinstance(value, int | np.integer) or value < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-        with progress.shown():
+        options: dict[str, Any] = {"restarts": restarts, "seed": seed, "max_iterations": max_iterations}
+        with progress.shown(), ExitStack() as stack:
+            if scheduler is not None:
+                from tablecombine.engine.cluster import connected
+                from tablecombine.model.distributing import on_cluster
+
+                cluster = stack.enter_context(connected(scheduler))
             model = self._model(formula, coding, dispersion)
-            beta = None if start is None else warm_start(model, start)
-            found = estimate(model, beta, restarts=restarts, seed=seed, max_iterations=max_iterations)
+            if checkpoint is not None:
+                from tablecombine.io.checkpoint import Checkpoint
+
+                record = Checkpoint(checkpoint, model)
+                options |= {"resume": record.beta, "on_step": record.save}
+            working = model if scheduler is None else on_cluster(model, cluster)
+            found = estimate(working, None if start is None else warm_start(working, start), **options)
         return Fit(model, found, self._text)
 
     def _override(self, coding: str | None, dispersion: float | str | None) -> None:

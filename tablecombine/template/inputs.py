@@ -11,6 +11,8 @@ from typing import Any
 
 from tablecombine import progress
 from tablecombine.errors import InputError, suggest
+from tablecombine.tables.array_file import is_hdf5
+from tablecombine.tables.array_table import RawArray, open_array
 from tablecombine.tables.levels import reconcile
 from tablecombine.tables.read import RawTable, open_table, tidy, tidy_lookup
 from tablecombine.tables.spec import Lookup, Population, Source, Standard
@@ -88,10 +90,14 @@ class Request:
         progress.report("reading the tables")
         names = self.source_names()
         sources = [open_table(spec, f"source {name!r}") for spec, name in zip(self.sources, names, strict=True)]
-        populations = [open_table(spec, f"population {i}") for i, spec in enumerate(self.populations, 1)]
+        populations = [
+            open_array(spec) if is_hdf5(spec.data) else open_table(spec, f"population {i}")
+            for i, spec in enumerate(self.populations, 1)
+        ]
+        labelled = [part for raw in populations for part in (raw.axes if isinstance(raw, RawArray) else [raw])]
         lookups = [open_table(spec, f"lookup {i}") for i, spec in enumerate(self.lookups, 1)]
         standard = [] if self.standard is None else [open_table(self.standard, "the standard table")]
-        dimensions = self._dimensions(named, scored, [*sources, *populations], lookups, standard)
+        dimensions = self._dimensions(named, scored, [*sources, *labelled], lookups, standard)
         groups = self.settings.groups
         schema = {name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in dimensions.items()}
         lookup_tables = []
@@ -104,7 +110,8 @@ class Request:
                 raise UnknownName(name, known)
         with_study = {STUDY: Field()} | schema
         tables: list[Any] = [tidy(raw, schema) for raw in sources]
-        tables += [tidy(raw, with_study) for raw in (*populations, *standard)]
+        tables += [raw.tidy(with_study) if isinstance(raw, RawArray) else tidy(raw, with_study) for raw in populations]
+        tables += [tidy(raw, with_study) for raw in standard]
         read = iter(reconcile([*tables, *lookup_tables], schema))
         return replace(
             self.settings,

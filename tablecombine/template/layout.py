@@ -11,10 +11,13 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.engine.factor import Factor
+from tablecombine.engine.product import product
 from tablecombine.engine.rows import Rows
 from tablecombine.engine.surface import LINKS, link
 from tablecombine.errors import InputError, suggest
+from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.table import Table
+from tablecombine.template.array_weights import array_totals, from_array
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
 from tablecombine.template.levels import build_template
@@ -67,7 +70,9 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     if STUDY not in inputs.dimensions:
         require_stated(sources, [where.rows for where in placed], widths)
     weights = {}
-    for study, start in _populations(inputs, template, widths).items():
+    populations = _populations(inputs, template, widths)
+    _read_once(populations, study_of, placed)
+    for study, start in populations.items():
         own = [(s.table, where) for s, where, name in zip(sources, placed, study_of, strict=True) if name == study]
         exposures = [_totals(table, where, table.size) for table, where in own if table.size is not None]
         weights[study] = with_exposures(start, exposures)
@@ -113,10 +118,33 @@ def _populations(inputs: Inputs, template: Template, widths: tuple[Factor, ...])
         key = (level if by_study else None, *(table for table in tables if table is not None))
         if key not in made:
             possible = [Factor(1 - zero.values, zero.axes).at(STUDY, level) for zero in zeros]
-            totals = [_totals(t, _place(template, t, True), t.count, True) for t in tables if t is not None]
-            made[key] = from_populations(widths, possible, totals)
+            made[key] = _population(template, widths, possible, [table for table in tables if table is not None])
         result[study] = made[key]
     return result
+
+
+def _population(
+    template: Template, widths: tuple[Factor, ...], possible: list[Factor], tables: list[Table]
+) -> StudyWeights:
+    if len(tables) == 1 and isinstance(tables[0], ArrayTable):
+        return from_array(template, widths, possible, tables[0])
+    totals = [
+        array_totals(template, widths, table)
+        if isinstance(table, ArrayTable)
+        else _totals(table, _place(template, table, True), table.count, True)
+        for table in tables
+    ]
+    return from_populations(widths, possible, totals)
+
+
+def _read_once(populations: dict[str, StudyWeights], study_of: Sequence[str], placed: Sequence[Placed]) -> None:
+    """A population in slabs keeps its small margins, so one pass can serve all the sources that use it."""
+    for weights in dict.fromkeys(populations.values()):
+        grids = [
+            where.rows.axes for where, study in zip(placed, study_of, strict=True) if populations[study] is weights
+        ]
+        if grids and not all(isinstance(factor, Factor) for factor in weights.factors):
+            product(weights.factors).margins(grids)
 
 
 def _meaning(

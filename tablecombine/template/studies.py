@@ -12,6 +12,7 @@ from tablecombine.engine.factor import Factor
 from tablecombine.engine.product import Weights, margin
 from tablecombine.engine.rows import Rows
 from tablecombine.errors import InputError, suggest
+from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.table import Labels, Table
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
@@ -27,6 +28,8 @@ def table_of_study(table: Table, study: str) -> Table | None:
     column = table.labels[STUDY]
     if study not in column.levels:
         return None
+    if isinstance(table, ArrayTable):
+        return table.at(STUDY, study)
     rows = np.flatnonzero(column.codes == column.levels.index(study))
     labels = {name: Labels(c.codes[rows], c.levels, c.column) for name, c in table.labels.items() if name != STUDY}
     arrays = {name: getattr(table, name) for name in ("lines", "count", "size", "bounds", "pool")}
