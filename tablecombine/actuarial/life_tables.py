@@ -210,15 +210,13 @@ def _about_values(tables: _Tables, mask_below: float | None) -> list[str]:
     masked = np.concatenate([own.masked[:, : len(tables.ages)] for own in tables.survival])
     q = np.concatenate([own.q for own in tables.survival.values()])
     closed, rates = np.isfinite(tables.rules.widths), tables.rules.link == "log"
+    unknown, zero, certain = np.isnan(value) & ~masked, value == 0, ((q == 1) & closed) | ((value == 1) & (not rates))
     findings = {
-        "The tables do not determine mortality at {}: lx after it and ex up to it are empty.": np.isnan(value)
-        & ~masked,
-        "Mortality is estimated as zero at {}. Intervals leave out its uncertainty, so are too narrow.": (value == 0)
-        & closed,
-        "Mortality is estimated as zero at {}, so life expectancy has no finite estimate.": (value == 0) & ~closed,
-        "Everybody dies at {}. Intervals leave out the uncertainty of that.": (q == 1) & closed
-        | (value == 1) & (not rates),
-        f"Fewer than {mask_below or 0:g} deaths are expected at {{}}: lx after it and ex up to it are masked too.": masked,
+        "The tables do not determine mortality at {}: later lx, and ex up to there, are empty.": unknown,
+        "Mortality is estimated as zero at {}. Intervals leave out its uncertainty, so are too narrow.": zero & closed,
+        "Mortality is estimated as zero at {}, so life expectancy has no finite estimate.": zero & ~closed,
+        "Everybody dies at {}. Intervals leave out the uncertainty of that.": certain,
+        f"Under {mask_below or 0:g} deaths are expected at {{}}: later lx, and ex up to there, are masked too.": masked,
     }
     notes = []
     for text, found in findings.items():
@@ -291,14 +289,16 @@ def _differences(
 
     *within, between = labels
     levels = list(dict.fromkeys(groups[between]))
-    base = levels[0] if reference is None else as_labels(reference, "reference")[0]
+    base = levels[0] if reference is None else ", ".join(as_labels(reference, "reference"))
     if base not in levels:
         raise InputError(f"reference: {base!r} is not among the levels of {between} asked for.{suggest(base, levels)}")
-    keys = groups[within].assign(**{"age": 0, "ex": np.arange(len(groups))})
-    pairs = keys[groups[between] != base].merge(keys[groups[between] == base], on=[*within, "age"], suffixes=("", " "))
-    if not len(pairs):
+    key = groups.groupby([*within, "age"]).ngroup().to_numpy()
+    is_base, base_of = (groups[between] == base).to_numpy(), np.full(len(groups), -1)
+    base_of[key[is_base]] = np.flatnonzero(is_base)
+    rows = np.flatnonzero(~is_base & (base_of[key] >= 0))
+    if not len(rows):
         raise InputError(f"No other level of {between} shares a group with {base!r}, so there is nothing to compare.")
-    rows, bases = pairs["ex"].to_numpy(), pairs["ex "].to_numpy()
+    bases = base_of[key[rows]]
     own, other = (groups.iloc[positions].reset_index(drop=True) for positions in (rows, bases))
     frame = own[labels].assign(reference=base, age=own["age"], ex=own["ex"], ex_reference=other["ex"])
     difference, se = (own["ex"] - other["ex"]).to_numpy(), np.full(len(own), np.nan)

@@ -67,6 +67,7 @@ class Schedules:
     by: list[str]  # as asked for, with `study` but without age
     ages: list[str]
     limits: np.ndarray  # ages × 2: [low, high)
+    open_width: float  # what an open band's width counts as
     link: str  # "log" for rates; any other is for probabilities
     penalised: bool  # whether a prior or penalty alone determines something
     notes: list[str]
@@ -89,6 +90,11 @@ def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
     for name in by:
         if name in results:
             raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
+
+
+def check_mask(mask_below: float | None) -> None:
+    if mask_below is not None and (not is_number(mask_below) or mask_below < 0):
+        raise InputError(f"mask_below must be a number of deaths, such as 10, not {mask_below!r}.")
 
 
 def schedules(
@@ -116,8 +122,7 @@ def schedules(
         )
     if death is not None and measure != "share":
         raise InputError("death names a level of an `outcome`, and no source has one.")
-    if mask_below is not None and (not is_number(mask_below) or mask_below < 0):
-        raise InputError(f"mask_below must be a number of deaths, such as 10, not {mask_below!r}.")
+    check_mask(mask_below)
     if mask_below is not None and measure == "share":
         raise InputError("Shares have no expected counts to mask.")
     fatal = _fatal(layout, death, listed, where, notes) if measure == "share" else None
@@ -132,6 +137,7 @@ def schedules(
         listed,
         [age.levels[level] for level in levels],
         limits,
+        getattr(layout.template.dimensions.get(age.name), "open_width", None) or 10.0,
         parts[0].margin.link,
         found.unobserved.basis.shape != found.undetermined.basis.shape,
         notes,
@@ -242,7 +248,7 @@ def _fatal(
     if fatal.all():
         raise InputError(f"death: every level of {outcome.name} is listed, so nobody survives.")
     for own in outcomes:
-        if own.name in by or own.name in where:
-            if own.name in by or own is not outcome or (own.chosen(where[own.name], "where") != fatal).any():
-                raise InputError(f"{own.name} is the outcome, so it cannot be in by or where. Use death (--death).")
+        chosen = own.chosen(where[own.name], "where") if own.name in where else None
+        if own.name in by or (chosen is not None and (own is not outcome or (chosen != fatal).any())):
+            raise InputError(f"{own.name} is the outcome, so it cannot be in by or where. Use death (--death).")
     return outcome.name, fatal
