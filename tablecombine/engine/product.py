@@ -11,15 +11,17 @@ refine all the others and every request.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from operator import add, mul
+from operator import add
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from tablecombine.engine.axes import Axes, join, on, refines, size
-from tablecombine.engine.factor import Factor, contract, reduced, runs
+from tablecombine.engine.contraction import contract, multiply, runs
+from tablecombine.engine.factor import Factor, reduced
 
 SMALL = 20_000  # cells below which an array costs less than deciding how to avoid it
 
@@ -118,26 +120,30 @@ def gather(requests: Sequence[Axes], limit: int) -> tuple[tuple[Axes, tuple[int,
 
 @lru_cache(maxsize=4096)
 def _gather(requests: tuple[Axes, ...], limit: int) -> tuple[tuple[Axes, tuple[int, ...]], ...]:
-    groups: list[tuple[Axes, tuple[int, ...]]] = []
+    groups: dict[Axes, tuple[int, ...]] = {}
     for i in sorted(range(len(requests)), key=lambda i: -size(requests[i])):
-        unions = [join(axes, requests[i]) for axes, _ in groups]
-        fits = [g for g, union in enumerate(unions) if size(union) <= max(limit, size(groups[g][0]))]
-        if fits:
-            best = min(fits, key=lambda g: (size(unions[g]) / size(groups[g][0]), size(unions[g])))
-            groups[best] = (unions[best], (*groups[best][1], i))
-        else:
-            groups.append((requests[i], (i,)))
-    return tuple(groups)
+        home = next((axes for axes in reversed(groups) if refines(axes, requests[i])), requests[i])
+        groups[home] = (*groups.get(home, ()), i)
+    while len(groups) > 1:
+        smallest = sorted(groups, key=size)[:16]
+        union = min((join(one, other) for one, other in itertools.combinations(smallest, 2)), key=size)
+        if size(union) > limit:
+            break
+        groups[union] = tuple(i for axes in list(groups) if refines(union, axes) for i in groups.pop(axes))
+    return tuple(groups.items())
 
 
 def eliminate(factors: Sequence[Factor], keep: Axes) -> Factor:
     """One margin of a product, by variable elimination."""
     made = list(factors)
     for largest, others, needed in _plan(tuple(factor.axes for factor in factors), keep)[0]:
-        if others:
-            made.append(contract(made[largest], reduce(mul, (made[i] for i in others)), needed))
+        small = [made[i] for i in others]
+        spanned = join(*(factor.axes for factor in small))
+        if not small or (len(small) > 1 and 2 * size(spanned) > size(join(spanned, made[largest].axes))):
+            whole = multiply([made[largest], *small])
+            made.append(whole.sum_to(reduced(whole.axes, needed)))
         else:
-            made.append(made[largest].sum_to(reduced(made[largest].axes, needed)))
+            made.append(contract(made[largest], multiply(small), needed))
     return made[-1]
 
 

@@ -32,7 +32,7 @@ class Tuning:
 
     dispersions: tuple[float, ...]  # one a source
     smoothing: Mapping[str, float] = field(default_factory=dict)  # λ, one a penalty
-    design_effect: float = 1.0  # how many times over the likelihood counts the events; it multiplies the penalty
+    design_effect: float | np.ndarray = 1.0  # how often the likelihood counts each column's events; scales its penalty
 
 
 @dataclass(frozen=True, eq=False)
