@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from tablecombine.engine.axes import cell_map, join, shape
 from tablecombine.engine.boundary import Limits
+from tablecombine.engine.factor import Factor
+from tablecombine.engine.product import margin
 from tablecombine.engine.rank import NullSpace
+from tablecombine.engine.rays import Times, distinct_rays, greatest_in_group, moved_cells
+from tablecombine.engine.rows import Rows
+from tablecombine.engine.surface import Surface
+from tablecombine.model.margins import Margin
 
 _MOVES = 1e-7  # change in the quantity along a direction that changes η by about one
-
-Times = Callable[[np.ndarray], np.ndarray]  # the quantities' gradients times a matrix of coefficients × directions
 
 
 def _units(space: NullSpace, ranges: np.ndarray) -> np.ndarray:
@@ -35,18 +38,50 @@ def limit_signs(times: Times, limits: Limits, ranges: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     units = _units(limits.space, ranges)
-    slopes, falling = times(limits.space.directions / units), limits.falling / units
-    signs = np.zeros(len(slopes))
-    moving = np.flatnonzero(np.abs(slopes).max(axis=1, initial=0.0) > 10 * _MOVES)
-    falling = falling[np.abs(falling).max(axis=1, initial=0.0) > _MOVES]
-    falling = np.unique((falling / np.linalg.norm(falling, axis=1, keepdims=True)).round(10), axis=0)
-    rays = slopes[moving] / np.linalg.norm(slopes[moving], axis=1, keepdims=True)
-    rays, ray_of = np.unique(rays.round(8), axis=0, return_inverse=True)
-    verdicts = np.full(len(rays), np.nan)
+    rays, ray_of = distinct_rays(times, limits.space.directions / units, 10 * _MOVES)
+    falling = limits.falling / units
+    falling /= np.maximum(np.linalg.norm(falling, axis=1, keepdims=True), 1e-300)
+    verdicts = np.append(np.full(len(rays), np.nan), 0.0)
     for i, ray in enumerate(rays if len(falling) else ()):
-        for sign in (-1, 1):
-            if (falling @ ray * -sign).max() > 1 - 1e-12 or nnls(falling.T, -sign * ray)[1] < 1e-6:
-                verdicts[i] = sign
-                break
-    signs[moving] = verdicts[ray_of.ravel()]
-    return signs
+        cosines = falling @ ray
+        if abs(nearest := cosines[np.abs(cosines).argmax()]) > 1 - 1e-12:
+            verdicts[i] = -np.sign(nearest)
+        else:
+            verdicts[i] = next((sign for sign in (-1, 1) if nnls(falling.T, -sign * ray)[1] < 1e-6), np.nan)
+    return verdicts[ray_of]
+
+
+def holds_open_cells(predicted: Margin, beta: np.ndarray, limits: Limits, ranges: np.ndarray) -> np.ndarray:
+    """Whether each row of a margin sums a cell that has no limit, or whose rate is infinite.
+
+    The row's own gradient cannot show it: such a cell may happen to be negligible, or certain, at `beta`.
+    """
+    grid, found = predicted.grid, np.zeros(len(predicted.weight), dtype=bool)
+    for surface, positions in predicted._parts:
+        if grid.group is None:
+            axes, design = moved_cells(surface, limits.space.directions)
+            signs = limit_signs(design.dot, limits, ranges)
+            loose = Factor((np.isnan(signs) | ((signs > 0) & (surface.link == "log"))).reshape(shape(axes)) * 1.0, axes)
+            own = grid.rows.total(margin([*surface.weights, loose], grid.rows.axes)) > 0
+        else:
+            own = _open_shares(surface, grid.rows, grid.group, beta, limits, ranges)
+        found[positions] = own[positions]
+    return found
+
+
+def _open_shares(
+    surface: Surface, rows: Rows, group: np.ndarray, beta: np.ndarray, limits: Limits, ranges: np.ndarray
+) -> np.ndarray:
+    """A share is settled if every cell of its total keeps pace with the greatest or falls behind it; or if the
+    cells that may not are all in the greatest one's row, and no other row keeps pace; or if its own cells all fall."""
+    axes, design = moved_cells(surface, limits.space.directions)
+    grid = join(rows.axes, axes)
+    row = rows.spread(np.arange(len(rows)), elsewhere=-1).expand(grid).ravel().astype(np.intp)
+    seen = np.flatnonzero((row >= 0) & (margin(surface.weights, grid).values.ravel() > 0))
+    row, place = row[seen], cell_map(grid, axes)[seen]
+    top = greatest_in_group(surface.at(beta).value.margins([grid])[0].values.ravel()[seen], group[row])
+    pairs, pair_of = np.unique(np.c_[place, place[top]], axis=0, return_inverse=True)
+    signs = limit_signs((design[pairs[:, 0]] - design[pairs[:, 1]]).dot, limits, ranges)[pair_of.ravel()]
+    lasting = np.bincount(row, ~(signs < 0), len(rows)) > 0
+    loose = np.bincount(row, ~(signs <= 0), len(rows)) > 0
+    return lasting & (np.bincount(group, loose)[group] > 0) & (np.bincount(group, lasting)[group] > 1)

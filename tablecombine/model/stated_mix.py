@@ -18,7 +18,7 @@ from tablecombine.engine.axes import cell_map, on
 from tablecombine.engine.factor import Factor
 from tablecombine.engine.likelihoods import FixedTotals, Independent
 from tablecombine.engine.panels import Block
-from tablecombine.engine.product import margin
+from tablecombine.engine.product import Stored, margin
 from tablecombine.engine.raking import rake
 from tablecombine.engine.rows import Rows
 from tablecombine.errors import InputError, suggest
@@ -107,9 +107,7 @@ def _binomial_form(model: Model) -> Model:
     sources = [_as_trials(source, outcome) for source in layout.sources]
     weights = {}
     for study, own in layout.weights.items():
-        base = tuple(factor.at(outcome, 0) for factor in own.factors)
-        if any(not np.allclose(f.at(outcome, 1).values, b.values) for f, b in zip(own.factors, base, strict=True)):
-            raise InputError(f"mix: a population or structural zero differs between the levels of {outcome}.")
+        base = tuple(_without(factor, outcome) for factor in own.factors)
         lives = [(s.rows, s.size) for s in sources if s.study == study and s.size is not None]
         lives.sort(key=lambda target: len(target[1]))
         grids = (*own.grids, *(rows.axes for rows, _ in lives))
@@ -120,6 +118,14 @@ def _binomial_form(model: Model) -> Model:
     }
     layout = replace(layout, sources=tuple(sources), weights=weights, offsets=offsets, measure="probability")
     return _LogOdds(layout, model.formula, model.coding, model.dispersion, model.priors, outcome=outcome)
+
+
+def _without(factor: Factor | Stored, outcome: str) -> Factor | Stored:
+    if on(factor.axes, outcome) is None:
+        return factor
+    if isinstance(factor, Factor) and np.allclose(factor.at(outcome, 0).values, factor.at(outcome, 1).values):
+        return factor.at(outcome, 0)
+    raise InputError(f"mix: a population or structural zero differs between the levels of {outcome}.")
 
 
 def _as_trials(source: Observed, outcome: str) -> Observed:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tablecombine.engine.factor import Factor
 from tablecombine.engine.likelihoods import FixedTotals, Independent, Likelihood
+from tablecombine.engine.pools import MOST_MEMBERS, WIDEST, Pooled
 from tablecombine.engine.product import margin
 from tablecombine.engine.rows import Rows
 from tablecombine.errors import InputError
@@ -69,6 +70,7 @@ def observe(
         raise InputError(f"{table.place(int(order[stranded.argmax()]))}: there are events, but the cells have {cause}.")
     used = ~missing & ~empty
     left_out = {"have no count": missing, "have no exposure and no events": empty & ~missing}
+    remarks: tuple[str, ...] = ()
     if source.outcome:
         group = _fixed_totals(source, template)[order]
         if bounds is not None:
@@ -81,13 +83,57 @@ def observe(
         likelihood: Likelihood = FixedTotals(count, group)
     else:
         trials = size if source.size_kind == "trials" else None
-        likelihood = Independent(count, trials, _hiding_bounds(source, count, bounds))
+        hiding = _hiding_bounds(source, count, bounds)
+        pool, remarks = _usable_pools(table, order, used, trials)
+        likelihood = Independent(count, trials, hiding)
+        if table.pool_counts is not None and (pool >= 0).any():
+            likelihood = Pooled(count, trials, hiding, pool=pool, pool_counts=table.pool_counts.round())
+        if bounds is not None and trials is not None:
+            anything = used & np.isnan(count) & (pool < 0) & (bounds[:, 0] == 0) & (bounds[:, 1] >= np.floor(trials))
+            left_out["are suppressed over all that their trials allow"], used = anything, used & ~anything
     notes = tuple(f"{mask.sum():,} rows {why}, and are left out." for why, mask in left_out.items() if mask.any())
+    notes += remarks
     if not used.all():
         kept = np.flatnonzero(used)
         rows, order, likelihood, sums = rows.take(kept), order[kept], likelihood.take(kept), sums[kept]
         size = None if size is None else size[kept]
     return Observed(source, study, rows, order, likelihood, sums, size, notes, partly)
+
+
+def _usable_pools(
+    table: Table, order: np.ndarray, used: np.ndarray, trials: np.ndarray | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's pool, or -1; and notes on the totals that are not used, whose rows stay as intervals."""
+    if table.pool is None or table.pool_counts is None or table.bounds is None:
+        return np.full(len(order), -1), ()
+    counts, pool, bounds = table.pool_counts, np.where(used, table.pool[order], -1), table.bounds[order]
+
+    def summed(pools: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(pools + 1, None if values is None else np.nan_to_num(values), len(counts) + 1)[1:]
+
+    members = summed(pool)
+    at_risk = None if table.size is None else 1.0 * (table.size != 0)  # a row with nobody at risk has no events
+    whole = members == summed(table.pool, at_risk)
+    most = summed(pool, bounds[:, 1] if trials is None else np.minimum(bounds[:, 1], np.floor(trials)))
+    if (excess := whole & (counts > most + 1e-6)).any():
+        pooled = int(excess.argmax())
+        raise InputError(
+            f"{table.place(int((table.pool == pooled).argmax()))}: a total leaves {counts[pooled]:g} events for this "
+            f"and other suppressed rows, but their exposures or trials allow at most {most[pooled]:g}. To ignore the "
+            "totals, set check_totals = false."
+        )
+    wide = (members > 1) & (summed(pool, 1.0 * (bounds[:, 1] - bounds[:, 0] > WIDEST)) > 0)
+    obstacles = {
+        f"cover more than {MOST_MEMBERS} suppressed rows, or very wide intervals": (members > MOST_MEMBERS) | wide,
+        "cover suppressed rows that are left out": ~whole,
+        "are not whole numbers": np.abs(counts - counts.round()) > 1e-6,
+    }
+    unused, notes = np.zeros(len(counts), dtype=bool), []
+    for why, mask in obstacles.items():
+        if (fresh := mask & ~unused & (members > 0)).any():
+            notes.append(f"{fresh.sum():,} totals {why}, and are not used: their suppressed rows enter as intervals.")
+        unused |= mask
+    return np.where(np.append(unused, True)[pool], -1, pool), tuple(notes)
 
 
 def _check_cover(
