@@ -201,7 +201,7 @@ def _rules(given: Schedules, method: str, probabilities: str | None, infant_ax: 
         notes.append("ax at age 0 is by the Andreev-Kingkade rule.")
     if given.limits[0, 0] == 0 and 1 < widths[0] < np.inf:
         notes.append(f"Age 0 is not apart from the rest of {given.ages[0]}, so infant deaths are placed too late.")
-    return Rules(widths, given.link, probabilities != "band", method == "uniform", infant)
+    return Rules(widths, given.link, probabilities != "band", method == "uniform", infant, given.female)
 
 
 def _about_values(tables: _Tables, mask_below: float | None) -> list[str]:

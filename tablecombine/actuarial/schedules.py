@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _OLDEST = 150  # bands that start above this are not ages in years
 _AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
 _DEATH = {"dead", "death", "deaths", "died", "deceased"}
+_FEMALE = dict.fromkeys(("f", "female", "females", "women"), 1.0) | dict.fromkeys(("m", "male", "males", "men"), 0.0)
 _ROWS_AT_ONCE = 1_000
 
 
@@ -69,6 +70,7 @@ class Schedules:
     limits: np.ndarray  # ages × 2: [low, high)
     open_width: float  # what an open band's width counts as
     link: str  # "log" for rates; any other is for probabilities
+    female: np.ndarray  # for each group 1 if female, 0 if male, and a half if both or unknown
     penalised: bool  # whether a prior or penalty alone determines something
     notes: list[str]
 
@@ -128,6 +130,7 @@ def schedules(
     fatal = _fatal(layout, death, listed, where, notes) if measure == "share" else None
     where = {name: labels for name, labels in where.items() if fatal is None or name not in layout.outcome}
     parts = prediction.predicted(model, found, [*listed, age.name], where, measure)
+    notes += _about_populations(layout, [part.study for part in parts], [*listed, age.name, *where])
     made: dict[int, Schedule] = {}
     for part in parts:
         if id(part.margin) not in made:
@@ -139,6 +142,7 @@ def schedules(
         limits,
         getattr(layout.template.dimensions.get(age.name), "open_width", None) or 10.0,
         parts[0].margin.link,
+        _female(layout.template, made[id(parts[0].margin)].groups, where),
         found.unobserved.basis.shape != found.undetermined.basis.shape,
         notes,
     )
@@ -181,6 +185,28 @@ def _schedule(
     groups = prediction.label_frame(fit._model, grid).iloc[first][named].reset_index(drop=True)
     arrays = (weight, masked, total(part.by_prior) > 0)
     return Schedule(groups, value.reshape(shape), gradient, *(array.reshape(shape) for array in arrays))
+
+
+def _female(template: Template, groups: pd.DataFrame, where: Mapping[str, tuple[str, ...]]) -> np.ndarray:
+    for name, sex in template.attributes.items():
+        if name.casefold() in ("sex", "gender"):
+            chosen = np.array(sex.levels)[sex.chosen(where.get(name, sex.levels), "where")]
+            labels = groups[name] if name in groups else [chosen[0] if len(chosen) == 1 else ""] * len(groups)
+            return np.array([_FEMALE.get(label.casefold(), 0.5) for label in labels])
+    return np.full(len(groups), 0.5)
+
+
+def _about_populations(layout: Layout, studies: Sequence[str], named: Sequence[str]) -> list[str]:
+    """A rate for a group whose deaths are counted, but whose population is not, rests on an even split."""
+    asked = {axis.dim for name in named for axis in layout.template.attributes[name].axes}
+    guessed: set[str] = set()
+    for source in layout.sources:
+        if source.study in studies and (grids := layout.weights[source.study].grids):
+            guessed |= {axis.dim for axis in source.rows.axes} - {axis.dim for grid in grids for axis in grid}
+    return [
+        f"No table gives the population by {name}, so it was split evenly. Rates by {name} are wrong unless it is even."
+        for name in sorted(guessed & asked)
+    ]
 
 
 def _age_attribute(template: Template, stated: str | None, notes: list[str]) -> Attribute:

@@ -55,6 +55,10 @@ def standardised_rate(
         notes.append("Some rows are empty, because the tables do not determine mortality at every age.")
     if mask_below is None and any((schedule.value @ member == 0).any() for schedule in made):
         notes.append("Mortality is estimated as zero at some ages. Intervals leave out its uncertainty.")
+    left_out = [(own.weight <= 0) & ((own.weight @ member) @ member.T > 0) for own in made]
+    if (ages := np.concatenate(left_out).any(axis=0)).any():
+        listed = listing(np.array(given.ages)[ages], most=4)
+        notes.append(f"Where age {listed} has no exposure, the standard's band takes the rate of its other ages.")
     if fit._found.covariance is None:
         notes.append(f"There are no intervals. {unsupported_overlap(fit._model.layout)}")
     frame.attrs["notes"] = notes

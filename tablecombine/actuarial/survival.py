@@ -16,11 +16,11 @@ from tablecombine.engine import surface
 _STEP = 1e-4  # of the central differences within a band, on the link scale
 
 
-def andreev_kingkade(m0: np.ndarray) -> np.ndarray:
-    """The mean age of infant deaths: the mean of the male and female rules of the Human Mortality Database."""
+def andreev_kingkade(m0: np.ndarray, girls: np.ndarray) -> np.ndarray:
+    """The mean age of infant deaths: the Human Mortality Database's two rules, weighted by the share of girls."""
     male = np.select([m0 < 0.02300, m0 < 0.08307], [0.14929 - 1.99545 * m0, 0.02832 + 3.26021 * m0], 0.29915)
     female = np.select([m0 < 0.01724, m0 < 0.06891], [0.14903 - 2.05527 * m0, 0.04667 + 3.88089 * m0], 0.31411)
-    return (male + female) / 2
+    return male + girls * (female - male)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Rules:
     annual: bool  # whether a probability is for one year, and not for its whole band
     uniform: bool  # whether deaths are spread evenly over a band, and not at a constant hazard
     infant: float | str | None  # the first band's ax, or the name of its rule; None if it is like any other
+    girls: np.ndarray  # for each group, the weight of the infant rule for females
 
     def band(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q and ax. An open band with no deaths has an infinite ax."""
@@ -53,7 +54,7 @@ class Rules:
 
     def _first_year(self, value: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for _ in range(1 if self.link == "log" else 8):  # from a probability, the rate and ax determine each other
-            ax = andreev_kingkade(rate) if isinstance(self.infant, str) else np.full(len(rate), self.infant)
+            ax = andreev_kingkade(rate, self.girls) if isinstance(self.infant, str) else np.full(len(rate), self.infant)
             rate = value if self.link == "log" else value / (1 - (1 - ax) * value)
         return np.minimum(rate / (1 + (1 - ax) * rate), 1), np.minimum(ax, 1 / rate)
 
