@@ -16,6 +16,8 @@ _MODULES = {
     "fit_pareto": "duplicates_pareto",
     "frequency_test": "duplicates_pareto",
     "mixed_cohort": "cohorts",
+    "multiplicative_rates": "multiplicative",
+    "lapse_model": "lapses",
 }
 
 __all__ = sorted(_MODULES)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tablecombine.actuarial.heterogeneity_data import numbers, refuse, shown
+from tablecombine.actuarial.heterogeneity_data import numbers, refuse
+from tablecombine.actuarial.summaries import shown
 from tablecombine.errors import InputError
 
 

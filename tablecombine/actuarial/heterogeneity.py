@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.actuarial import heterogeneity_data as checks
-from tablecombine.actuarial.heterogeneity_data import f_test, shown
+from tablecombine.actuarial.heterogeneity_data import f_test
+from tablecombine.actuarial.summaries import shown
 from tablecombine.errors import InputError, listing, suggest
 
 _SIGNIFICANCE = 0.05

@@ -160,8 +160,3 @@ def check_level(level: float) -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not 0 < level < 1:
         raise InputError(f"The level must be between 0 and 1, such as 0.95, not {level:g}.")
-
-
-def shown(frame: pd.DataFrame) -> str:
-    """A frame as text, to four figures."""
-    return frame.to_string(index=False, na_rep="-", float_format=lambda x: f"{x:.0f}" if x >= 9999 else f"{x:.4g}")

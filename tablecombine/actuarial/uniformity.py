@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.actuarial import heterogeneity_data as checks
-from tablecombine.actuarial.heterogeneity_data import f_test, least_squares, shown
+from tablecombine.actuarial.heterogeneity_data import f_test, least_squares
+from tablecombine.actuarial.summaries import shown
 from tablecombine.errors import InputError, listing
 
 

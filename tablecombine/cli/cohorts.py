@@ -2,17 +2,16 @@
 
 import argparse
 import math
-import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from tablecombine import actuarial
-from tablecombine.actuarial.cohorts import Force, MixedCohort
-from tablecombine.cli.heterogeneity import add_common_arguments, print_json
+from tablecombine.actuarial.cohorts import Force
+from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.errors import InputError, suggest
-from tablecombine.io.atomic import replacing
+from tablecombine.papers.drawing import new_figure, save
+from tablecombine.report.record import to_json
 from tablecombine.tables.bands import band_limits
 from tablecombine.tables.read import open_table, tidy
 from tablecombine.tables.spec import Standard
@@ -57,9 +56,11 @@ def run(args: argparse.Namespace) -> int:
     durations = np.round(args.step * np.arange(math.floor(until / args.step + 1e-9) + 1), 12)
     cohort = actuarial.mixed_cohort(forces, _pairs(args.share, "--share"), durations)
     if args.plot:
-        _draw(cohort, Path(args.plot))
+        figure = new_figure()
+        cohort.plot(figure.subplots())
+        save(figure, args.plot)
     if args.json:
-        print_json({"peak": cohort.peak, "durations": cohort.to_frame()})
+        print(to_json({"peak": cohort.peak, "durations": cohort.to_frame()}))
     else:
         print(cohort.summary())
     return 0
@@ -95,8 +96,7 @@ def _read(args: argparse.Namespace) -> tuple[dict[str, Force], float]:
     table = tidy(raw, {"group": Field(), "duration": Field(interval=True)})
     if len(table.labels) < 2:
         raise InputError(f"{raw.origin}: the table holds only totals. Give a force for each subgroup and duration.")
-    for note in table.notes:
-        print(f"tablecombine: warning: {note}", file=sys.stderr)
+    print_warnings(table.notes)
     groups, bands = table.labels["group"], table.labels["duration"]
     limits = np.array([band_limits(label) for label in bands.levels])[bands.codes]
     steps: dict[str, dict[float, float]] = {name: {} for name in groups.levels}
@@ -107,14 +107,3 @@ def _read(args: argparse.Namespace) -> tuple[dict[str, Force], float]:
             raise InputError(f"{table.place(row)}: {name!r} has no force from duration {reached[name]:g}.")
         steps[name][reached[name]], reached[name] = table.count[row], limits[row, 1]
     return dict(steps), min(reached.values())
-
-
-def _draw(cohort: MixedCohort, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    if path.suffix.lower() not in (".svg", ".png", ".pdf"):
-        raise InputError(f"{path}: a plot's name must end in .svg, .png or .pdf.")
-    figure = Figure(layout="constrained")
-    cohort.plot(figure.subplots())
-    with replacing(path) as scratch:
-        figure.savefig(scratch)

@@ -2,16 +2,18 @@
 
 import argparse
 import os
-import sys
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.cli.heterogeneity import add_common_arguments, print_json
+from tablecombine.actuarial.summaries import shown
+from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.errors import InputError, listing
 from tablecombine.io.atomic import replacing
+from tablecombine.report.record import to_json
 from tablecombine.tables.bands import is_band
 from tablecombine.tables.numbers import is_number
 from tablecombine.tables.raw import RawTable
@@ -56,7 +58,8 @@ def run(args: argparse.Namespace) -> int:
     lives = data.groupby("size", sort=False)["lives"].sum()
     if args.pareto:
         law = actuarial.fit_pareto(lives)
-        result, paragraphs = vars(law), [law.summary()]
+        result, paragraphs = asdict(law), [law.summary()]
+        result["test"]["table"] = law.test.table.reset_index()
     elif mode:
         if args.claims:
             found = actuarial.variance_from_claims(lives, lives=args.lives)
@@ -66,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         result, paragraphs = _schemes(actuarial.Duplicates(lives), args)
     if args.json:
-        print_json(result)
+        print(to_json(result))
     else:
         print("\n\n".join(paragraphs))
     return 0
@@ -78,11 +81,10 @@ def _schemes(held: Any, args: argparse.Namespace) -> Report:
         return result, [held.summary()]
     q, sample = _q(args), {"lives": args.lives, "policies": args.policies, "law": args.law}
     table = held.variances(q, **sample)
-    for scheme, note in table["note"][table["note"] != ""].items():
-        print(f"tablecombine: warning: scheme ({scheme}): {note}", file=sys.stderr)
-    text = table.drop(columns="note").reset_index().to_string(index=False, na_rep="-", float_format="{:.7g}".format)
+    print_warnings(f"scheme ({scheme}): {note}" for scheme, note in table["note"].items() if note)
+    text = shown(table.drop(columns="note").reset_index(), digits=7)
     paragraphs = [held.summary(), f"Claims under each sampling scheme\n{text}"]
-    result |= {"variances": table, "cumulants": None, "distribution": None}
+    result |= {"variances": table.reset_index(), "cumulants": None, "distribution": None}
     if not table["note"]["c"]:
         result["cumulants"] = held.cumulants(q, **sample)
         paragraphs.append("Cumulants in scheme (c): " + ", ".join(f"{value:.7g}" for value in result["cumulants"]))
@@ -91,7 +93,7 @@ def _schemes(held: Any, args: argparse.Namespace) -> Report:
     except InputError as error:
         if args.output or args.scheme != "a":
             raise
-        print(f"tablecombine: warning: no exact distribution. {error}", file=sys.stderr)
+        print_warnings([f"There is no exact distribution. {error}"])
         return result, paragraphs
     quantiles = [{"level": level, "claims": exact.quantile(level)} for level in args.quantiles]
     result["distribution"] = {"scheme": args.scheme, "cumulants": exact.cumulants, "quantiles": quantiles}
@@ -139,8 +141,7 @@ def _read(args: argparse.Namespace) -> pd.DataFrame:
     data["lives"] = 1.0 if args.each_row else _numbers(raw, raw.need(args.count or "lives", "--count"), notes)
     if args.sums_assured and not is_number(args.q):
         data["q"] = _numbers(raw, raw.need(args.q, "--q"), notes)
-    for note in notes:
-        print(f"tablecombine: warning: {note}", file=sys.stderr)
+    print_warnings(notes)
     return data
 
 

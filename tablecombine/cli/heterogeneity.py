@@ -1,18 +1,20 @@
 """`tablecombine heterogeneity`: Solomon's variance factor and tests of uniformity, on one table."""
 
 import argparse
-import dataclasses
-import json
-import math
 import sys
+from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.actuarial.heterogeneity_data import shown
+from tablecombine.actuarial.summaries import shown
+from tablecombine.cli.arguments import add_where, where_from
 from tablecombine.errors import InputError, suggest
+from tablecombine.report.record import to_json
+from tablecombine.report.text import paragraph
 from tablecombine.tables.bands import band_limits
 from tablecombine.tables.read import open_table, tidy
 from tablecombine.tables.spec import Source
@@ -27,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     size.add_argument("--trials", metavar="COLUMN", help="or the initial exposed to risk")
     parser.add_argument("--age", default="age", metavar="COLUMN", help="ages or age bands (default: age)")
     parser.add_argument("--by", default="", metavar="A,B", help="the columns that define the groups")
-    parser.add_argument("--where", action="append", default=[], metavar="COLUMN=LEVEL", help="keep only these rows")
+    add_where(parser)
     parser.add_argument("--ages", nargs=2, type=float, metavar=("FROM", "TO"), help="keep only these ages, inclusive")
     parser.add_argument("--degree", type=int, help="of the polynomials in age (default: chosen by F tests)")
     parser.add_argument("--max-degree", type=int, default=3, metavar="N", help="the highest degree tried (default: 3)")
@@ -46,22 +48,10 @@ def add_common_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="write JSON")
 
 
-def print_json(result: Any) -> None:
-    """Write records and frames as strict JSON."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, pd.DataFrame):
-            return plain((value.reset_index() if value.index.name else value).to_dict("records"))
-        if dataclasses.is_dataclass(value):
-            return plain(vars(value))
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        value = value.item() if isinstance(value, np.generic) else value
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(plain(result), indent=2, allow_nan=False))
+def print_warnings(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for warning in warnings:
+        print(paragraph(warning, "Warning: "), file=sys.stderr)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -88,10 +78,11 @@ def run(args: argparse.Namespace) -> int:
         compared = {name: factor.compare(name) for name in by if factor.across_groups.table[name].nunique() > 1}
     rates = actuarial.rate_limits(data, args.count, k=factor.k, **size, **level) if args.rates else None
     warnings = list(dict.fromkeys(warnings))
-    for warning in warnings:
-        print(f"tablecombine: warning: {warning}", file=sys.stderr)
+    print_warnings(warnings)
     if args.json:
-        print_json({**vars(factor), "across": compared, "uniformity": uniformity, "rates": rates, "warnings": warnings})
+        record = asdict(factor) | {"across": {name: asdict(each) for name, each in compared.items()}}
+        record |= {"uniformity": uniformity and asdict(uniformity), "rates": rates, "warnings": warnings}
+        print(to_json(record))
         return 0
     parts = [factor.summary(), *(f"By {name}\n{comparison.summary()}" for name, comparison in compared.items())]
     if uniformity:
@@ -104,12 +95,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _read(args: argparse.Namespace, by: list[str], size: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
     """The tidy table, indexed by the file's row numbers, with each age band at its middle age."""
-    where: dict[str, list[str]] = {}
-    for condition in args.where:
-        name, equals, level = condition.partition("=")
-        if not equals:
-            raise InputError(f"--where takes COLUMN=LEVEL, not {condition!r}.")
-        where.setdefault(name, []).append(level)
+    where = where_from(args.where)
     source = Source(args.table, args.count, where=where, sheet=args.sheet, decimal=args.decimal, **size)
     raw = open_table(source, args.table)
     for name in (args.age, *by, *where):

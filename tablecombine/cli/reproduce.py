@@ -1,12 +1,12 @@
 """`tablecombine reproduce`: recompute a paper's figures and set them beside the printed ones."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
 
 from tablecombine import papers
 from tablecombine.errors import InputError
+from tablecombine.report.record import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
         listed = [
             {"name": name, **each.to_dict(), "drawings": drawings.get(name, [])} for name, each in results.items()
         ]
-        print(json.dumps({"reproduces": not departures, "papers": listed}, indent=2, allow_nan=False))
+        print(to_json({"reproduces": not departures, "papers": listed}))
     for departure in departures:
         print(f"tablecombine: departs: {departure}", file=sys.stderr)
     return 1 if departures else 0

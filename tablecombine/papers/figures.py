@@ -12,11 +12,12 @@ so a change in the code still makes it depart.
 """
 
 import math
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
+
+from tablecombine.report.text import paragraph, table
 
 AGREES = "agrees"
 MISPRINT = "known misprint"
@@ -119,20 +120,15 @@ class Reproduction:
     def summary(self) -> str:
         """The table of figures, then the reasons and notes, then the count of each verdict."""
         reasons = list(dict.fromkeys(figure.reason for figure in self.figures if figure.reason))
-        rows = [("figure", "printed", "computed", "tolerance", "verdict")]
+        headers, rows = ("figure", "printed", "computed", "tolerance", "verdict"), []
         for figure in self.figures:
             mark = f" [{reasons.index(figure.reason) + 1}]" if figure.reason else ""
             rows.append((figure.name, figure.printed or "", figure.shown(), figure.rule, figure.verdict + mark))
-        widths = [max(len(row[column]) for row in rows) for column in range(4)]
-        lines = [self.title, ""]
-        for name, printed, computed, rule, verdict in rows:
-            lines.append(
-                f"{name:<{widths[0]}}  {printed:>{widths[1]}}  {computed:>{widths[2]}}  {rule:<{widths[3]}}  {verdict}"
-            )
+        lines = [self.title, "", *table(headers, rows, "<>><<")]
         remarks = [f"[{number}] {reason}" for number, reason in enumerate(reasons, 1)]
         remarks += [f"Note: {note}" for note in self.notes]
         if remarks:
-            lines += ["", *(textwrap.fill(remark, 110, subsequent_indent="    ") for remark in remarks)]
+            lines += ["", *(paragraph(remark, rest="    ") for remark in remarks)]
         counts = self.counts()
         lines += [
             "",

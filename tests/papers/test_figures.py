@@ -1,4 +1,4 @@
-"""Verdicts, the `reproduce` command, and the reproductions of Solomon and of Beard and Perks."""
+"""Verdicts, the `reproduce` command, and the reproductions."""
 
 import json
 import math
@@ -48,6 +48,9 @@ def test_a_departure_gives_status_1_and_strict_json(monkeypatch, capsys, tmp_pat
 @pytest.mark.parametrize(
     ("name", "tally"),
     [
+        ("fellingham-tolley", "Agree: 81. Known misprints: 0. Unexplained: 0. Depart: 0."),
+        ("andersen", "Agree: 42. Known misprints: 2. Unexplained: 0. Depart: 0."),
+        ("renshaw-haberman", "Agree: 41. Known misprints: 5. Unexplained: 1. Depart: 0."),
         ("solomon", "Agree: 61. Known misprints: 2. Unexplained: 6. Depart: 0."),
         ("beard-perks", "Agree: 24. Known misprints: 6. Unexplained: 0. Depart: 0."),
     ],
