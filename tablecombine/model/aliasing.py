@@ -46,7 +46,7 @@ class Combinations:
 
     def partners(self, chosen: np.ndarray) -> np.ndarray:
         """Whether each column takes part in the combination of some chosen column, other than as its own."""
-        taking_part = self.vectors[:, chosen[self.columns]].any(axis=1)
+        taking_part = np.count_nonzero(self.vectors[:, chosen[self.columns]], axis=1) > 0
         taking_part[self.columns] = False
         return taking_part
 
@@ -54,7 +54,7 @@ class Combinations:
 def triangle(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
     """A matrix of at most `width` rows whose columns have the same lengths and angles as those of the stacked parts."""
     stacked = np.vstack([np.zeros((0, width)), *parts])
-    return np.linalg.qr(stacked, mode="r") if len(stacked) > width else stacked
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if len(stacked) > width else stacked
 
 
 def seen_by(jacobian: Jacobian, directions: np.ndarray) -> np.ndarray:

@@ -150,7 +150,7 @@ class Check:
         `unseen_by` says where that holds: in "any table", in "these tables", or only at "the flat point".
         """
         columns, rows = self._model.design.columns, []
-        for column in np.flatnonzero(self._aliasing.failing):
+        for column in np.flatnonzero(self._aliasing.failing).tolist():
             vector, unseen_by = self._aliasing.combination(column)
             others = [i for i in np.flatnonzero(vector) if i != column]
             combination = {columns[i]: float(f"{vector[i]:.10g}") for i in (column, *others)}
@@ -185,9 +185,9 @@ class Check:
                 found.append(Caution(code, message.format(listing(terms, most=4))))
         if self.exact is not None and not self.exact_agrees:
             message = (
-                f"Exact arithmetic gives rank {self.exact.rank} and flat rank {self.exact.flat_rank}, and does not keep "
-                "the same columns as floating point, which is what a fit uses. Some columns are aliased to within "
-                "rounding error: treat them as not estimable."
+                f"Exact arithmetic gives rank {self.exact.rank} and flat rank {self.exact.flat_rank}, and does not "
+                "keep the same columns as floating point, which is what a fit uses. Some columns are aliased to "
+                "within rounding error: treat them as not estimable."
             )
             found.append(Caution("exact-rank", message))
         elif self.gap.too_close:

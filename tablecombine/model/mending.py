@@ -158,7 +158,7 @@ class Mender:
 
     @cached_property
     def _study_sets(self) -> list[tuple[str, ...]]:
-        fullest_last = sorted(reversed(self.layout.studies), key=lambda study: -len(self._uncovered[study]))
+        fullest_last = sorted(self.layout.studies[::-1], key=lambda study: -len(self._uncovered[study]))
         chosen = {self._cells[study]: study for study in fullest_last}.values()
         distinct = [study for study in self.layout.studies if study in chosen]
         lengths = range(1, len(distinct) if len(distinct) <= 5 else 2)

@@ -12,6 +12,7 @@ term cannot be estimated without it.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +31,9 @@ from tablecombine.template.observed import Observed
 COUNTS, ROWS = "counts", "rows"
 _PLANNED_RISK = 0.1  # the probability that is assumed when no source has counts
 _RIDGE = 1e-11  # share of the diagonal added to an information matrix that may be singular
+_MOST_DENSE = 5e7  # entries of all the sources' information matrices, up to which they are held
+_MOST_SOLVED = 500  # columns of a term for which, beyond that, its columns of H⁻¹ are found
+_PROBES = 32
 
 
 def share_basis(source: Observed) -> str:
@@ -100,55 +104,79 @@ class Information:
             root.add_gram(total)
         return total
 
-    @cached_property
-    def _whole(self) -> Symmetric:
-        return self._summed(self._roots)
-
     def _undefined(self) -> np.ndarray:
         return np.where([[len(columns) > 0] for columns in self._columns], np.ones(self._shape), np.nan)
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the shares of long terms come from random probes, which leave an error of a point or two."""
+        return self._shape[1] * len(self.kept) ** 2 > _MOST_DENSE and max(map(len, self._columns)) > _PROBES
 
     @cached_property
     def shares(self) -> np.ndarray:
         shares = self._undefined()
-        if self._shape[1] == 1 or not self.kept.any():
+        if self._shape[1] == 1:
             return shares
-        order = len(self.kept)
-        memory.require(6.0 * order**2, f"the shares of information of {order:,} coefficients", "Use a smaller model.")
-        whole = self._whole
+        traces = self._by_solving if self._shape[1] * len(self.kept) ** 2 > _MOST_DENSE else self._by_inverting
+        for i, trace in traces():
+            shares[i] = np.maximum(trace, 0) / np.maximum(trace, 0).sum()
+        return shares
+
+    def _by_inverting(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each term's traces, from one inverse. A term that is most of the model is done through the other columns."""
+        kept = np.flatnonzero(self.kept)
+        parts = [self._summed([root]).dense() for root in self._roots]
+        whole = Symmetric(len(self.kept))
+        whole.add_block(np.arange(len(self.kept)), np.arange(len(self.kept)), sum(parts), False)
         covariance = damped(whole, self.kept, 1e-15 * whole.diagonal()).inverse()
-        # For each term, directions V with V V' = H⁻¹ − H_RR⁻¹; or with V V' = H_RR⁻¹, if the term is the greater part.
-        directions = {}
         for i, columns in enumerate(self._columns):
-            if 2 * len(columns) > self.kept.sum():
-                rest = np.setdiff1d(np.flatnonzero(self.kept), columns)
-                own = np.zeros((order, len(rest)))
-                own[rest] = _inverse_root(whole.dense()[np.ix_(rest, rest)])
-                directions[i] = own
+            if 2 * len(columns) > len(kept):
+                rest = np.ix_(*[np.setdiff1d(kept, columns)] * 2)
+                root = _inverse_root(np.sum([part[rest] for part in parts], axis=0))
+                yield i, np.array([np.vdot(covariance, part) - np.vdot(root, part[rest] @ root) for part in parts])
             elif len(columns):
-                directions[i] = covariance[:, columns] @ _inverse_root(covariance[np.ix_(columns, columns)])
-        dearest = int(np.argmax([sum(panel.values.size for panel in root.panels) for root in self._roots]))
-        shares[:, dearest] *= 0
-        for s, root in enumerate(self._roots):
-            if s != dearest:
-                own = self._summed([root]).dense()
-                used = np.flatnonzero(own.diagonal())
-                compact = own if len(used) == order else own[np.ix_(used, used)]
-                for i, vectors in directions.items():
-                    rows = vectors[used].any(axis=1)
-                    vectors = vectors[used[rows]]
-                    trace = np.vdot(vectors, (compact if rows.all() else compact[np.ix_(rows, rows)]) @ vectors)
-                    greater = 2 * len(self._columns[i]) > self.kept.sum()
-                    shares[i, s] = (np.vdot(covariance, own) - trace if greater else trace) / len(self._columns[i])
-        shares[:, dearest] = 1 - shares.sum(axis=1)
-        return np.clip(shares, 0, 1)
+                root = covariance[:, columns] @ _inverse_root(covariance[np.ix_(columns, columns)])
+                yield i, np.array([np.vdot(root, part @ root) for part in parts])
+
+    def _by_solving(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The same, up to a factor, from directions whose covariance is H⁻¹ − H_RR⁻¹. No inverse is formed."""
+        whole, random = self._summed(self._roots), np.random.default_rng(0)
+        ridge = 1e-15 * whole.diagonal()
+        solver = damped(whole, self.kept, ridge)
+        for i, columns in enumerate(self._columns):
+            if len(columns) > _MOST_SOLVED:
+                rest = self.kept.copy()
+                rest[columns] = False
+                scores = np.column_stack([self._score(random) for _ in range(_PROBES // 4)])
+                directions = solver.solve(scores) - damped(whole, rest, ridge).solve(scores)
+            elif len(columns):
+                units = np.zeros((len(self.kept), len(columns)))
+                units[columns, np.arange(len(columns))] = 1.0
+                solved = solver.solve(units)
+                root = _inverse_root(solved[columns])
+                directions = solved @ (
+                    root if len(root) <= _PROBES else root @ random.normal(size=(len(root), _PROBES))
+                )
+            else:
+                continue
+            yield (
+                i,
+                np.array([sum(np.square(root.times(d[:, None])).sum() for d in directions.T) for root in self._roots]),
+            )
+
+    def _score(self, random: np.random.Generator) -> np.ndarray:
+        """A random vector whose covariance is H."""
+        return np.sum([root.transposed_times(random.normal(size=root.shape[0])) for root in self._roots], axis=0)
 
     @cached_property
     def losses(self) -> np.ndarray:
         losses = self._undefined()
         if self._shape[1] == 1 or not self.kept.any():
             return losses
-        ridge = _RIDGE * self._whole.diagonal()
-        covariance = damped(self._whole, self.kept, ridge).inverse()
+        memory.require(5.0 * len(self.kept) ** 2, "the loss of information without each source", "See `shares`.")
+        whole = self._summed(self._roots)
+        ridge = _RIDGE * whole.diagonal()
+        covariance = damped(whole, self.kept, ridge).inverse()
         for s in range(self._shape[1]):
             without = damped(self._summed(self._roots[:s] + self._roots[s + 1 :]), self.kept, ridge).inverse()
             for i, columns in enumerate(self._columns):

@@ -93,6 +93,8 @@ def _shares(check: Check) -> list[str]:
         cells += check.losses.map(lambda loss: "" if math.isnan(loss) else f"({_percent(loss)})".rjust(7))
         title += " (and the part that is lost without it)"
     lines = [title + ":", *table(["Term", *basis], list(cells.itertuples(name=None)), "<" + ">" * len(basis))]
+    if check._information.approximate:
+        lines.append("The model is large, so the shares of long terms are estimates, good to a point or two.")
     if planned := [f"{name} by its {what}" for name, what in basis.items() if what != COUNTS]:
         lines.append(paragraph(f"With no counts yet, these are weighted by what is known: {listing(planned)}."))
     return lines
