@@ -65,6 +65,9 @@ class Cells:
 
 def read_cells(source: Source, factors: Sequence[str], reserved: Iterable[str]) -> Cells:
     """Sum the table over its other columns. No factor may have one of the `reserved` names."""
+    for key in ("outcome", "dispersion", "duplicates", "likelihood_weight"):
+        if getattr(source, key) != getattr(Source, key):
+            raise InputError(f"`{key}` does not apply to this method. `fit` takes it.")
     raw = open_table(source, "the table")
     for name in factors:
         if name in (STUDY, "count", "size", *reserved) or "`" in name:

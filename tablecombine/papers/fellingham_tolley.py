@@ -173,7 +173,8 @@ _DRAWINGS: list[tuple[str, dict[str, Any], dict[str, dict[str, Any]]]] = [  # th
 
 def draw(folder: Path) -> list[Path]:
     """Figures 2 to 7: fitted and actual mortality, as annual probabilities and as survivors by the paper's recipe."""
-    analysis, paths = tc.example("fellingham-tolley"), []
+    analysis = tc.example("fellingham-tolley")
+    paths: list[Path] = []
     for table, formula in FORMULAS.items():
         fit = analysis.fit(formula)
         for title, actual, curves in _DRAWINGS:

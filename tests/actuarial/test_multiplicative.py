@@ -125,6 +125,7 @@ def test_effects_that_the_table_cannot_give_are_refused(cases):
     [
         (lambda: analyse(column="town"), "no column 'town'"),
         (lambda: analyse(column="age"), "named twice"),
+        (lambda: analyse(dispersion=2), "does not apply"),
         (lambda: analyse(level=95), "between 0 and 1"),
         (lambda: analyse(where={"city": "Vejle"}), "at least two levels"),
         (lambda: analyse(DATA.assign(cases=0)), "no events"),
