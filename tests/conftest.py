@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 def large_paths(monkeypatch):
     """Send small analyses down the code that large ones take."""
     from tablecombine.design import blocks
-    from tablecombine.engine import contraction, factor, jacobian, product, rank
+    from tablecombine.engine import contraction, factor, gram, jacobian, likelihoods, panels, product, rank
 
     def forget_plans():
         product._plan.cache_clear()
@@ -20,6 +20,11 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(contraction, "_THREADED", 8)
     monkeypatch.setattr(contraction, "_LEAST_SLAB", 1)
     monkeypatch.setattr(contraction, "_LEAST_VECTOR", 2)
+    monkeypatch.setattr(gram, "WIDE", 4)
+    monkeypatch.setattr(jacobian, "WIDE", 4)
+    monkeypatch.setattr(jacobian, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(panels, "_NARROWED", 0)
+    monkeypatch.setattr(likelihoods, "_CHUNK", 16)
     monkeypatch.setattr(rank, "_DIRECT_WORK", 0)
     monkeypatch.setattr(jacobian.Jacobian, "mostly_full", property(lambda self: len(self.scale) % 3 == 0))
     forget_plans()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -14,10 +14,11 @@ from scipy import sparse
 from tablecombine.engine import threads
 from tablecombine.engine.axes import join, size
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.panels import Block, Panel, add_product
+from tablecombine.engine.gram import WIDE, Piece, panel_product, rooted_rows
+from tablecombine.engine.panels import Block, Panel
 from tablecombine.engine.product import Margins
 from tablecombine.engine.rows import Rows
-from tablecombine.engine.symmetric import Symmetric
+from tablecombine.engine.symmetric import Symmetric, span
 
 _CHUNK = 4_000_000  # entries of a Jacobian that are made dense at once
 _ALWAYS_DENSE = 200_000
@@ -30,6 +31,7 @@ class Jacobian:
     panels: tuple[Panel, ...]
     scale: np.ndarray
     order: int  # the number of coefficients
+    local: np.ndarray | None = None  # the columns of a factor of very many levels
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,17 +46,19 @@ class Jacobian:
         return 6 * sum(widths) >= self.order
 
     def scaled(self, factor: np.ndarray | float) -> Jacobian:
-        return Jacobian(self.panels, self.scale * factor, self.order)
+        return replace(self, scale=self.scale * factor)
 
     def take(self, rows: np.ndarray | slice) -> Jacobian:
-        return Jacobian(tuple(panel.take(rows) for panel in self.panels), self.scale[rows], self.order)
+        return replace(self, panels=tuple(panel.take(rows) for panel in self.panels), scale=self.scale[rows])
 
     def combine(self, matrix: sparse.csr_array) -> Jacobian:
         """`matrix` times the Jacobian."""
         matrix = sparse.csr_array(
             (matrix.data * self.scale[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape
         )
-        return Jacobian(tuple(panel.combine(matrix) for panel in self.panels), np.ones(matrix.shape[0]), self.order)
+        return replace(
+            self, panels=tuple(panel.combine(matrix) for panel in self.panels), scale=np.ones(matrix.shape[0])
+        )
 
     def chunks(self) -> list[slice]:
         """Ranges of rows that are small enough to make dense."""
@@ -62,9 +66,15 @@ class Jacobian:
 
     def dense(self) -> np.ndarray:
         out = np.zeros(self.shape)
-        for panel in self.panels:
-            panel.add_to(out)
-        out *= self.scale[:, None]
+
+        def fill(rows: slice) -> None:
+            for panel in self.panels:
+                panel.take(rows).add_to(out[rows])
+            out[rows] *= self.scale[rows, None]
+
+        threads.each(
+            fill, threads.pieces(len(out), len(out) if out.size < 1_000_000 else -(-len(out) // threads.count()))
+        )
         return out
 
     def to_sparse(self) -> sparse.csr_array:
@@ -85,9 +95,15 @@ class Jacobian:
             total += panel.expansion.matrix.T @ by_cell
         return total
 
-    def add_gram(self, out: Symmetric, weights: np.ndarray | float = 1.0) -> None:
-        """Add D' · diag(weights) · D."""
+    def add_gram(self, out: Symmetric, weights: np.ndarray | float = 1.0, rough: bool = False) -> None:
+        """Add D' · diag(weights) · D. If `rough`, and the weights are positive, a cheaper lower bound may do."""
         weights = np.broadcast_to(weights, self.scale.shape)
+        widest, *others = sorted(self.panels, key=lambda panel: -panel.expansion.width)
+        narrow = sum(panel.expansion.width for panel in others)
+        large = len(weights) * self.order > _ALWAYS_DENSE and widest.expansion.keys == 1
+        if large and min(widest.expansion.width, len(widest.expansion.columns)) >= max(WIDE, 4 * narrow):
+            _add_wide_gram(out, widest, others, weights * self.scale * self.scale, rough)
+            return
         if self.mostly_full:
             rooted = self.scaled(np.sqrt(np.abs(weights)))
             for chunk in self.chunks():
@@ -98,8 +114,7 @@ class Jacobian:
                 out.add_rows(rows, 1.0)
             return
         weights = weights * self.scale * self.scale
-        for left, right in itertools.combinations_with_replacement(self.panels, 2):
-            add_product(out, left, right, weights, mirrored=left is not right)
+        _add_products(out, [(*pair, weights) for pair in itertools.combinations_with_replacement(self.panels, 2)])
 
     def add_crossed(self, out: Symmetric, others: Sequence[Jacobian], own: np.ndarray) -> None:
         """Add D' · diag(own) · D + D' · E + E' · D, where E is the sum of the others, which have the same rows."""
@@ -112,17 +127,70 @@ class Jacobian:
             return
         self.add_gram(out, own)
         for other in others:
-            for left, right in itertools.product(self.panels, other.panels):
-                add_product(out, left, right, self.scale * other.scale, mirrored=True)
+            scale = self.scale * other.scale
+            _add_products(out, [(*pair, scale) for pair in itertools.product(self.panels, other.panels)])
+
+
+def _products(pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> list[tuple[Piece, bool]]:
+    """Each pair's pieces, and whether their transposes count too, as they do for two different panels."""
+
+    def multiply(pair: tuple[Panel, Panel, np.ndarray]) -> list[tuple[Piece, bool]]:
+        return [(piece, pair[0] is not pair[1]) for piece in panel_product(*pair, symmetric=pair[0] is pair[1])]
+
+    pairs = sorted(pairs, key=lambda pair: -pair[0].values.size * pair[1].expansion.width)
+    large = sum(left.values.size + right.values.size for left, right, _ in pairs) > 50_000 * len(pairs)
+    return [piece for pieces in (threads.each(multiply, pairs) if large else map(multiply, pairs)) for piece in pieces]
+
+
+def _add_products(out: Symmetric, pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> None:
+    for piece, mirrored in _products(pairs):
+        out.add_block(*piece, mirrored)
+
+
+def _add_wide_gram(out: Symmetric, wide: Panel, others: Sequence[Panel], weights: np.ndarray, rough: bool) -> None:
+    """One panel is full and wide, as counties are in a national table, and its square is nearly all the work.
+
+    The rough form skips that square: it projects the rows on the span of the other panels' few columns.
+    """
+    pairs = [(*pair, weights) for pair in itertools.combinations_with_replacement(others, 2)]
+    pairs += [(panel, wide, weights) for panel in others]
+    few = np.unique(np.concatenate([np.zeros(0, dtype=np.intp), *(panel.expansion.columns for panel in others)]))
+    columns = wide.expansion.columns
+    if not (rough and 0 < 4 * len(few) < min(len(weights), 2 * len(columns)) and not np.isin(few, columns).any()):
+        _add_products(out, pairs)
+        out.add_gram(rooted_rows(wide, weights), columns)
+        return
+    strip, place = np.zeros((len(few), out.order)), np.full(out.order, -1)
+    place[few] = np.arange(len(few))
+    for (down, across, block), mirrored in _products(pairs):
+        block = block.toarray() if sparse.issparse(block) else block
+        for rows, own, values in [(down, across, block), (across, down, block.T)][: 1 + mirrored]:
+            if len(rows) and place[rows[0]] >= 0:
+                strip[(place[rows], at) if isinstance(at := span(own), slice) else np.ix_(place[rows], own)] += values
+    unit = np.sqrt(np.maximum(strip[:, few].diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(strip[:, few] / unit / unit[:, None])
+    kept = values > 1e-10
+    out.add_rows((vectors[:, kept] / np.sqrt(values[kept]) / unit[:, None]).T @ strip, 1.0)
+
+
+def local_columns(blocks: Sequence[Block]) -> np.ndarray | None:
+    return next((block.local for block in blocks if block.local is not None), None)
 
 
 def jacobians(slopes: Margins, tables: Sequence[Rows], blocks: Sequence[Block]) -> list[Jacobian]:
     """W · diag(slopes) · X for each table, from one margin for each table and block."""
-    margins = iter(slopes.margins([join(rows.axes, block.axes) for rows in tables for block in blocks]))
+    pairs = list(itertools.product(tables, blocks))
+    margins = slopes.margins([join(rows.axes, block.axes) for rows, block in pairs])
+
+    def lay_out(i: int) -> Panel:
+        return pairs[i][1].panel(margins[i], pairs[i][0].axes).narrowed()
+
+    large = sum(margin.values.size for margin in margins) > 50_000 * len(pairs)
+    made = iter(threads.each(lay_out, range(len(pairs))) if large else map(lay_out, range(len(pairs))))
     results = []
     for rows in tables:
-        panels = tuple(block.panel(next(margins), rows.axes) for block in blocks)
-        on_grid = Jacobian(panels, np.ones(size(rows.axes)), blocks[0].matrix.shape[1])
+        panels = tuple(itertools.islice(made, len(blocks)))
+        on_grid = Jacobian(panels, np.ones(size(rows.axes)), blocks[0].matrix.shape[1], local_columns(blocks))
         if rows.starts is not None:
             results.append(on_grid.combine(rows.matrix))
         else:
@@ -138,4 +206,5 @@ def add_cell_gram(out: Symmetric, cells: Margins, weights: Sequence[Factor] | No
     for (left, right), margin in zip(pairs, margins, strict=True):
         ones = Factor(np.ones([axis.size for axis in left.axes]), left.axes)
         design, crossed = left.panel(ones, left.axes), right.panel(margin, left.axes)
-        add_product(out, design, crossed, ones.values.ravel(), mirrored=left is not right)
+        for piece in panel_product(design, crossed, ones.values.ravel(), symmetric=False):
+            out.add_block(*piece, mirrored=left is not right)

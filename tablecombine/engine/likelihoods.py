@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine import censoring
+from tablecombine.engine import censoring, threads
 
 _TINY = 1e-150
+_CHUNK = 65_536
 
 
 class Curvature(NamedTuple):
@@ -110,12 +111,27 @@ class Independent:
         half *= 2
         return half
 
+    @cached_property
+    def _chunks(self) -> list[tuple[slice, Independent]]:
+        """A long table in parts that fit the cache. Empty if it is short, or has hidden counts."""
+        if len(self.count) < 4 * _CHUNK or self.bounds is not None:
+            return []
+        parts = threads.pieces(len(self.count), _CHUNK)
+        return [(p, Independent(self.count[p], None if self.trials is None else self.trials[p])) for p in parts]
+
     def total_deviance(self, mean: np.ndarray) -> float:
+        if self._chunks:
+            return sum(threads.each(lambda chunk: chunk[1].total_deviance(mean[chunk[0]]), self._chunks))
         return float(self.deviance(mean).sum())
 
     def score(self, mean: np.ndarray) -> np.ndarray:
         """The derivative of the log-likelihood in each mean."""
-        return (self.completed(mean) - self._inside(mean)) / self.variance(mean)
+        if self._chunks:
+            out = np.empty(len(mean))
+            threads.each(lambda chunk: np.copyto(out[chunk[0]], chunk[1].score(mean[chunk[0]])), self._chunks)
+            return out
+        mean = self._inside(mean)
+        return (self.completed(mean) - mean) / (mean if self.trials is None else self.variance(mean))
 
     def curvature(self, mean: np.ndarray, observed: bool) -> Curvature:
         """Observed; or with the residuals left out, which is never negative."""

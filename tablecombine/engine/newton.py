@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 
 from tablecombine import progress
+from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.problem import Point, Problem
 from tablecombine.engine.symmetric import Solver, Symmetric
 
@@ -173,7 +174,8 @@ def damped(information: Symmetric, free: np.ndarray, precision: np.ndarray) -> S
         solver = information.factor(free, precision + damping * diagonal)
         if solver is not None:
             return solver
-    steepest = Symmetric(len(free)).factor(free, 1.0)
+    local = np.ones(len(free), dtype=bool) if len(free) > 1_000 else None
+    steepest = new_matrix(len(free), local).factor(free, 1.0)
     assert steepest is not None
     return steepest
 

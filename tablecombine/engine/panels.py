@@ -14,14 +14,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from tablecombine.engine import threads
 from tablecombine.engine.axes import Axes, Axis, grouping, join, on, shape, size
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.symmetric import Symmetric, span
+from tablecombine.engine.symmetric import span
+
+_NARROWED = 20_000  # entries for each key from which narrowing pays
+_MANY = 6_000  # columns from which a block is eliminated, not factored densely
 
 
 class Expansion:
@@ -36,7 +39,7 @@ class Expansion:
             (matrix.data, (np.cumsum(used) - 1)[matrix.indices], matrix.indptr),
             shape=(matrix.shape[0], len(self.columns)),
         )
-        self._parts: dict[int, list[tuple[Any, ...]]] = {}
+        self._parts: dict[int, _Part] = {}
 
     @cached_property
     def transposed(self) -> sparse.csr_array:
@@ -47,25 +50,68 @@ class Expansion:
         """The compact matrix as an array, if it is small."""
         return self.compact.toarray() if self.compact.shape[0] * self.compact.shape[1] <= 100_000 else None
 
-    def add_product(self, values: np.ndarray, key: int, out: np.ndarray) -> None:
-        """Add `values` times one key's rows to `out`: full columns by BLAS, columns of one entry by copying."""
+    def part(self, key: int) -> _Part:
+        """One key's rows."""
         if key not in self._parts:
-            part = self.matrix[key * self.width : (key + 1) * self.width].tocsc()
-            entries = np.diff(part.indptr)
-            single = np.flatnonzero(entries == 1)
-            full = np.flatnonzero((entries > 1) & (entries * 32 >= self.width))
-            rest = np.flatnonzero((entries > 1) & (entries * 32 < self.width))
-            source, scale = part.indices[part.indptr[single]], part.data[part.indptr[single]]
-            self._parts[key] = [
-                (span(single), span(source) if (np.diff(source) > 0).all() else source, scale),
-                (span(full), part[:, full].toarray()),
-                (span(rest), part[:, rest]),
-            ]
-        (single, source, scale), *products = self._parts[key]
-        out[:, single] += values[:, source] if (scale == 1).all() else values[:, source] * scale
-        for columns, matrix in products:
-            if matrix.shape[1]:
-                out[:, columns] += values @ matrix
+            self._parts[key] = _Part(self.matrix[key * self.width : (key + 1) * self.width])
+        return self._parts[key]
+
+    @cached_property
+    def narrow(self) -> Expansion | None:
+        """The choice of each key's columns, if they are at most half as many as its cells."""
+        if 2 * len(self.columns) > self.width * self.keys:
+            return None
+        columns = [self.part(key).columns for key in range(self.keys)]
+        width = max(1, *map(len, columns))
+        if 2 * width > self.width:
+            return None
+        real = np.arange(width) < np.array([len(own) for own in columns])[:, None]
+        choice = (np.ones(real.sum()), np.concatenate(columns), np.append(0, np.cumsum(real)))
+        return Expansion(sparse.csr_array(choice, shape=(real.size, self.matrix.shape[1])), width)
+
+    @cached_property
+    def _whole(self) -> _Part:
+        return _Part(self.matrix)
+
+    def after(self, values: np.ndarray) -> np.ndarray:
+        """values · compact."""
+        return values @ self.dense if self.dense is not None and self.dense.size < 5_000 else self._whole.apply(values)
+
+    def before(self, values: np.ndarray) -> np.ndarray:
+        """compact' · values."""
+        return self.dense.T @ values if self.dense is not None and self.dense.size < 5_000 else self.transposed @ values
+
+
+class _Part:
+    """A sparse matrix on the columns that it uses, sorted into those of one entry, which are applied by copying, full
+    ones, which go to BLAS, and the rest."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        by_column = matrix.tocsc()
+        entries = np.diff(by_column.indptr)
+        self.columns = np.flatnonzero(entries)
+        entries, first = entries[self.columns], by_column.indptr[self.columns]
+        single, full = entries == 1, entries * 16 >= matrix.shape[0]
+        source, scale = by_column.indices[first[single]], by_column.data[first[single]]
+        self._single = span(np.flatnonzero(single))
+        self._source = span(source) if (np.diff(source) > 0).all() else source
+        self._scale = None if (scale == 1).all() else scale
+        self._products = []
+        for chosen, dense in ((full & ~single, True), (~full & ~single, False)):
+            if chosen.any():
+                part = by_column[:, self.columns[chosen]]
+                self._products.append((span(np.flatnonzero(chosen)), part.toarray() if dense else part))
+
+    def apply(self, values: np.ndarray, scale: np.ndarray | None = None, out: np.ndarray | None = None) -> np.ndarray:
+        """values · matrix, with each row times its scale."""
+        out = np.empty((len(values), len(self.columns))) if out is None else out
+        copied = values[:, self._source]
+        out[:, self._single] = copied if self._scale is None else copied * self._scale
+        for columns, matrix in self._products:
+            out[:, columns] = values @ matrix
+        if scale is not None:
+            out *= scale
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +138,35 @@ class Panel:
     def to_sparse(self) -> sparse.csr_array:
         return self.by_cell() @ self.expansion.matrix
 
+    def narrowed(self) -> Panel:
+        """With the expansion multiplied in, if a key's cells are many and their columns few, as for a polynomial."""
+        expansion = self.expansion
+        if expansion.width < 8 or self.values.size < _NARROWED * expansion.keys or expansion.narrow is None:
+            return self
+        values = np.zeros((len(self.key), expansion.narrow.width))
+
+        def fill(group: tuple[int, np.ndarray | slice]) -> None:
+            part = expansion.part(group[0])
+            values[group[1], : len(part.columns)] = part.apply(self.values[group[1]])
+
+        threads.each(fill, by_key(self.key))
+        return Panel(values, self.key, expansion.narrow)
+
     def add_to(self, out: np.ndarray) -> None:
         """Add the panel to a dense array of rows × coefficients."""
         expansion = self.expansion
         if expansion.keys == 1:
-            expansion.add_product(self.values, 0, out)
+            out[:, span(expansion.columns)] += expansion.after(self.values)
         elif expansion.dense is not None and len(self.key) * expansion.keys * expansion.width <= 100_000:
             spread = np.zeros((len(self.key), expansion.keys, expansion.width))
             spread[np.arange(len(self.key)), self.key] = self.values
             out[:, span(expansion.columns)] += spread.reshape(len(self.key), len(expansion.dense)) @ expansion.dense
         elif expansion.width > 8 and self.values.size > 2_000 * min(expansion.keys, len(self.key)):
-            for key, rows in _by_key(self.key):
-                part = out[rows]
-                expansion.add_product(self.values[rows], key, part)
-                out[rows] = part
+            for key, rows in by_key(self.key):
+                part = expansion.part(key)
+                columns = span(part.columns)
+                scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
+                out[np.ix_(rows, columns) if scattered else (rows, columns)] += part.apply(self.values[rows])
         else:
             entries = self.to_sparse().tocoo()
             out[entries.row, entries.col] += entries.data
@@ -114,7 +175,8 @@ class Panel:
         """The panel times a matrix of coefficients × vectors."""
         effects = self.expansion.matrix @ vectors
         if self.expansion.keys == 1:
-            return self.values @ effects
+            parts = threads.pieces(len(self.key), max(1, 500_000 // self.expansion.width))
+            return np.concatenate(threads.each(lambda rows: self.values[rows] @ effects, parts))
         return self.values * effects[self.key] if self.expansion.width == 1 else self.by_cell() @ effects
 
     def combine(self, matrix: sparse.csr_array) -> Panel:
@@ -127,47 +189,10 @@ class Panel:
         return Panel.of(matrix @ self.by_cell() @ self.expansion.matrix)
 
 
-def _by_key(key: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
+def by_key(key: np.ndarray) -> list[tuple[int, np.ndarray | slice]]:
     order = np.argsort(key, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if len(key) else []
     return [(int(key[rows[0]]), span(rows)) for rows in groups]
-
-
-def add_product(out: Symmetric, left: Panel, right: Panel, weights: np.ndarray, mirrored: bool) -> None:
-    """Add left' · diag(weights) · right, and its transpose if `mirrored`."""
-    if left.expansion.width > right.expansion.width:
-        left, right = right, left
-    first, second = left.expansion, right.expansion
-    if not (len(first.columns) and len(second.columns) and len(weights)):
-        return
-    pairs, pair = _distinct(left.key * second.keys + right.key, first.keys * second.keys)
-    blocks = np.empty((len(pairs), first.width, second.width))
-    if first.width > 2 and len(pairs) * 2_000 < len(pair) * first.width * second.width:
-        for i, rows in _by_key(pair):
-            np.matmul((left.values[rows] * weights[rows, None]).T, right.values[rows], out=blocks[i])
-    else:
-        starts = np.arange(len(pair) + 1)
-        for k in range(first.width):
-            summing = sparse.csc_array((left.values[:, k] * weights, pair, starts), shape=(len(pairs), len(pair)))
-            blocks[:, k] = summing @ right.values
-    down, across = np.divmod(pairs, second.keys)
-    full_shape = (first.keys * first.width, second.keys * second.width)
-    if first.keys * second.keys <= 4 * len(pairs) or full_shape[0] * full_shape[1] <= 50_000:
-        middle = np.zeros((first.keys, first.width, second.keys, second.width))
-        middle[down, :, across, :] = blocks
-        product = (second.transposed @ (first.transposed @ middle.reshape(full_shape)).T).T
-    else:
-        starts = np.searchsorted(down, np.arange(first.keys + 1))
-        by_cell = sparse.bsr_array((blocks, across, starts), shape=full_shape).tocsr()
-        product = first.transposed @ by_cell @ second.compact
-    out.add_block(first.columns, second.columns, product, mirrored)
-
-
-def _distinct(codes: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    if limit > 8 * len(codes) + 1_000:
-        return np.unique(codes, return_inverse=True)
-    present = np.bincount(codes, minlength=limit) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +212,13 @@ class Block:
         np.maximum.at(top, self.matrix.indices, self.matrix.data)
         np.minimum.at(bottom, self.matrix.indices, self.matrix.data)
         return np.maximum(top - bottom, np.maximum(top, -bottom) / np.where(top > bottom, 20, 1))
+
+    @cached_property
+    def local(self) -> np.ndarray | None:
+        """If the block has a factor of very many levels: the columns that each touch only a few of its cells."""
+        entries = np.bincount(self.matrix.indices, minlength=self.matrix.shape[1])
+        local = (entries > 0) & (entries * np.count_nonzero(entries) <= 8 * self.matrix.shape[0])
+        return local if local.sum() >= max(_MANY, 0.7 * len(local)) else None
 
     def effects(self, beta: np.ndarray) -> Factor:
         return Factor((self.matrix @ beta).reshape(shape(self.axes)), self.axes)

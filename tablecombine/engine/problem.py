@@ -9,13 +9,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tablecombine.engine import memory
 from tablecombine.engine.axes import join, refines, size
+from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.jacobian import Jacobian, add_cell_gram, jacobians
+from tablecombine.engine.jacobian import Jacobian, add_cell_gram, jacobians, local_columns
 from tablecombine.engine.likelihoods import FixedTotals, Likelihood
 from tablecombine.engine.product import SMALL, Product, peak_size
 from tablecombine.engine.rows import Rows
@@ -88,6 +90,10 @@ class Problem:
         ranges = np.max([block.ranges for surface in self.by_surface for block in surface.blocks], axis=0)
         return np.where(ranges > 0, ranges, 1.0)
 
+    def new_matrix(self) -> Symmetric:
+        """An empty matrix of the form that suits the information."""
+        return new_matrix(self.order, local_columns([block for surface in self.by_surface for block in surface.blocks]))
+
     def at(self, beta: np.ndarray) -> Point:
         return Point(self, beta)
 
@@ -128,6 +134,7 @@ class Point:
 
     def __init__(self, problem: Problem, beta: np.ndarray) -> None:
         self.problem, self.beta = problem, beta
+        self.kept: dict[object, Any] = {}  # what others have worked out at this point
         self.cells: dict[Surface, CellValues] = {surface: surface.at(beta) for surface in problem.by_surface}
 
     def _groups(self) -> Iterator[tuple[CellValues, list[int], list[Observations]]]:
@@ -202,7 +209,7 @@ class Point:
         """Minus the Hessian of the log-likelihood of the tables wanted, or its expectation. It has no penalty."""
         problem = self.problem
         wanted = range(len(problem.tables)) if wanted is None else wanted
-        out = Symmetric(problem.order)
+        out = problem.new_matrix()
         curvatures = {i: problem.tables[i].likelihood.curvature(self.means[i], observed) for i in wanted}
         general = [i for i in wanted if curvatures[i].mix is not None or not problem.tables[i].resolved]
         for i, jacobian in self.jacobians(general).items():

@@ -126,11 +126,16 @@ def _gather(requests: tuple[Axes, ...], limit: int) -> tuple[tuple[Axes, tuple[i
         groups[home] = (*groups.get(home, ()), i)
     while len(groups) > 1:
         smallest = sorted(groups, key=size)[:16]
-        union = min((join(one, other) for one, other in itertools.combinations(smallest, 2)), key=size)
-        if size(union) > limit:
+        union = min((join(one, other) for one, other in itertools.combinations(smallest, 2)), key=_effort)
+        if _effort(union) > limit:
             break
         groups[union] = tuple(i for axes in list(groups) if refines(union, axes) for i in groups.pop(axes))
     return tuple(groups.items())
+
+
+def _effort(axes: Axes) -> int:
+    """A margin's cells; but grouping the innermost axis saves little, since its sums are short."""
+    return size(axes) if size(axes) <= SMALL else size(axes[:-1]) * len(axes[-1].codes)
 
 
 def eliminate(factors: Sequence[Factor], keep: Axes) -> Factor:

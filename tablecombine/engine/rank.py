@@ -9,20 +9,24 @@ scale; and the rows are derivatives of logarithms, so none depends on the counts
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from tablecombine import progress
+from tablecombine.engine.axes import cell_map, join, size
+from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.jacobian import Jacobian
 from tablecombine.engine.newton import damped
 from tablecombine.engine.problem import Point, Problem
+from tablecombine.engine.start import normal_equations
 from tablecombine.engine.symmetric import Symmetric
 
 TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
 _ENTRY = 1e-6  # an entry of a unit null vector below this is rounding error
+_SHIFT = 1e-11  # added to the scaled J'J so that it can be factored
 _DIRECT_WORK = 4e8  # rows · columns² up to which the Jacobian is factored whole
 
 
@@ -110,7 +114,7 @@ def ranks(flat: Point, jacobians: list[Jacobian], order: np.ndarray | None = Non
     problem = flat.problem
     order = np.arange(problem.order) if order is None else order
     scale = column_scale(flat)
-    first = null_space(jacobians, scale)
+    first = null_space(jacobians, scale, guide=lambda: normal_equations(problem, flat, jacobians)[::2])
     flat_kept = ~first.dependent(order)
     if flat_kept.all() or _in_design(problem, first):
         return Ranks(first, first, flat.beta, flat_kept, flat_kept)
@@ -127,21 +131,42 @@ def ranks(flat: Point, jacobians: list[Jacobian], order: np.ndarray | None = Non
 
 
 def _in_design(problem: Problem, space: NullSpace) -> bool:
-    """Whether the null vectors leave η unchanged block by block, and so are null at every point."""
-    blocks = {block for surface in problem.by_surface for block in surface.blocks}
-    directions = space.directions
-    size = np.abs(directions * column_ranges(problem)[:, None]).max(axis=0)
-    return all((np.abs(block.matrix @ directions).max(axis=0) < 1e-12 * size).all() for block in blocks)
+    """Whether the null vectors leave every cell's η unchanged, and so are null at every point."""
+    directions = space.directions / np.abs(space.directions * problem.column_ranges[:, None]).max(axis=0)
+    for surface in problem.by_surface:
+        effects = [(block.axes, block.matrix @ directions) for block in surface.blocks]
+        effects = [(axes, values) for axes, values in effects if np.abs(values).max() > 1e-11]
+        grid = join(*(axes for axes, _ in effects))
+        if size(grid) * directions.shape[1] > 5e6:
+            return False
+        if np.abs(sum(values[cell_map(grid, axes)] for axes, values in effects)).max() > 1e-10:
+            return False
+    return True
 
 
-def null_space(jacobians: Sequence[Jacobian], scale: np.ndarray, tolerance: float = TOLERANCE) -> NullSpace:
-    """The null space of the stacked Jacobians."""
+def null_space(
+    jacobians: Sequence[Jacobian],
+    scale: np.ndarray,
+    tolerance: float = TOLERANCE,
+    guide: Callable[[], tuple[Symmetric, float]] | None = None,
+) -> NullSpace:
+    """The null space of the stacked Jacobians.
+
+    `guide` gives a weighted J'J that is wanted anyway, and its mean weight. It only says where to look.
+    """
     columns = len(scale)
     rows = sum(jacobian.shape[0] for jacobian in jacobians)
     if max(rows, columns) * columns**2 <= _DIRECT_WORK:
         values, basis = _singular([jacobian.dense() / scale for jacobian in jacobians], columns)
     else:
-        values, basis = _smallest_singular(jacobians, scale)
+        found = None if guide is None else _smallest_singular(jacobians, scale, *guide(), exact=False)
+        if found is None:
+            gram = new_matrix(columns, jacobians[0].local)
+            for jacobian in jacobians:
+                jacobian.add_gram(gram)
+            found = _smallest_singular(jacobians, scale, gram, 1.0, exact=True)
+        assert found is not None
+        values, basis = found
     null = values < tolerance
     smallest_kept, largest_dropped = values[~null].min(initial=np.inf), values[null].max(initial=0.0)
     return NullSpace(basis[:, null], scale, float(smallest_kept), float(largest_dropped))
@@ -167,26 +192,38 @@ def _restricted(jacobians: Sequence[Jacobian], scale: np.ndarray, basis: np.ndar
     return values, basis @ right
 
 
-def _smallest_singular(jacobians: Sequence[Jacobian], scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _smallest_singular(
+    jacobians: Sequence[Jacobian], scale: np.ndarray, gram: Symmetric, weight: float, exact: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The smallest singular values of a large Jacobian: all that are near zero, and at least one that is not.
 
-    Inverse iteration on J'J finds the subspace, which is widened until it holds a clearly non-null direction.
+    Inverse iteration on J'J finds the subspace, which is widened until it holds clearly non-null directions. If
+    `gram` is not exactly J'J, gives None unless each direction is clearly null or clearly not.
     """
     columns = len(scale)
-    gram = Symmetric(columns)
-    for jacobian in jacobians:
-        jacobian.add_gram(gram)
-    solver = damped(gram, np.ones(columns, dtype=bool), 1e-11 * scale**2)
+    solver = damped(gram, np.ones(columns, dtype=bool), _SHIFT * weight * scale**2)
+
+    def inverse_times(vectors: np.ndarray) -> np.ndarray:
+        return weight * scale[:, None] * solver.solve(scale[:, None] * vectors)
+
     random = np.random.default_rng(0)
     width = min(columns, 6)
     while True:
         basis = random.standard_normal((columns, width))
         for _ in range(3):
-            basis = linalg.qr(scale[:, None] * solver.solve(scale[:, None] * basis), mode="economic")[0]
-        values, basis = _restricted(jacobians, scale, basis)
-        if width == columns or (values > 1e-4).sum() >= 2:
+            basis = linalg.qr(inverse_times(basis), mode="economic")[0]
+        # The singular values of the inverse keep the large ones apart from the rounding error of the null ones.
+        _, inverse_squares, turn = np.linalg.svd(np.linalg.qr(inverse_times(basis), mode="r"))
+        basis, clear = basis @ turn.T, inverse_squares < 1e-3 / _SHIFT
+        if width == columns or clear.sum() >= 2:
             break
         width = min(columns, 4 * width)
+    if not exact:
+        values = inverse_squares**-0.5
+        if not clear.all():
+            values[~clear], basis[:, ~clear] = _restricted(jacobians, scale, basis[:, ~clear])
+        return (values, basis) if (values[~clear] < TOLERANCE / 10).all() else None
+    values, basis = _restricted(jacobians, scale, basis)
     doubtful = (values > 1e-13) & (values < 1e-7)
     if doubtful.any() and width < columns:
         # Rounding in J'J leaves a little of the other directions in each vector. J itself measures and removes it.

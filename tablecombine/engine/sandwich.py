@@ -24,7 +24,7 @@ from tablecombine.engine.symmetric import Symmetric
 def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]) -> Symmetric:
     """B, where each group in `together` lists tables of one study and one likelihood that share events."""
     tables = point.problem.tables
-    out = Symmetric(point.problem.order)
+    out = point.problem.new_matrix()
     loadings, variances, kept = [], [], []
     for i, jacobian in point.jacobians().items():
         likelihood, mean = tables[i].likelihood, point.means[i]

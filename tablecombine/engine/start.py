@@ -4,12 +4,33 @@ from __future__ import annotations
 
 import numpy as np
 
-from tablecombine.engine.jacobian import Jacobian
+from tablecombine.engine.jacobian import Jacobian, add_cell_gram
 from tablecombine.engine.likelihoods import FixedTotals
 from tablecombine.engine.newton import damped
 from tablecombine.engine.problem import Observations, Point, Problem
+from tablecombine.engine.product import Product
 from tablecombine.engine.surface import inverse_link, link
 from tablecombine.engine.symmetric import Solver, Symmetric
+
+
+def normal_equations(problem: Problem, flat: Point, jacobians: list[Jacobian]) -> tuple[Symmetric, np.ndarray, float]:
+    """J' · weights · J, or a lower bound on it; J' · weights · response; and the mean weight."""
+    key = ("normal equations", *(table.weight for table in problem.tables))
+    if key not in flat.kept:
+        normal, responses, total = problem.new_matrix(), [], 0.0
+        for table, mean, jacobian in zip(problem.tables, flat.means, jacobians, strict=True):
+            response, weights, slope = _working(table, mean)
+            weights, total = table.weight * weights, total + table.weight * weights.sum()
+            if isinstance(table.likelihood, FixedTotals):
+                responses.append(table.likelihood.centring(mean).T @ (weights * response))
+            else:
+                responses.append(weights * response * (table.scale / slope) / mean)
+            if table.resolved and not isinstance(table.likelihood, FixedTotals):
+                add_cell_gram(normal, Product([table.rows.spread(weights)]), None, table.surface.blocks)
+            else:
+                jacobian.scaled(1 / slope).add_gram(normal, weights, rough=True)
+        flat.kept[key] = normal, flat.pull_back(responses), total / sum(map(len, flat.means))
+    return flat.kept[key]
 
 
 def starting_values(
@@ -19,12 +40,8 @@ def starting_values(
 
     The factor of the normal equations is returned too, since it is close to the information.
     """
-    normal, right = Symmetric(problem.order), problem.precision * problem.centre
-    for table, mean, jacobian in zip(problem.tables, flat.means, jacobians, strict=True):
-        response, weights, slope = _working(table, mean)
-        on_link_scale = jacobian.scaled(1 / slope)
-        on_link_scale.add_gram(normal, table.weight * weights)
-        right = right + on_link_scale.transposed_times(table.weight * weights * response)
+    normal, right, _ = normal_equations(problem, flat, jacobians)
+    right = right + problem.precision * problem.centre
     # A direction that the tables barely see can come out wild, and a ridge then gives a better start.
     metric = problem.column_ranges**2
     typical = float(np.median(normal.diagonal() / metric)) if problem.order else 0.0
@@ -36,7 +53,7 @@ def starting_values(
         if solver is None or trial.value > best.value:
             solver = factor
         best = trial if trial.value > best.value else best
-        if trial is best and problem.dear and problem.reach(trial.beta) < 30:
+        if problem.dear and trial is best and problem.reach(trial.beta) < 30:
             break
     assert solver is not None
     return best.beta, solver

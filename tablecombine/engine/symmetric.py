@@ -5,6 +5,7 @@ Everything that solves with an information matrix sees it through these two clas
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.linalg import blas, lapack
 
 from tablecombine.engine import memory, threads
 
+ADVICE = "Drop an interaction, or replace a factor of many levels by a grouping, poly() or spline()."
 _SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding error
 
 
@@ -36,11 +38,7 @@ class Symmetric:
     """A dense symmetric matrix. Only its lower triangle is kept right until `dense` is asked for."""
 
     def __init__(self, order: int) -> None:
-        memory.require(
-            4.0 * order**2,
-            f"the information matrix of {order:,} coefficients",
-            "Drop an interaction, or replace a factor of many levels by a grouping, poly() or spline().",
-        )
+        memory.require(4.0 * order**2, f"the information matrix of {order:,} coefficients", ADVICE)
         self.order = order
         self._values = np.zeros((order, order))
 
@@ -63,6 +61,13 @@ class Symmetric:
         if rows.size:
             blas.dsyrk(sign, rows.T, beta=1.0, c=self._values.T, overwrite_c=True)
 
+    def add_gram(self, chunks: Iterable[tuple[np.ndarray, float]], columns: np.ndarray) -> None:
+        """`add_rows` for each chunk, whose rows hold only these ascending columns."""
+        part = Symmetric(len(columns))
+        for rows, sign in chunks:
+            part.add_rows(rows, sign)
+        self.add_block(columns, columns, part._values, mirrored=False)
+
     def add_crossed(self, left: np.ndarray, right: np.ndarray) -> None:
         """Add left' · right and its transpose."""
         if left.size:
@@ -75,21 +80,30 @@ class Symmetric:
         return mirror(self._values)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        return self.dense() @ vectors
+        if vectors.ndim == 1 or vectors.size < 100_000:
+            return self.dense() @ vectors
+        return blas.dsymm(1.0, self._values.T, vectors.T, side=True).T
 
     def factor(self, free: np.ndarray, shift: np.ndarray | float = 0.0) -> Solver | None:
         """Factor the free rows and columns, with `shift` added to the diagonal. None if not positive definite."""
-        values = self._values.copy()
-        diagonal = np.where(free, values.diagonal() + shift, 1.0)
-        values[~free, :] = 0.0
-        values[:, ~free] = 0.0
-        np.fill_diagonal(values, diagonal)
-        if not self.order:
-            return Solver(values, free)
-        upper, failed = lapack.dpotrf(values.T, clean=False, overwrite_a=True)
-        if failed or not (upper.diagonal() ** 2 > _SINGULAR * diagonal).all():
-            return None
-        return Solver(upper, free)
+        return factor_dense(self._values, free, shift)
+
+
+def factor_dense(
+    lower: np.ndarray, free: np.ndarray, shift: np.ndarray | float, reference: np.ndarray | float = 0.0
+) -> Solver | None:
+    """`reference` is the diagonal before any elimination, against which a pivot is judged too."""
+    values = lower.copy()
+    diagonal = np.where(free, values.diagonal() + shift, 1.0)
+    values[~free, :] = 0.0
+    values[:, ~free] = 0.0
+    np.fill_diagonal(values, diagonal)
+    if not len(free):
+        return Solver(values, free)
+    upper, failed = lapack.dpotrf(values.T, clean=False, overwrite_a=True)
+    if failed or not (upper.diagonal() ** 2 > _SINGULAR * np.maximum(diagonal, reference * free)).all():
+        return None
+    return Solver(upper, free)
 
 
 class Solver:

@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
+from tablecombine.engine.bordered import Structured
 from tablecombine.engine.boundary import Limits
 from tablecombine.engine.rank import NullSpace
 from tablecombine.io.tree import Branch, Tree, listed
-from tablecombine.model.covariance import Covariance
+from tablecombine.model.covariance import Covariance, StructuredCovariance
 from tablecombine.model.estimation import Estimate, Maximum
 from tablecombine.model.model import Tuning
 
@@ -33,6 +34,22 @@ def _limits(tree: Tree) -> Limits:
     return Limits(listed(tree["kept"]), _space(tree["space"]), tree["held"], tree["falling"])
 
 
+def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | None:
+    if not isinstance(covariance, StructuredCovariance):
+        return None if covariance is None else covariance.matrix
+    parts = covariance.structured
+    members, blocks = Branch.listing(parts.members), Branch.listing(parts.blocks)
+    return Branch(members=members, blocks=blocks, tall=parts.tall, middle=parts.middle)
+
+
+def _covariance(tree: Tree | np.ndarray | None) -> Covariance | None:
+    if not isinstance(tree, dict):
+        return None if tree is None else Covariance(tree)
+    return StructuredCovariance(
+        Structured(listed(tree["members"]), listed(tree["blocks"]), tree["tall"], tree["middle"])
+    )
+
+
 def estimate_tree(found: Estimate) -> Branch:
     return Branch(
         {key: getattr(found, key) for key in _AS_THEY_ARE},
@@ -41,7 +58,7 @@ def estimate_tree(found: Estimate) -> Branch:
         smoothing=dict(found.tuning.smoothing),
         design_effect=found.tuning.design_effect,
         dispersion_df=found.dispersion_df if math.isfinite(found.dispersion_df) else None,
-        covariance=None if found.covariance is None else found.covariance.matrix,
+        covariance=_covariance_tree(found.covariance),
         undetermined=_space_tree(found.undetermined),
         unobserved=_space_tree(found.unobserved),
         limits=None if found.limits is None else _limits_tree(found.limits),
@@ -55,7 +72,7 @@ def estimate_from(tree: Tree) -> Estimate:
         status=np.array(tree["status"], dtype=object),
         tuning=Tuning(tuple(tree["dispersions"]), tree["smoothing"], tree["design_effect"]),
         dispersion_df=tree["dispersion_df"] or math.inf,
-        covariance=None if tree["covariance"] is None else Covariance(tree["covariance"]),
+        covariance=_covariance(tree["covariance"]),
         undetermined=_space(tree["undetermined"]),
         unobserved=_space(tree["unobserved"]),
         limits=None if tree["limits"] is None else _limits(tree["limits"]),
