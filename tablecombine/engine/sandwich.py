@@ -14,6 +14,7 @@ import numpy as np
 from tablecombine.engine.jacobian import Jacobian, jacobians
 from tablecombine.engine.likelihoods import FixedTotals
 from tablecombine.engine.panels import Block
+from tablecombine.engine.pools import Pooled
 from tablecombine.engine.problem import Point
 from tablecombine.engine.product import Margins, product
 from tablecombine.engine.raking import rake, ratio
@@ -34,7 +35,15 @@ def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions:
             loading = jacobian.combine(likelihood.centring(mean))
         else:
             loading = jacobian.scaled(1 / variances[i])
-        loadings.append(loading.scaled(tables[i].weight * np.sqrt(dispersions[i])))
+        loading = loading.scaled(tables[i].weight * np.sqrt(dispersions[i]))
+        if isinstance(likelihood, Pooled):
+            # The completed counts of a pool covary: part of that passes on to other tables, and the rest stays.
+            regression, rest = likelihood.passed_on(mean)
+            loading.add_gram(out, rest.rows)
+            if rest.mix is not None and rest.mixed is not None and len(rest.mixed):
+                loading.combine(rest.mix).add_gram(out, rest.mixed)
+            loading, kept[i] = loading.combine(regression), np.ones(len(mean))
+        loadings.append(loading)
     crossed: dict[int, list[Jacobian]] = {}
     for group in together:
         cells = _cell_variances(point, group)

@@ -52,9 +52,14 @@ class Covariance:
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws × coefficients from the normal distribution with mean zero."""
         scale = np.sqrt(np.maximum(self.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(self.matrix / scale / scale[:, None])
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * np.where(self.diagonal() > 0, scale, 0)
-        return random.standard_normal((count, len(scale))) @ root
+        correlation = self.matrix / scale / scale[:, None]
+        np.fill_diagonal(correlation, 1.0)
+        try:
+            root = np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(correlation)
+            root = vectors * np.sqrt(np.maximum(values, 0))
+        return random.standard_normal((count, len(scale))) @ root.T * np.where(self.diagonal() > 0, scale, 0)
 
     def variances(self, gradients: Jacobian) -> np.ndarray:
         """g' V g for each row g."""
