@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tablecombine.engine import threads
 from tablecombine.engine.boundary import Limits, climb
 from tablecombine.engine.newton import CAUSES, Result, maximise
 from tablecombine.engine.problem import Problem
@@ -68,7 +69,19 @@ def estimate(
 
     `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them.
     """
-    options: dict[str, Any] = {"max_iterations": max_iterations}
+    with threads.alone(model.problem.dear):
+        return _estimate(model, start, restarts, seed, {"max_iterations": max_iterations}, on_step, resume)
+
+
+def _estimate(
+    model: Model,
+    start: np.ndarray | None,
+    restarts: int | None,
+    seed: int,
+    options: dict[str, Any],
+    on_step: Callable[[np.ndarray], None] | None,
+    resume: np.ndarray | None,
+) -> Estimate:
     tuning, free, ranks = first_tuning(model), model.free, model.ranks
     problem = model.tuned(tuning)
     solver = None

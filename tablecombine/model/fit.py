@@ -109,9 +109,14 @@ class Fit:
 
     @property
     def pearson_df(self) -> float | None:
-        """What Pearson's χ² is compared with, allowing for shared events, suppression and penalties."""
-        trace = self._found.trace
-        return None if trace is None else round(float(self._goodness.information.sum()) - trace, 9) + 0.0
+        """What Pearson's χ² is compared with, allowing for shared events, suppression, penalties and boundaries."""
+        trace, limits, rows = self._found.trace, self._found.limits, self._goodness.information.sum()
+        if trace is None:
+            return None
+        if limits is not None:
+            rows = goodness(self._model.problem.keeping(limits.kept).at(self._found.beta)).information.sum()
+            trace -= int(limits.held.sum())
+        return round(float(rows) - trace, 9) + 0.0
 
     @property
     def log_likelihood(self) -> float:

@@ -14,7 +14,7 @@ from tablecombine.engine.jacobian import Jacobian
 from tablecombine.engine.rank import column_ranges
 from tablecombine.engine.surface import inverse_link
 from tablecombine.errors import InputError
-from tablecombine.model.determined import limit_signs, moves_along
+from tablecombine.model.determined import holds_open_cells, limit_signs, moves_along
 from tablecombine.model.estimation import Estimate
 from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
 from tablecombine.model.model import Model
@@ -84,6 +84,7 @@ def _at_estimate(model: Model, found: Estimate, study: str, margin: Margin) -> P
         unknown |= moves_along(generic.times, found.undetermined, ranges)
     if found.limits is not None:
         signs = limit_signs(gradient.times, found.limits, column_ranges(model.problem))
+        unknown |= holds_open_cells(margin, found.beta, found.limits, column_ranges(model.problem))
         unknown |= np.isnan(signs) | ((signs > 0) & (margin.link == "log"))
         value, at_limit = np.where(signs != 0, 1.0 * (signs > 0), value), at_limit | (signs != 0)
     return Predicted(

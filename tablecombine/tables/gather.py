@@ -35,7 +35,10 @@ def gather(raw: RawTable, schema: Schema) -> tuple[Rows, Cover]:
     axes |= blanks_as_totals(raw, _extra_axes(raw, axes, notes))
     if raw.side_by_side():
         return _side_by_side(raw, axes, headers, schema, notes), cover
-    (count, bounds), *rest = (read_values(raw, columns[""], key, notes) for key, columns in headers.items())
+    values = [read_values(raw, columns[""], key, notes) for key, columns in headers.items()]
+    if not {"count", "rate"} & set(headers):
+        values.insert(0, (np.full(len(raw.lines), np.nan), None))
+    (count, bounds), *rest = values
     return Rows(raw.origin, axes, raw.lines, count, rest[0][0] if rest else None, bounds, notes=notes), cover
 
 

@@ -16,11 +16,15 @@ from tablecombine.tables.unknown import settle_unknown
 from tablecombine.tables.words import figure, plural, toml_key
 
 
-def tidy(raw: RawTable, schema: Schema) -> Table:
-    """A source's, population's or standard's rows, with distinct and disjoint labels and no totals."""
+def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
+    """A source's, population's or standard's rows, with distinct and disjoint labels and no totals.
+
+    If `planning`, a source need not have a column of counts.
+    """
     spec, layout = raw.spec, raw.layout
     kind = "events" if isinstance(spec, Source) else "rates" if isinstance(spec, Standard) else "population"
-    _require_values(raw, kind)
+    if not planning or raw.layout.no_counts:
+        _require_values(raw, kind)
     rows, cover = gather(raw, schema)
     for name, axis in rows.axes.items():
         if axis.levels == (TOTAL,):
