@@ -57,7 +57,7 @@ class Cluster:
         """Wait for as long as some worker is left."""
         while True:
             try:
-                return future.result(timeout=10)
+                return future.result(timeout=2)
             except TimeoutError:
                 self.workers()
 

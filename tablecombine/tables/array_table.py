@@ -187,7 +187,7 @@ def _axis_tables(spec: Population, scales: dict[str, np.ndarray], sums: list[np.
             raise InputError(f"{path}: there is no axis {header!r}, which `columns` names.{suggest(header, scales)}")
     tables = []
     for axis, (name, labels) in enumerate(scales.items()):
-        keys = {
+        keys: dict[str, Any] = {
             key: {
                 k: v
                 for k, v in getattr(spec, key).items()

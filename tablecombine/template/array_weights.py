@@ -96,9 +96,9 @@ def _population(values: np.ndarray | ArrayFile, matches: list[Match]) -> Factor 
         own = groups[span]
         if (own < 0).all():
             continue
-        if along is None:
-            window, inner = Window("", np.zeros(1, dtype=np.intp)), (along, own)
-        else:
+        inner: Match = along, own
+        window = Window("", np.zeros(1, dtype=np.intp))  # an axis that is summed over restricts nothing
+        if along is not None:
             window = Window(along.dim, np.flatnonzero(np.isin(along.codes, own)))
             axis, group_of = partition(along.dim, along.codes[window.levels]), np.full(along.size + 1, -1)
             group_of[along.codes[window.levels]] = axis.codes
@@ -124,6 +124,6 @@ def _arranged(values: np.ndarray, matches: list[Match]) -> Factor:
             values = np.add.reduceat(values, starts, axis=i, dtype=float)
         if len(present) < length:
             padded = np.zeros((*values.shape[:i], length, *values.shape[i + 1 :]))
-            padded[(*[slice(None)] * i, present)] = values
+            padded.swapaxes(0, i)[present] = values.swapaxes(0, i)
             values = padded
     return Factor.of(values, [axis for axis, _ in matches if axis is not None])

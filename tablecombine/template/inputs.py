@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -112,7 +112,7 @@ class Request:
         tables: list[Any] = [tidy(raw, schema) for raw in sources]
         tables += [raw.tidy(with_study) if isinstance(raw, RawArray) else tidy(raw, with_study) for raw in populations]
         tables += [tidy(raw, with_study) for raw in standard]
-        read = iter(reconcile([*tables, *lookup_tables], schema))
+        read: Iterator[Any] = iter(reconcile([*tables, *lookup_tables], schema))
         return replace(
             self.settings,
             dimensions=dimensions,

@@ -154,7 +154,9 @@ def _meaning(
     if stated not in (None, *LINKS):
         raise InputError(f"[model] link: {stated!r} is not a link.{suggest(str(stated), LINKS)}")
     exposed = {study for source, study in zip(sources, study_of, strict=True) if source.size_kind == "exposure"}
-    trials, rates, bare = [], [], []
+    trials: list[SourceInput] = []
+    rates: list[SourceInput] = []
+    bare: list[SourceInput] = []
     for source, study in zip(sources, study_of, strict=True):
         if source.size_kind == "trials" and source.outcome:
             raise InputError(f"{source.table.origin}: give either trials or outcome, not both.")
@@ -169,8 +171,9 @@ def _meaning(
         )
     if trials and rates and stated != "cloglog":
         raise InputError(
-            f"{trials[0].table.origin}: source {trials[0].name!r} has trials and {rates[0].name!r} has rates. They join "
-            'only through the complementary log-log link, where exp(η) is a hazard: set link = "cloglog" in [model].'
+            f"{trials[0].table.origin}: source {trials[0].name!r} has trials and {rates[0].name!r} has rates. They "
+            'join only through the complementary log-log link, where exp(η) is a hazard: set link = "cloglog" in '
+            "[model]."
         )
     if stated is not None and (stated == "log") == bool(trials):
         cause = "trials take the logit or cloglog link" if trials else "no source has trials"

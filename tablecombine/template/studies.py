@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def table_of_study(table: Table, study: str) -> Table | None:
     rows = np.flatnonzero(column.codes == column.levels.index(study))
     labels = {name: Labels(c.codes[rows], c.levels, c.column) for name, c in table.labels.items() if name != STUDY}
     arrays = {name: getattr(table, name) for name in ("lines", "count", "size", "bounds", "pool")}
-    return replace(table, labels=labels, **{name: None if a is None else a[rows] for name, a in arrays.items()})
+    taken: dict[str, Any] = {name: None if array is None else array[rows] for name, array in arrays.items()}
+    return replace(table, labels=labels, **taken)
 
 
 def one_study_each(inputs: Inputs) -> list[SourceInput]:
