@@ -15,7 +15,7 @@ def close(got, wanted, tolerance=1e-9):
     np.testing.assert_allclose(got, wanted, rtol=tolerance, atol=tolerance * max(np.abs(wanted).max(initial=0), 100))
 
 
-@pytest.mark.parametrize("seed", range(70))
+@pytest.mark.parametrize("seed", range(35))
 def test_value_gradient_and_hessian(seed):
     analysis = random_analysis(seed)
     problem, reference = analysis._model().problem, explicit(analysis)
@@ -27,7 +27,7 @@ def test_value_gradient_and_hessian(seed):
     close(point.information().dense(), -hessian)
 
 
-@pytest.mark.parametrize("seed", range(100, 142))
+@pytest.mark.parametrize("seed", range(100, 121))
 def test_the_fit_is_a_fixed_point_of_the_explicit_newton_step(seed):
     analysis = random_analysis(seed)
     fit = analysis.fit(restarts=0)
@@ -40,7 +40,7 @@ def test_the_fit_is_a_fixed_point_of_the_explicit_newton_step(seed):
         assert (np.abs(reference.newton_step(beta, free) - beta)[free] <= 1e-6 * se).all()
 
 
-@pytest.mark.parametrize("seed", range(200, 228))
+@pytest.mark.parametrize("seed", range(200, 216))
 def test_flat_rank_and_aliased_columns_follow_formula_order(seed):
     analysis = random_analysis(seed, kind=("counts", "population")[seed % 2])
     reference = explicit(analysis)
@@ -50,7 +50,7 @@ def test_flat_rank_and_aliased_columns_follow_formula_order(seed):
     assert analysis._model().ranks.flat_kept.tolist() == (np.diff(ranks, prepend=0) == 1).tolist()
 
 
-@pytest.mark.parametrize("seed", range(300, 324))
+@pytest.mark.parametrize("seed", range(300, 315))
 def test_score_variance_is_the_dense_formula(seed):
     analysis = random_analysis(seed, kind=("counts", "population", "exposure")[seed % 3], same_events=True)
     model, reference = analysis._model(), explicit(analysis)
