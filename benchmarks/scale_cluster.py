@@ -89,7 +89,7 @@ def counted(step: str, results: list[dict]) -> Iterator[None]:
 
 
 def run(quick: bool = False) -> list[dict]:
-    counties, results = 200 if quick else 1200, []
+    counties, results = 100 if quick else 1200, []
     with tempfile.TemporaryDirectory() as name, mock.patch.object(array_file, "LOADED_CELLS", 0):
         analysis = tc.read_analysis(write(Path(name), counties, shared=False))
         model = analysis._model()

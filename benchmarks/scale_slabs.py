@@ -110,7 +110,7 @@ def run(quick: bool = False) -> list[dict]:
     results, command = [], [sys.executable, "-m", "benchmarks.scale_slabs"]
     for studies in ("separate", "shared"):
         with tempfile.TemporaryDirectory() as folder:
-            subprocess.run([*command, "write", folder, str(120 if quick else 3143), studies], check=True, cwd=_ROOT)
+            subprocess.run([*command, "write", folder, str(100 if quick else 3143), studies], check=True, cwd=_ROOT)
             size = round(Path(folder, "population.h5").stat().st_size / 1e9, 2)
             measured = json.loads(subprocess.check_output([*command, "measure", folder], cwd=_ROOT))
             results.append({"studies": studies, "file_gb": size, **measured})

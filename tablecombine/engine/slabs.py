@@ -21,6 +21,7 @@ from tablecombine.engine.product import Margins, Product
 
 _KEPT_CELLS = 4_000_000  # of the factor's own margins, which are kept so that layout and raking need few passes
 _READ_AHEAD = 3
+_TILE = 64_000  # cells
 
 
 class Window:
@@ -90,6 +91,28 @@ class Slab:
 
     window: Window
     read: Callable[[], Factor]
+
+
+def transposed(values: np.ndarray, axes: Sequence[Axis]) -> Factor:
+    """`Factor.of` for a large array: it is copied in tiles that stay in the cache, which is about twice as fast."""
+    values, kept = values.reshape([axis.size for axis in axes if axis.size > 1]), [a for a in axes if a.size > 1]
+    order = sorted(range(len(kept)), key=lambda i: kept[i].rank)
+    source = values.transpose(order)
+    if source.flags.c_contiguous:
+        return Factor(np.asarray(source, dtype=float), ordered(kept))
+    out = np.empty(source.shape)
+    pairs = [(source, out)]
+    while pairs:
+        old, new = pairs.pop()
+        if old.size <= _TILE:
+            new[...] = old
+            continue
+        reach = [min(a, b) * n * (n > 1) for a, b, n in zip(old.strides, new.strides, old.shape, strict=True)]
+        axis = reach.index(max(reach))
+        for half in (slice(old.shape[axis] // 2, None), slice(old.shape[axis] // 2)):
+            index = (*[slice(None)] * axis, half)
+            pairs.append((old[index], new[index]))
+    return Factor(out, ordered(kept))
 
 
 def held(factor: Factor) -> Callable[[], Factor]:

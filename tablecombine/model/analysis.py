@@ -157,13 +157,14 @@ class Analysis:
         self._check_response(formula)
         key = (named, sorted(set(scored)))
         undeclared = [[name for name in part if name not in self._request.settings.dimensions] for part in key]
-        if getattr(self, "_read_for", None) != undeclared:
+        countless = planning and any(source.count is None for source in self._request.sources)
+        if getattr(self, "_read_for", None) != (undeclared, countless):
             try:
-                self._inputs = self._request.read(named, scored)
+                self._inputs = self._request.read(named, scored, countless)
             except UnknownName as unknown:
                 culprit = formula if unknown.name in formula.names else formulas[0]
                 raise fault(culprit, unknown.name, str(unknown)) from None
-            self._read_for, self._layouts = undeclared, {}
+            self._read_for, self._layouts = (undeclared, countless), {}
         planning = planning and any(np.isnan(source.table.count).all() for source in self._inputs.sources)
         if planning not in self._layouts:
             self._layouts[planning] = lay_out(self._inputs, planning)

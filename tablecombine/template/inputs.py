@@ -85,8 +85,11 @@ class Request:
             for i, (name, source) in enumerate(zip(names, self.sources, strict=True), 1)
         ]
 
-    def read(self, named: Sequence[str], scored: Sequence[str]) -> Inputs:
-        """Read the tables. The dimensions are those declared and those named, of which the scored are intervals."""
+    def read(self, named: Sequence[str], scored: Sequence[str], planning: bool = False) -> Inputs:
+        """Read the tables. The dimensions are those declared and those named, of which the scored are intervals.
+
+        If `planning`, a source need not have counts.
+        """
         progress.report("reading the tables")
         names = self.source_names()
         sources = [open_table(spec, f"source {name!r}") for spec, name in zip(self.sources, names, strict=True)]
@@ -109,7 +112,7 @@ class Request:
             if name not in known:
                 raise UnknownName(name, known)
         with_study = {STUDY: Field()} | schema
-        tables: list[Any] = [tidy(raw, schema) for raw in sources]
+        tables: list[Any] = [tidy(raw, schema, planning) for raw in sources]
         tables += [raw.tidy(with_study) if isinstance(raw, RawArray) else tidy(raw, with_study) for raw in populations]
         tables += [tidy(raw, with_study) for raw in standard]
         read: Iterator[Any] = iter(reconcile([*tables, *lookup_tables], schema))

@@ -34,6 +34,8 @@ def table_of_study(table: Table, study: str) -> Table | None:
     rows = np.flatnonzero(column.codes == column.levels.index(study))
     labels = {name: Labels(c.codes[rows], c.levels, c.column) for name, c in table.labels.items() if name != STUDY}
     arrays = {name: getattr(table, name) for name in ("lines", "count", "size", "bounds", "pool")}
+    if table.pool is not None:  # a pool that spans studies is dissolved
+        arrays["pool"] = np.where(np.isin(table.pool, np.delete(table.pool, rows)), -1, table.pool)
     taken: dict[str, Any] = {name: None if array is None else array[rows] for name, array in arrays.items()}
     return replace(table, labels=labels, **taken)
 

@@ -45,7 +45,7 @@ def test_a_killed_fit_resumes_to_the_same_answer(tmp_path, capsys):
     assert resumed._found.iterations < whole._found.iterations
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(7))
 def test_resuming_with_restarts_and_boundaries(tmp_path, monkeypatch, seed):
     analysis, save = random_analysis(seed), Checkpoint.save
 

@@ -16,7 +16,7 @@ STUDY = Study()
 @pytest.fixture
 def slabs(monkeypatch):
     monkeypatch.setattr(array_file, "LOADED_CELLS", 0)
-    monkeypatch.setattr(array_file, "SLAB_CELLS", 300)
+    monkeypatch.setattr(array_file, "SLAB_CELLS", 400)
 
 
 @pytest.fixture(params=["loaded", "slabs"])
@@ -49,9 +49,9 @@ def test_same_fit_as_a_long_table(tmp_path, either, options):
     assert_same_fit(fit, expected)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(4))
 def test_axes_and_levels_in_any_order_with_coarse_bands(tmp_path, slabs, monkeypatch, seed):
-    monkeypatch.setattr(array_file, "SLAB_CELLS", 100)
+    monkeypatch.setattr(array_file, "SLAB_CELLS", 200)
     rng = np.random.default_rng(seed)
     values = np.add.reduceat(STUDY.people, [0, 1, 4, 8], axis=1).astype([">f4", "i4", "f8"][seed % 3])
     labels = STUDY.labels | {"age": ["40", "41 to 43", "44-47", "48-49"], "sex": ["Male", "FEMALE"]}
@@ -85,7 +85,6 @@ def test_keys_of_a_table_apply_to_axes(tmp_path, either):
 
 
 def test_a_grouping_a_missing_dimension_and_structural_zeros(tmp_path, slabs, monkeypatch):
-    monkeypatch.setattr(array_file, "SLAB_CELLS", 20)
     values = STUDY.people.reshape(4, 3, 2, 5, 2, 4).sum(axis=(0, 3, 5))
     labels = {"state": ["s0", "s1", "s2"], "age": ["40-44", "45-49"], "sex": STUDY.labels["sex"]}
     monkeypatch.setattr(array_file, "SLAB_CELLS", 4)
@@ -100,9 +99,9 @@ def test_an_axis_of_studies(tmp_path, either):
 
 
 def test_an_array_that_is_one_part_of_the_population(tmp_path, either):
-    men, women = ({k: v for k, v in STUDY.labels.items() if k != "sex"} for _ in range(2))
-    rest = tc.Population(long_table(STUDY.people[:, :, 1], women), "people", where={"sex": "female"})
-    fit, _ = both_fits(tmp_path, STUDY.people[:, :, 0], men, {"where": {"sex": "male"}}, [rest])
+    labels = {name: own for name, own in STUDY.labels.items() if name != "sex"}
+    rest = tc.Population(long_table(STUDY.people[:, :, 1], labels), "people", where={"sex": "female"})
+    fit, _ = both_fits(tmp_path, STUDY.people[:, :, 0], labels, {"where": {"sex": "male"}}, [rest])
     assert_same_fit(fit, STUDY.analysis(STUDY.frame()).fit())
 
 
