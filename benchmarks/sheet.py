@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.peers import SAME_DEVIANCE
-from benchmarks.timing import PROFILE, print_profile
+from benchmarks.timing import ONCE, PROFILE, print_profile
 
 ROOT = Path(__file__).resolve().parent.parent
 OURS = "tablecombine"
@@ -27,9 +27,9 @@ class Failure(Exception):
     """A measuring process failed or ran out of time."""
 
 
-def python(arguments: Sequence[Any], timeout: float, profile: bool = False) -> tuple[str, dict]:
+def python(arguments: Sequence[Any], timeout: float, profile: bool = False, once: bool = False) -> tuple[str, dict]:
     """Run Python. Gives its output, and its wall time and peak memory."""
-    environment = {**os.environ, PROFILE: "1" if profile else ""}
+    environment = {**os.environ, PROFILE: "1" if profile else "", ONCE: "1" if once else ""}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
         command, streams = [sys.executable, *map(str, arguments)], {"stdout": output, "stderr": errors}
@@ -75,7 +75,8 @@ class Sheet:
 
     def call(self, job: str, **arguments: Any) -> Any:
         """The result of a function of this package, with its process's peak memory if it is a dict."""
-        output, usage = python(["-m", "benchmarks.worker", job, json.dumps(arguments)], self.timeout, self.profile)
+        command = ["-m", "benchmarks.worker", job, json.dumps(arguments)]
+        output, usage = python(command, self.timeout, self.profile, once=self.quick)
         result = json.loads(output.splitlines()[-1], parse_constant=lambda _: None)
         return {**result, "peak_mb": usage["peak_mb"]} if isinstance(result, dict) else result
 

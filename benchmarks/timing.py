@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 PROFILE = "BENCHMARK_PROFILE"  # if this variable is set, `best_of` also profiles one run
+ONCE = "BENCHMARK_ONCE"  # if this one is, it runs the work no more often than it must
 
 
 def best_of(work: Callable[[], Any], least: int = 1, most: int = 5, budget: float = 5.0) -> dict:
@@ -19,6 +20,7 @@ def best_of(work: Callable[[], Any], least: int = 1, most: int = 5, budget: floa
     """
     times: list[float] = []
     best = {"seconds": float("inf")}
+    most = least if os.environ.get(ONCE) else most
     gc.collect()
     while len(times) < least or (len(times) < most and sum(times) < budget):
         began = time.perf_counter()

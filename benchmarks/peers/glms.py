@@ -38,7 +38,7 @@ def with_glum(problem: Problem, target: float) -> dict:
 
     def fit(tolerance: float) -> Any:
         model = GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True, gradient_tol=tolerance)
-        return model.fit(X, y, offset=offset, check_input=False)
+        return model.fit(X, y, offset=offset)
 
     return _loosest(fit, lambda model: poisson_deviance(y, model.predict(X, offset=offset)), target)
 

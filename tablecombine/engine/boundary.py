@@ -189,7 +189,7 @@ def _pushes(result: Result, sure: np.ndarray | None) -> Iterator[np.ndarray]:
     if sure is not None:
         yield from (sure * _FAR * length for length in (1.5, 3))
     reach = result.point.problem.reach(result.step)
-    if result.status == "escaping" or (result.status == "converged" and reach > 1e-3):
+    if result.status in ("escaping", "converged") and reach > 1e-3:
         first = _FAR / min(reach, max(1.0, reach / 4))
         yield from (result.step * first * length for length in (1, 2, 4))
 

@@ -38,8 +38,9 @@ class View:
 class Coverage:
     """The variables asked about do not vary by study."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, sources: Sequence[Observed] | None = None) -> None:
         self.layout = layout
+        self.sources = [source for source in (layout.sources if sources is None else sources) if len(source.rows)]
         self._views: dict[str, list[View]] = {}
 
     def count(self, name: str) -> int:
@@ -48,7 +49,7 @@ class Coverage:
     def views(self, name: str) -> list[View]:
         """One for each source that has rows."""
         if name not in self._views:
-            self._views[name] = [self._view(source, name) for source in self.layout.sources if len(source.rows)]
+            self._views[name] = [self._view(source, name) for source in self.sources]
         return self._views[name]
 
     def _view(self, source: Observed, name: str) -> View:
@@ -79,7 +80,7 @@ class Coverage:
         attributes = [self.layout.template.attributes[name] for name in names]
         axes: Axes = join(*(attribute.axes for attribute in attributes))
         cells = np.zeros(size(axes), dtype=bool)
-        for source in self.layout.sources:
+        for source in self.sources:
             factors = [*self.layout.weights[source.study].factors, source.rows.spread(1.0)]
             cells |= margin(factors, axes).values.ravel() > 0
         covered = np.zeros([len(attribute.levels) for attribute in attributes], dtype=bool)

@@ -14,13 +14,14 @@ from scipy import sparse
 
 from tablecombine.design.coding import INTERCEPT
 from tablecombine.design.terms import Term
-from tablecombine.engine.axes import join, on, refines
+from tablecombine.engine.axes import refines
 from tablecombine.model.aliasing import Aliasing
 from tablecombine.model.coverage import Coverage, tabulated_by
 from tablecombine.model.model import CURVATURE, NOT_ESTIMABLE
 from tablecombine.template.declared import STUDY
 
 _MOST_COMBINATIONS = 2_000_000  # of levels, whose coverage is looked at
+_NO_COMPARISON = "no comparison of rows isolates it"
 
 
 def joined(items: Iterable[object], word: str = "and", most: int = 4) -> str:
@@ -95,7 +96,7 @@ class Explainer:
         if not partners:
             return f"{subject} cannot be seen: no possible cell has such an effect."
         axes = dict(zip(design.terms, design.term_axes, strict=True))
-        reason = "in every possible cell, the one is a linear combination of the other"
+        reason = "it is a linear combination of those columns in every possible cell"
         attributes = self.layout.template.attributes
         for other in partners:
             fine, coarse = _variables(other), _variables(term)
@@ -108,38 +109,65 @@ class Explainer:
                     reason = f"each {coarse[0]} has just one {fine[0]}"
         return f"{subject} cannot be told apart from {self._named(term, partners)}: {reason}."
 
+    def _reason(self, term: Term, partners: Sequence[Term], chosen: np.ndarray) -> str:
+        layout, design = self.layout, self.model.design
+        varying = {axis.dim for axis in design.term_axes[design.terms.index(term)]}
+        attributes, over = layout.template.attributes, joined(layout.outcome, "or")
+        blind = [
+            source
+            for source in layout.sources
+            if source.input.outcome
+            and not any(axis.dim in varying for name in source.input.outcome for axis in attributes[name].axes)
+        ]
+        if len(blind) == len(layout.sources):
+            return f"it does not vary with {over}, over which every source fixed its totals"
+        if blind:
+            others = Coverage(layout, [source for source in layout.sources if source not in blind])
+            rest = _Facts(others).first(term, partners) or _NO_COMPARISON
+            names = joined(source.name for source in blind)
+            return f"it does not vary with {over}, over which {names} fixed the totals; and among the others, {rest}"
+        whole = [p for p in term.parts if p.variable in layout.outcome and p.matrix.shape[0] == p.matrix.shape[1]]
+        if whole and layout.measure == "share":
+            return f"it has an effect for every level of {over}, and fixed totals show only their differences"
+        if facts := _Facts(self.coverage).first(term, partners):
+            return facts
+        rows = sum(len(source.rows) - source.likelihood.n_totals for source in layout.sources)
+        if rows <= self.model.ranks.flat_kept[: int(np.flatnonzero(chosen)[-1])].sum():
+            return f"the tables have only {rows:,} free counts, and earlier columns use them all"
+        return _NO_COMPARISON
+
+
+class _Facts:
+    """What some sources lack."""
+
+    def __init__(self, coverage: Coverage) -> None:
+        self.coverage, self.layout = coverage, coverage.layout
+
     def _names(self, terms: Iterable[Term]) -> list[str]:
         template = self.layout.template
         names = (name for term in terms for variable in _variables(term) for name in tabulated_by(template, variable))
         return [name for name in dict.fromkeys(names) if self.coverage.count(name) > 1]
 
-    def _reason(self, term: Term, partners: Sequence[Term], chosen: np.ndarray) -> str:
-        layout = self.layout
-        if layout.measure == "share":
-            outcome = join(*(layout.template.attributes[name].axes for name in layout.outcome))
-            axes = self.model.design.term_axes[self.model.design.terms.index(term)]
-            if not any(on(outcome, axis.dim) for axis in axes):
-                return f"it does not vary with {joined(layout.outcome, 'or')}, over which every source fixed its totals"
+    def first(self, term: Term, partners: Sequence[Term]) -> str | None:
+        """The facts nearest to the term, if there are any."""
         own = self._names([term])
         searches = (
             self._about(own),
             self._apart(own, partners),
             (fact for other in partners for fact in self._about(self._names([other]))),
+            self._about(self._names([term, *partners])),
         )
         for search in searches:
             if facts := list(dict.fromkeys(search)):
                 return "; ".join(facts[:3])
-        rows = sum(len(source.rows) - source.likelihood.n_totals for source in layout.sources)
-        if rows <= self.model.ranks.flat_kept[: int(np.flatnonzero(chosen)[-1])].sum():
-            return f"the tables have only {rows:,} free counts, and earlier columns use them all"
-        return "no comparison of rows in the tables isolates it"
+        return None
 
     def _about(self, names: Sequence[str]) -> Iterator[str]:
         """Facts about one term's variables: singly, and if there are none, together."""
         plain = [name for name in names if name != STUDY]
         facts = [fact for name in plain for fact in self._about_one(name)]
         if STUDY in names:
-            present = {source.study for source in self.layout.sources if len(source.rows)}
+            present = {source.study for source in self.coverage.sources}
             if absent := [study for study in self.layout.studies if study not in present]:
                 facts.append(f"no table has counts for study {joined(absent, 'or')}")
         yield from facts or self._together(plain, STUDY in names)
@@ -189,14 +217,17 @@ class Explainer:
                     where = f"of study {study} by {what}" if by_study else f"by {what}"
                     yield f"no table {where} has rows for {name} = {self._levels(name, ~alone, 'or')} alone"
         if len(names) > 1 and math.prod(map(self.coverage.count, names)) <= _MOST_COMBINATIONS:
-            missing = np.argwhere(~self.coverage.combinations(names))
+            missing, who = np.argwhere(~self.coverage.combinations(names)), "source"
+            if not len(missing):
+                classified = Coverage(self.layout, [own[0].source for own in crossing])
+                missing, who = np.argwhere(~classified.combinations(names)), f"table by {what}"
             if len(missing):
                 attributes = self.layout.template.attributes
                 first = " with ".join(
                     f"{n} = {attributes[n].levels[i]}" for n, i in zip(names, missing[0], strict=True)
                 )
                 more = f", or {len(missing) - 1:,} more of their combinations" if len(missing) > 1 else ""
-                yield f"no source covers {first}{more}"
+                yield f"no {who} covers {first}{more}"
 
     def _apart(self, own: Sequence[str], partners: Sequence[Term]) -> Iterator[str]:
         """A disconnected design: the levels of two variables fall into groups that never meet."""

@@ -4,8 +4,8 @@ Candidates are margins by the variables of the term and of those it is aliased w
 are tried in order of their rows. A candidate mends a column if it sees that column's null vector apart from those of
 all earlier columns, which is the first pass of the rank test on the enlarged analysis.
 
-A candidate may sum over one of the term's own variables only if the weights over that variable are known. Otherwise
-the rank would rise on the strength of an assumed mix.
+A candidate may sum over one of the term's own variables only if the weights over that variable are known, and it has
+no other variable in its place. Otherwise the rank would rise on the strength of an assumed or incidental mix.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ from tablecombine.engine.surface import CellValues
 from tablecombine.errors import listing
 from tablecombine.model.aliasing import SEEN, Aliasing, flat_cells, new_table, seen_by, triangle, unseen_part
 from tablecombine.model.coverage import Coverage, tabulated_by
+from tablecombine.model.explanations import joined
 from tablecombine.model.margins import Grid
 from tablecombine.template.declared import STUDY
 from tablecombine.template.weights import StudyWeights
@@ -158,8 +159,8 @@ class Mender:
 
     @cached_property
     def _study_sets(self) -> list[tuple[str, ...]]:
-        fullest_last = sorted(self.layout.studies[::-1], key=lambda study: -len(self._uncovered[study]))
-        chosen = {self._cells[study]: study for study in fullest_last}.values()
+        fullest_first = sorted(self.layout.studies, key=lambda study: len(self._uncovered[study]))
+        chosen = {self._cells[study]: study for study in reversed(fullest_first)}.values()
         distinct = [study for study in self.layout.studies if study in chosen]
         lengths = range(1, len(distinct) if len(distinct) <= 5 else 2)
         return [*(own for length in lengths for own in itertools.combinations(distinct, length)), tuple(distinct)]
@@ -199,10 +200,11 @@ class Mender:
                 yield by, studies
 
     def _shows(self, by: Sequence[str], names: Sequence[str], study: str) -> bool:
-        """Whether the table is classified by each of the names, or else the study's weights over it are known."""
+        """Whether the table is classified by each of the names, or by fewer with the weights over the rest known."""
         weights = self.layout.weights[study]
         complete = weights.has_population or (weights.given is not None and not weights.given.axes)
-        return refines(join(self._axes(by), *(weights.grids if complete else ())), self._axes(names))
+        known = weights.grids if complete and refines(self._axes(names), self._axes(by)) else ()
+        return refines(join(self._axes(by), *known), self._axes(names))
 
     @cached_property
     def _uncovered(self) -> dict[str, list[str]]:
@@ -259,8 +261,8 @@ class Mender:
         for study in mend.studies:
             weights = self.layout.weights[study]
             if self._uncovered[study]:
-                place = f" in {study}" if len(self.layout.studies) > 1 else ""
-                return [f"It must cover all cells, including{place} {'; '.join(self._uncovered[study][:2])}."]
+                place = f" of {study}" if len(self.layout.studies) > 1 else ""
+                return [f"It must cover all cells{place}, including {' and '.join(self._uncovered[study][:2])}."]
             if extended_weights(weights) is not weights.factors:
                 return ["It must cover all cells, including those that no table has now."]
         return []
@@ -273,10 +275,10 @@ class Mender:
         if len(self.layout.studies) == 1:
             return text
         if len(mend.studies) > 1:
-            return f"{text} from each of the studies {listing(mend.studies)}"
+            return f"{text} from each of the studies {joined(mend.studies)}"
         if len(mend.alternatives) + 1 == len(self.layout.studies):
             return f"{text} from any study"
-        return f"{text} from study {' or '.join((*mend.studies, *mend.alternatives[:3]))}"
+        return f"{text} from study {joined([*mend.studies, *mend.alternatives], 'or')}"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -1,24 +1,24 @@
-"""Dispersions and smoothness, estimated in turn with the coefficients until they settle.
+"""Dispersions, design effects and smoothness, estimated in turn with the coefficients until they settle.
 
-Dispersion is Pearson's χ² over its degrees of freedom. Each penalty's λ maximises the Laplace approximation to the
-restricted likelihood (REML), by the Fellner-Schall update, which treats H as fixed while λ moves.
+Dispersion is Pearson's χ² over its degrees of freedom. `smoothness` chooses each penalty's λ.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from tablecombine import progress
 from tablecombine.errors import InputError
 from tablecombine.model.goodness import goodness
 from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model, Tuning
+from tablecombine.model.smoothness import Criterion
 from tablecombine.model.uncertainty import Uncertainty
 
-_FLAT = 1e-4  # the slope of the criterion in log λ that counts as zero
-_LONGEST = 3.0  # the longest step in log λ
+_UNINFORMED = 1e-7  # the degrees of freedom of a lightly penalised term that the tables do not see
 
 
 def first_tuning(model: Model) -> Tuning:
-    """Start each penalty where it halves a typical one of its columns."""
+    """Start each penalty at a tenth of the information in a typical one of its columns."""
     rows = sum(len(table.rows) for table in model.problem.tables)
     information = model.ranks.flat.scale**2 * max(model.problem.events, 1.0) / rows
     smoothing = {
@@ -32,29 +32,68 @@ class Tuner:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.dispersion_df = float("inf")  # the least behind any estimated dispersion
-        self._last: dict[str, tuple[float, float]] = {}
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # the step in log λ proposed, and the one taken
 
     def improve(self, at: Uncertainty) -> Tuning | None:
         """The next values to try, or None if these have settled."""
         now = at.tuning
-        dispersions = self._dispersions(at)
-        smoothing = {name: self._smoothing(at, name) for name in now.smoothing}
-        design_effect = at.design_effect if at.precision.any() else 1.0
-        steady = np.allclose([*dispersions, design_effect], [*now.dispersions, now.design_effect], rtol=1e-6, atol=0)
-        if steady and all(settled for _, settled in smoothing.values()):
+        dispersions, design_effect = self._dispersions(at), at.design_effects()
+        steady = np.allclose(dispersions, now.dispersions, rtol=1e-6, atol=0)
+        steady = steady and np.allclose(design_effect, now.design_effect, rtol=1e-5, atol=0)
+        if not now.smoothing:
+            return None if steady else Tuning(dispersions, {}, design_effect)
+        progress.report("choosing the smoothness")
+        prior, rho = self.model.problem, np.log(list(now.smoothing.values()))
+        weights = [table.weight / phi for table, phi in zip(prior.tables, dispersions, strict=True)]
+        criterion = Criterion(
+            at.point.problem.weighted(weights).at(at.point.beta),
+            at.solver.free,
+            np.array([self.model.design.penalties[name] for name in now.smoothing]),
+            (prior.precision, prior.centre),
+            design_effect,
+            rho,
+        )
+        if self._last is None:
+            self._require_information(at, criterion)
+        if steady and criterion.settled:
             return None
-        return Tuning(dispersions, {name: weight for name, (weight, _) in smoothing.items()}, design_effect)
+        rho += self._damped(criterion.minimum() - rho)
+        return Tuning(dispersions, dict(zip(now.smoothing, np.exp(rho).tolist(), strict=True)), design_effect)
+
+    def _require_information(self, at: Uncertainty, criterion: Criterion) -> None:
+        """A λ that the tables say nothing about would stay where it started, and set the errors arbitrarily."""
+        for name, degrees in zip(at.tuning.smoothing, criterion.degrees, strict=True):
+            columns = self.model.design.penalties[name] > 0
+            if degrees < _UNINFORMED and not self.model.ranks.kept[columns].any():
+                raise InputError(
+                    f"In the formula: the tables say nothing about how much {name} varies, beyond what the other terms "
+                    "cover, so its penalty cannot be estimated. Drop the term, add a table that divides it more "
+                    "finely, or use an ordinary term with a [[prior]]."
+                )
+
+    def _damped(self, proposed: np.ndarray) -> np.ndarray:
+        """Where a step turns back, go to the secant's root between the last two fits."""
+        step = proposed.copy()
+        if self._last is not None:
+            previous, taken = self._last
+            back = (previous * proposed < 0) & (np.abs(proposed) > 0.3 * np.abs(taken))
+            step[back] *= np.minimum(np.abs(taken[back] / (previous - proposed)[back]), 1.0)
+        self._last = proposed, step
+        return step
 
     def _dispersions(self, at: Uncertainty) -> tuple[float, ...]:
+        """Rows that a boundary fits exactly say nothing about dispersion, and are left out with its columns."""
         rules = self.model.dispersion_rules
         pools = [[i] for i, rule in enumerate(rules) if rule == BY_SOURCE]
         pools += [[i for i, rule in enumerate(rules) if rule == ESTIMATE]] if ESTIMATE in rules else []
-        dispersions = np.array(at.tuning.dispersions)
         if not pools:
             return at.tuning.dispersions
-        fit = goodness(self.model.problem.at(at.point.beta))
-        used = None if len(pools[0]) == len(rules) else at.trace_by_source()
-        degrees = [fit.information[pool].sum() - (at.trace if used is None else used[pool].sum()) for pool in pools]
+        dispersions, fit = np.array(at.tuning.dispersions), goodness(at.point)
+        if len(pools[0]) == len(rules):
+            degrees = [fit.information.sum() - at.trace + at.n_boundary]
+        else:
+            left = fit.information - at.trace_by_source()
+            degrees = [left[pool].sum() for pool in pools]
         for pool, df in zip(pools, degrees, strict=True):
             if df < 0.5:
                 origin = self.model.layout.sources[pool[0]].input.table.origin
@@ -63,24 +102,18 @@ class Tuner:
                     "freedom. Give the dispersion as a number, or use a smaller model."
                 )
             dispersions[pool] = max(fit.pearson[pool].sum() / df, 1e-10)
-        self.dispersion_df = float(min(degrees))
+        pairs = zip(pools, degrees, strict=True)
+        self.dispersion_df = min(_unrepeated(at, fit.information[pool], float(df)) for pool, df in pairs)
         return tuple(dispersions.tolist())
 
-    def _smoothing(self, at: Uncertainty, name: str) -> tuple[float, bool]:
-        weight, diagonal = at.tuning.smoothing[name], self.model.design.penalties[name]
-        columns = diagonal > 0
-        share = weight * at.tuning.design_effect * diagonal[columns] / at.precision[columns]
-        degrees = max(float(share @ at.edf[columns]), 1e-12)
-        roughness = max(weight * float(diagonal @ at.point.beta**2), 1e-300)
-        plain = float(np.log(degrees / roughness))
-        settled = abs(degrees - roughness) < 2 * _FLAT and (plain > -0.01 or degrees > 0.1)
-        # The plain update converges linearly. While it keeps its sign, a secant through the last two is faster.
-        previous, taken = self._last.get(name, (0.0, 0.0))
-        step = plain
-        if previous * plain > 0:
-            step *= min(abs(taken) / max(abs(previous) - abs(plain), 1e-12), 3 * abs(taken / previous))
-        elif previous * plain < 0:
-            step *= min(abs(taken / (previous - plain)), 1.0)
-        step = 0.0 if settled and degrees < 0.01 else float(np.clip(step, -_LONGEST, _LONGEST))
-        self._last[name] = (plain, step) if step else (0.0, 0.0)
-        return weight * float(np.exp(step)), settled
+
+def _unrepeated(at: Uncertainty, rows: np.ndarray, df: float) -> float:
+    """The df for t and F. Tables of the same events repeat their residuals, which adds to χ² but not to its precision.
+
+    This is exact for a table listed several times, and never less than the largest table has by itself.
+    """
+    if not at.shared or len(rows) == 1:
+        return df
+    parameters = max(float(at.edf.sum()), 1e-9)
+    repeats = max(1.0, (at.trace - at.n_boundary) / parameters)
+    return min(df, max(df / repeats, float(rows.max()) - parameters, 1.0))

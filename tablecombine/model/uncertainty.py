@@ -68,10 +68,22 @@ class Uncertainty:
         own = self.inverse.diagonal_times(self._variability).sum() if self.shared else self.edf.sum()
         return float(own) + self.n_boundary
 
-    @property
-    def design_effect(self) -> float:
-        """The mean ratio of the true variance to the one that H⁻¹ claims."""
-        return (self.effective - self.n_boundary) / max(float(self.edf.sum()), 1e-9) if self.shared else 1.0
+    def design_effects(self) -> np.ndarray | float:
+        """For each penalised term's columns: their true sampling variance, over the one that the likelihood claims.
+
+        Multiplying the precision by it stops a term that several tables repeat from outweighing its prior.
+        """
+        if not self.shared or not self.precision.any():
+            return 1.0
+        effects = np.ones(len(self.precision))
+        true, claimed = (
+            self.precision * self.inverse.around(middle, 0 * effects).diagonal()
+            for middle in (self._variability, self.point.information(observed=False))
+        )
+        for columns in self.model.design.spans.values():
+            if claimed[columns].sum() > 1e-13 and true[columns].sum() > 0:
+                effects[columns] = true[columns].sum() / claimed[columns].sum()
+        return effects
 
     @cached_property
     def trace(self) -> float:
@@ -91,7 +103,10 @@ class Uncertainty:
         return float(Covariance.inverse_of(solver).diagonal_times(variability).sum()) + self.n_boundary
 
     def trace_by_source(self) -> np.ndarray:
-        """`trace`, divided among the sources by their shares of the information."""
-        positions = range(len(self.point.problem.tables))
-        shares = np.array([self.inverse.diagonal_times(self.point.information(False, [i])).sum() for i in positions])
-        return self.trace * shares / max(shares.sum(), 1e-300)
+        """What each source's χ² loses: the variance of its fitted rows, in units of their own. Without boundaries."""
+        tables = self.point.problem.tables
+        parts = (self.point.information(False, [i]) for i in range(len(tables)))
+        shares = np.array([self.covariance.diagonal_times(part).sum() for part in parts])
+        if self.shared:
+            return shares / (np.array([table.weight for table in tables]) * self.tuning.dispersions)
+        return shares
