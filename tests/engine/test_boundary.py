@@ -82,7 +82,7 @@ def test_a_certain_event_alone_under_cloglog():
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_complete_separation_leaves_the_gap_open(link):
-    table = pd.DataFrame({"age": ["1", "2", "3", "6", "7"], "y": [0, 0, 0, 8, 8], "n": 8})
+    table = pd.DataFrame({"age": ["1", "2", "3", "4-5", "6", "7"], "y": [0, 0, 0, None, 8, 8], "n": 8})
     ages = {"age": {"type": "interval", "step": 1}}
     fit = tc.Analysis([tc.Source(table, "y", trials="n")], ages, link=link).fit("poly(age, 1)")
     assert fit.converged and set(fit.coefficients["status"]) == {"boundary"} and fit.deviance < 1e-9
@@ -131,6 +131,7 @@ def counties(number):
     cells = pd.DataFrame([(name, age) for name in names for age in ages], columns=["county", "age"])
     cells["n"] = np.repeat(np.where(np.arange(number) % 3, 8000, 10), 5) * rng.uniform(0.5, 1.5, len(cells))
     cells["y"] = rng.poisson(cells["n"] * np.tile(0.002 * 1.5 ** np.arange(5), number))
+    cells.loc[cells["county"] == "c0", "y"] = 0  # the reference level
     local = cells.groupby("county", as_index=False, sort=False)["y"].sum()
     empty = list(local.loc[local["y"] == 0, "county"])
 
