@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def multiply(factors: Sequence[Factor]) -> Factor:
     depth = next(i for i in range(len(axes) + 1) if size(axes[i + 1 :]) <= _THREADED)
     cuts = threads.pieces(axes[depth].size, _THREADED // size(axes[depth + 1 :]))
 
-    def fill(slab: tuple[int | slice, ...]) -> None:
+    def fill(slab: tuple[Any, ...]) -> None:
         np.multiply(first[slab], second[slab], out=out[slab])
         for part in rest:
             out[slab] *= part[slab]

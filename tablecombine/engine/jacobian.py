@@ -18,7 +18,7 @@ from tablecombine.engine.gram import WIDE, Piece, panel_product, rooted_rows
 from tablecombine.engine.panels import Block, Panel
 from tablecombine.engine.product import Margins
 from tablecombine.engine.rows import Rows
-from tablecombine.engine.symmetric import Symmetric, span
+from tablecombine.engine.symmetric import Symmetric, crossing, span
 
 _CHUNK = 4_000_000  # entries of a Jacobian that are made dense at once
 _ALWAYS_DENSE = 200_000
@@ -166,7 +166,7 @@ def _add_wide_gram(out: Symmetric, wide: Panel, others: Sequence[Panel], weights
         block = block.toarray() if sparse.issparse(block) else block
         for rows, own, values in [(down, across, block), (across, down, block.T)][: 1 + mirrored]:
             if len(rows) and place[rows[0]] >= 0:
-                strip[(place[rows], at) if isinstance(at := span(own), slice) else np.ix_(place[rows], own)] += values
+                strip[crossing(place[rows], span(own))] += values
     unit = np.sqrt(np.maximum(strip[:, few].diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(strip[:, few] / unit / unit[:, None])
     kept = values > 1e-10

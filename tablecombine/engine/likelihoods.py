@@ -62,8 +62,8 @@ class Independent:
         return np.zeros(0, dtype=np.intp) if self.bounds is None else np.flatnonzero(np.isnan(self.count))
 
     def take(self, rows: np.ndarray) -> Independent:
-        parts = {name: getattr(self, name) for name in ("count", "trials", "bounds")}
-        return replace(self, **{name: None if part is None else part[rows] for name, part in parts.items()})
+        trials, bounds = (None if part is None else part[rows] for part in (self.trials, self.bounds))
+        return replace(self, count=self.count[rows], trials=trials, bounds=bounds)
 
     def _inside(self, mean: np.ndarray) -> np.ndarray:
         return np.clip(mean, _TINY, None if self.trials is None else self.trials * (1 - 1e-15))

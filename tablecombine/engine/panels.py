@@ -21,7 +21,7 @@ from scipy import sparse
 from tablecombine.engine import threads
 from tablecombine.engine.axes import Axes, Axis, grouping, join, on, shape, size
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.symmetric import span
+from tablecombine.engine.symmetric import crossing, span
 
 _NARROWED = 20_000  # entries for each key from which narrowing pays
 _MANY = 6_000  # columns from which a block is eliminated, not factored densely
@@ -164,9 +164,7 @@ class Panel:
         elif expansion.width > 8 and self.values.size > 2_000 * min(expansion.keys, len(self.key)):
             for key, rows in by_key(self.key):
                 part = expansion.part(key)
-                columns = span(part.columns)
-                scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
-                out[np.ix_(rows, columns) if scattered else (rows, columns)] += part.apply(self.values[rows])
+                out[crossing(rows, span(part.columns))] += part.apply(self.values[rows])
         else:
             entries = self.to_sparse().tocoo()
             out[entries.row, entries.col] += entries.data

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -118,7 +119,7 @@ def ranks(flat: Point, jacobians: list[Jacobian], order: np.ndarray | None = Non
     flat_kept = ~first.dependent(order)
     if flat_kept.all() or _in_design(problem, first):
         return Ranks(first, first, flat.beta, flat_kept, flat_kept)
-    candidates = []
+    candidates: list[tuple[NullSpace, np.ndarray]] = []
     for attempt in range(1 if problem.dear else 2):
         point = generic_point(problem, seed + attempt)
         there = problem.at(point).log_jacobians()
@@ -184,7 +185,7 @@ def _singular(parts: list[np.ndarray], columns: int) -> tuple[np.ndarray, np.nda
 def _restricted(jacobians: Sequence[Jacobian], scale: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Singular values and vectors of the scaled Jacobian on a subspace, from the Jacobian itself, not its square."""
     directions, width = basis / scale[:, None], basis.shape[1]
-    parts = []
+    parts: list[Any] = []
     for jacobian in jacobians:
         for start in range(0, jacobian.shape[0], step := max(4 * width, 4_000_000 // width)):
             parts.append(np.linalg.qr(jacobian.take(slice(start, start + step)).times(directions), mode="r"))

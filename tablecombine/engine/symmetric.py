@@ -25,6 +25,11 @@ def span(columns: np.ndarray) -> slice | np.ndarray:
     return columns
 
 
+def crossing(rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[Any, ...]:
+    """The index of a matrix's block at these rows and columns."""
+    return (rows, columns) if isinstance(rows, slice) or isinstance(columns, slice) else np.ix_(rows, columns)
+
+
 def mirror(matrix: np.ndarray) -> np.ndarray:
     """Copy the lower triangle to the upper, in place."""
     for part in threads.pieces(len(matrix), 128):
@@ -52,9 +57,7 @@ class Symmetric:
             return
         for first, second, values in [(rows, columns, block), (columns, rows, block.T)][: 1 + mirrored]:
             if len(first) and len(second) and first[-1] >= second[0]:
-                down, across = span(first), span(second)
-                scattered = not isinstance(down, slice) and not isinstance(across, slice)
-                self._values[np.ix_(first, second) if scattered else (down, across)] += values
+                self._values[crossing(span(first), span(second))] += values
 
     def add_rows(self, rows: np.ndarray, sign: float) -> None:
         """Add ± rows' · rows."""

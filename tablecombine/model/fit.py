@@ -211,8 +211,9 @@ class Fit:
     def notes(self) -> list[str]:
         """What was summed over, left out or retyped in reading each table."""
         inputs = self._model.layout.inputs
-        tables = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations), *inputs.lookups]
-        notes = [(table.origin, note) for table in [*tables, inputs.standard] if table for note in table.notes]
+        tables: list[Any] = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations)]
+        tables += [*inputs.lookups, inputs.standard]
+        notes = [(table.origin, note) for table in tables if table for note in table.notes]
         notes += [(source.input.table.origin, note) for source in self._model.layout.sources for note in source.notes]
         return list(dict.fromkeys(note if note.startswith(origin) else f"{origin}: {note}" for origin, note in notes))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -70,7 +70,7 @@ def predicted(
         surface = model.surface(study)
         if surface not in done:
             done[surface] = _at_estimate(model, found, study, Margin(model, study, grid, measure))
-        results.append(Predicted(**(vars(done[surface]) | {"study": study})))
+        results.append(replace(done[surface], study=study))
     return results
 
 

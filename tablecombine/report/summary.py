@@ -107,7 +107,8 @@ def _statistics(fit: Fit) -> list[str]:
         f"Deviance {fixed(fit.deviance, 3)} on {fit.df_resid:,} df; Pearson χ² {fixed(fit.pearson, 3)}"
         + (f" on {fixed(fit.pearson_df, 1)} effective df" if adjusted else "")
         + f"; rank {fit.rank:,} of {fit.n_parameters:,} columns",
-        f"Log-likelihood {fixed(fit.log_likelihood, 3)}; AIC {fixed(fit.aic, 3)}; dispersion {number(fit.dispersion, 4)}"
+        f"Log-likelihood {fixed(fit.log_likelihood, 3)}; AIC {fixed(fit.aic, 3)}; "
+        + f"dispersion {number(fit.dispersion, 4)}"
         + (" (estimated)" if np.isfinite(fit._found.dispersion_df) else ""),
     ]
     layout = fit._model.layout

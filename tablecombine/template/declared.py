@@ -47,7 +47,7 @@ def declare(name: str, value: Any) -> Declared:
     place = f"[dimensions] {name}"
     if not isinstance(value, str | Mapping):
         return Declared(levels=as_labels(value, place))
-    settings = {"type": value} if isinstance(value, str) else dict(value)
+    settings: dict[str, Any] = {"type": value} if isinstance(value, str) else dict(value)
     for key in settings:
         if key not in _INTERVAL_KEYS:
             raise InputError(f"{place}: unknown key {key!r}.{suggest(key, _INTERVAL_KEYS)}")

@@ -43,7 +43,8 @@ def build_template(inputs: Inputs, studies: Sequence[str]) -> Template:
 
 def _labels(name: str, tables: Iterable[Table | LookupTable], inputs: Inputs) -> list[str]:
     """The labels that the tables use for a dimension, with groups replaced by their members."""
-    groups, found = inputs.groups.get(name, {}), []
+    groups = inputs.groups.get(name, {})
+    found: list[str] = []
     for table in tables:
         found += table.labels[name].levels if name in table.labels else getattr(table, "where", {}).get(name, ())
     return list(dict.fromkeys(member for label in found for member in groups.get(label, (label,))))

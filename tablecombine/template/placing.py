@@ -122,7 +122,7 @@ def _atoms(dim: str, choice: Choice, finer: Axes) -> tuple[Axis, Choice]:
 
 
 def _single_cells(steps: list[tuple[int, np.ndarray, sparse.csr_array]], count: int, cells: int) -> np.ndarray:
-    out = np.zeros(count, dtype=np.int32 if cells < 2**31 else np.int64)
+    out: np.ndarray = np.zeros(count, dtype=np.int32 if cells < 2**31 else np.int64)
     offsets = [
         ((members.indices.astype(np.int64) * stride).astype(out.dtype), codes) for stride, codes, members in steps
     ]
