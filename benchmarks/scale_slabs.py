@@ -1,6 +1,6 @@
 """Time and peak memory of a fit whose population is read from HDF5 in slabs.
 
-Run `python -m benchmarks.scale_slabs [--quick]`. The problem is the county problem with a sixth dimension, ten levels
+Run `python -m benchmarks slabs [--quick]`. The problem is the county problem with a sixth dimension, ten levels
 of education, which a fourth table and a term of the model use: 251 million cells and a 2 GB file. The files are written
 in one process. Another reads them, fits, gives errors and warnings, saves the fit, loads it and predicts from it.
 """
@@ -72,10 +72,8 @@ def _add(total: np.ndarray, cells: np.ndarray, keys: tuple[Key, ...], span: slic
         np.add.at(total, keys[0].codes[span], margin(cells, [category("county", 0, len(cells)), *keys[1:]]))
 
 
-def _peak_gb() -> float:
-    return round(
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024), 2
-    )
+def _peak_mb() -> int:
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
 
 
 def measure(folder: Path) -> dict:
@@ -86,7 +84,9 @@ def measure(folder: Path) -> dict:
     start = time.perf_counter()
     fit = tc.read_analysis(folder / "analysis.toml").fit()
     result = fit.to_dict()
-    seconds, peak = time.perf_counter() - start, _peak_gb()
+    seconds, peak = time.perf_counter() - start, _peak_mb()
+    if not fit.converged:
+        raise RuntimeError(f"the fit did not converge: {fit}")
     passes = next(iter(fit._model.layout.weights.values())).factors[0].passes + 1  # one more checked the values
     start = time.perf_counter()
     fit.save(folder / "fit.h5")
@@ -95,14 +95,14 @@ def measure(folder: Path) -> dict:
     rates = tc.load(folder / "fit.h5").predict(["state", "education"])
     return {
         "cells": result["n_cells"] // len({source["study"] for source in result["sources"]}),
-        **{key: result[key] for key in ("n_observations", "rank", "converged", "deviance", "df_resid")},
+        **{key: result[key] for key in ("n_observations", "rank", "deviance", "df_resid")},
         "errors": sum(row["se"] is not None for row in result["coefficients"]),
         "passes": passes,
         "seconds": round(seconds, 1),
-        "peak_gb": peak,
+        "fit_peak_mb": peak,
         "predicted_rows": int(rates["se"].notna().sum()),
         "save_load_predict_seconds": round(time.perf_counter() - start, 1),
-        "peak_gb_with_those": _peak_gb(),
+        "peak_mb": _peak_mb(),
     }
 
 
