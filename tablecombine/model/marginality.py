@@ -61,14 +61,14 @@ def droppable(terms: Sequence[FormulaTerm]) -> list[FormulaTerm]:
 
 
 def missing_margins(
-    term: FormulaTerm, present: Collection[FormulaTerm], scope: Sequence[FormulaTerm]
+    term: FormulaTerm, margins: Sequence[FormulaTerm], present: Collection[FormulaTerm]
 ) -> list[FormulaTerm]:
-    """The terms of the scope that must be added before this one. A margin outside the scope is never asked for."""
+    """Those of a term's margins that must still be added before it."""
     missing = []
-    for inner in scope:
-        if inner not in present and is_marginal(inner, term):
-            margin = FormulaTerm(tuple(factor for factor in term.factors if factor.variable in inner.variables))
-            if not any(covers(other, inner) or covers(other, margin) for other in present):
+    for inner in margins:
+        if inner not in present:
+            own = FormulaTerm(tuple(factor for factor in term.factors if factor.variable in inner.variables))
+            if not any(covers(other, inner) or covers(other, own) for other in present):
                 missing.append(inner)
     return missing
 

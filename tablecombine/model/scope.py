@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from tablecombine.design.blocks import variables
 from tablecombine.design.factors import FormulaTerm
 from tablecombine.design.formula import Formula, parse
 from tablecombine.errors import InputError
-from tablecombine.model.marginality import covers, droppable, missing_margins, split
+from tablecombine.model.marginality import covers, droppable, is_marginal, missing_margins, split
 from tablecombine.model.model import Model
 from tablecombine.model.nesting import outside
 from tablecombine.model.priors import prior_columns
@@ -77,8 +78,13 @@ class Scope:
 
     def waiting_for(self, term: FormulaTerm, present: Terms, settled: Sequence[FormulaTerm]) -> list[FormulaTerm]:
         """The margins that must come first. `settled` terms are as good as present."""
-        needed = [own for own in self.terms if own not in self.idle and own not in settled]
-        return missing_margins(term, present, needed) if self.marginality else []
+        return missing_margins(term, [own for own in self._margins[term] if own not in settled], set(present))
+
+    @cached_property
+    def _margins(self) -> dict[FormulaTerm, list[FormulaTerm]]:
+        """What each term needs. A margin outside the scope is never asked for."""
+        needed = [own for own in self.terms if own not in self.idle] if self.marginality else []
+        return {term: [own for own in needed if is_marginal(own, term)] for term in self.terms}
 
     def droppable(self, present: Terms) -> list[FormulaTerm]:
         terms = droppable(present) if self.marginality else present
