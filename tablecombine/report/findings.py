@@ -1,0 +1,139 @@
+"""What a fit found, in sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tablecombine.errors import listing
+from tablecombine.model.cautions import chi_square_tail
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
+from tablecombine.report.contents import Contents
+from tablecombine.report.text import fixed, number, p_value
+from tablecombine.tables.bands import band_limits
+
+_SIGNIFICANT = 0.01  # as for the warning about lack of fit
+_MOST_EFFECTS = 4
+_MOST_TABLES = 4
+_FAILURES = {
+    CURVATURE: "identified only by the form of the model",
+    PRIOR: "determined only by a prior or penalty",
+    BOUNDARY: "infinite",
+    NOT_ESTIMABLE: "not estimable",
+}
+
+
+def findings(contents: Contents) -> list[str]:
+    found = [_tables(contents)]
+    if not contents.fit.converged:
+        return [*found, "The fit did not converge, so there are no estimates."]
+    found += [_determined(contents), _goodness(contents), *_agreement(contents)]
+    return [*found, *list(_effects(contents))[:_MOST_EFFECTS], *_life(contents), *_masked(contents)]
+
+
+def _p(value: float) -> str:
+    return f"p = {p_value(value)}".replace("= <", "< ")
+
+
+def _tables(contents: Contents) -> str:
+    fit, sources = contents.fit, contents.layout.sources
+    tables = "one table" if len(sources) == 1 else f"{len(sources):,} tables"
+    text = f"The model is fitted to {tables} ({listing(s.name for s in sources)}), with {fit.n_observations:,} rows."
+    for group in contents.layout.same_events if fit._found.covariance is not None else ():
+        who = "They" if len(group) == len(sources) else listing(sources[i].name for i in group)
+        text += f" {who} count the same events, and the errors allow for that."
+    return text
+
+
+def _determined(contents: Contents) -> str:
+    counts, total = contents.fit.coefficients["status"].value_counts(), contents.fit.n_parameters
+    failures = [f"{counts[s]:,} {'is' if counts[s] == 1 else 'are'} {w}" for s, w in _FAILURES.items() if s in counts]
+    if not failures:
+        return f"The data determine {'the one coefficient' if total == 1 else f'all {total:,} coefficients'}."
+    return f"The data determine {counts.get(ESTIMABLE, 0):,} of the {total:,} coefficients; {'; '.join(failures)}."
+
+
+def _goodness(contents: Contents) -> str:
+    fit = contents.fit
+    if (df := fit.pearson_df) is None:
+        return "How well the model fits cannot be tested: see the warnings."
+    if df < 0.5:
+        return "The model leaves no degrees of freedom, so how well it fits cannot be tested."
+    given = np.array(fit._model.given_dispersions)
+    statistic = float((fit._goodness.pearson / given).sum())
+    name = "Pearson χ²" if (given == 1).all() else "Pearson χ² over the given dispersion"
+    figures = f"{name} is {fixed(statistic, 1)} on {number(df, 4)} df"
+    if any(caution.code == "lack-of-fit" for caution in fit.warnings):
+        return f"The counts depart from the model by more than chance allows: {figures}."
+    return f"There is no clear sign of lack of fit: {figures} ({_p(chi_square_tail(statistic, df))})."
+
+
+def _agreement(contents: Contents) -> Iterator[str]:
+    if isinstance(frame := contents.disagreement, str) or (p := frame[["shift_p", "p"]].min(axis=1)).isna().all():
+        return
+    tests = int(frame[["shift_p", "p"]].count().sum())
+    if len(differing := frame.loc[p < _SIGNIFICANT / tests, "source"]):
+        yield f"The sources disagree. Tested against the rest, these differ by more than chance: {listing(differing)}."
+    else:
+        yield f"No clear disagreement shows between the sources that can be compared ({listing(frame['source'][p >= 0])})."
+
+
+def _effects(contents: Contents) -> Iterator[str]:
+    """Of categories that are in no other term, so that one ratio holds everywhere."""
+    model, layout = contents.fit._model, contents.layout
+    of_trials = {"logit": "the odds are", "cloglog": "the hazard is"}[layout.trials_link]
+    subject = {"rate": "the rate is", "probability": of_trials}.get(layout.measure)
+    if subject is None or model.coding != "treatment" or layout.inputs.standard is not None:
+        return
+    design, absorbing = model.design, contents.check.columns.query("absorbs")["term"].tolist()
+    dims = [axis.dim for axes in design.term_axes for axis in axes]
+    for term, axes in zip(design.terms, design.term_axes, strict=True):
+        attribute = layout.template.attributes.get(term.name)
+        if attribute is None or attribute.limits is not None or attribute.values is not None or term.name in absorbing:
+            continue
+        own = contents.coefficients[contents.coefficients["term"] == term.name]
+        if len(own) != len(attribute.levels) - 1 or any(dims.count(axis.dim) > 1 for axis in axes):
+            continue
+        if len(own) and (own["status"] == ESTIMABLE).all():
+            ratios = np.exp(own[["estimate", "lower", "upper"]].clip(upper=700)).set_axis(attribute.levels[1:])
+            ends = dict.fromkeys([ratios["estimate"].idxmin(), ratios["estimate"].idxmax()])
+            span = " to ".join(f"{_with_limits(*ratios.loc[level])} for {level}" for level in ends)
+            span = f"from {span}" if len(ends) > 1 else span
+            yield f"By {term.name}, other things equal, and with {attribute.levels[0]} as 1, {subject} {span}."
+
+
+def _with_limits(value: float, lower: float, upper: float) -> str:
+    return fixed(value) + ("" if math.isnan(lower) else f" ({fixed(lower)} to {fixed(upper)})")
+
+
+def _life(contents: Contents) -> Iterator[str]:
+    if not contents.life_tables:
+        return
+    starts = pd.DataFrame([table.iloc[0] for _, table in contents.life_tables], [n for n, _ in contents.life_tables])
+    known = starts[starts["ex"].notna()]
+    if known.empty:
+        return
+    age = f"{band_limits(starts['age'].iloc[0])[0]:g}"
+    subject = f"Life expectancy at age {age} is"
+    if "to_age" in starts:
+        subject = f"The years lived from age {age} to {starts['to_age'].iloc[0]:g} are"
+    many = len(known) > _MOST_TABLES
+    parts = [
+        _with_limits(row.ex, row.ex_lower, row.ex_upper) + (f" for {row.Index}" if len(starts) > 1 else "")
+        for row in (known.sort_values("ex").iloc[[0, -1]] if many else known).itertuples()
+    ]
+    values = f"from {' to '.join(parts)}" if many else "; ".join(parts)
+    yield f"{subject} {values}, if these events are deaths from all causes."
+
+
+def _masked(contents: Contents) -> Iterator[str]:
+    if contents.below:
+        masked = sum(int((~rows.unmasked).sum()) for rows in contents.comparisons)
+        terms = f", and the coefficients of {listing(contents.withheld)}" if contents.withheld else ""
+        yield (
+            f"Counts that are suppressed or under {contents.below:g} are masked. This page leaves out {masked:,} of "
+            f"the rows{terms}, though the fit uses all rows. For private use, --mask-below 0 shows everything."
+        )
