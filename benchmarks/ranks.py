@@ -4,6 +4,7 @@ python -m benchmarks.ranks [SEEDS]
 """
 
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,6 +41,7 @@ def with_table(model: Model, mend: Mend) -> Model:
 def trial(model: Model) -> dict:
     """Both ranks, and how many of the margins suggested give their terms the columns that they promise."""
     check = Check(model, exact=True)
+    assert check.exact is not None
     mended = 0
     for term, mend in check.mends.items():
         span = model.design.spans[term]
@@ -60,7 +62,7 @@ def trial(model: Model) -> dict:
     }
 
 
-def run(seeds=range(500)) -> list[dict]:
+def run(seeds: Iterable[int] = range(500)) -> list[dict]:
     """One record a seeded analysis. Every fourth has tables of the same events."""
     tests = str(Path(__file__).parents[1] / "tests")
     if tests not in sys.path:

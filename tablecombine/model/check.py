@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
+from tablecombine.engine import threads
 from tablecombine.engine.rank import TOLERANCE, column_ranges
 from tablecombine.errors import InputError, listing
 from tablecombine.model.aliasing import Aliasing
@@ -53,7 +54,9 @@ def check(analysis: Analysis, formula: str | None = None, *, coding: str | None 
     `exact` also finds the ranks in exact arithmetic, for models of up to a few hundred columns.
     """
     with progress.shown():
-        return Check(analysis._model(formula, coding, planning=True), exact)
+        model = analysis._model(formula, coding, planning=True)
+        with threads.alone(model.problem.dear):
+            return Check(model, exact)
 
 
 def check_model(model: Model) -> Check:
@@ -152,24 +155,36 @@ class Check:
         columns, rows = self._model.design.columns, []
         for column in np.flatnonzero(self._aliasing.failing).tolist():
             vector, unseen_by = self._aliasing.combination(column)
-            others = [i for i in np.flatnonzero(vector) if i != column]
+            others = [i for i in np.flatnonzero(vector).tolist() if i != column]
             combination = {columns[i]: float(f"{vector[i]:.10g}") for i in (column, *others)}
             rows.append((columns[column], self._term_of[column], unseen_by, combination))
         return pd.DataFrame(rows, columns=["column", "term", "unseen_by", "combination"])
 
     def _by_source(self, values: np.ndarray) -> pd.DataFrame:
         terms = pd.Index(list(self._model.design.spans), name="term")
-        return pd.DataFrame(values, index=terms, columns=[source.name for source in self._model.layout.sources])
+        return pd.DataFrame(values.copy(), index=terms, columns=[source.name for source in self._model.layout.sources])
 
     @property
     def shares(self) -> pd.DataFrame:
         """Terms × sources: each source's share of the information on the term's estimable columns. Rows sum to one."""
-        return self._by_source(self._information.shares)
+        with threads.alone(self._model.problem.dear):
+            return self._by_source(self._information.shares)
 
     @property
     def losses(self) -> pd.DataFrame:
-        """Terms × sources: the part of the term's information that is lost without the source."""
-        return self._by_source(self._information.losses)
+        """Terms × sources: the part of the term's information that is lost without the source.
+
+        It is missing for a source whose events another also counts, since their information does not add up.
+        """
+        losses = self._by_source(self._information.losses)
+        losses[self._overlapping] = np.nan
+        return losses
+
+    @property
+    def _overlapping(self) -> list[str]:
+        layout = self._model.layout
+        positions = {i for pair in layout.same_events for i in pair}
+        return [source.name for i, source in enumerate(layout.sources) if i in positions]
 
     @property
     def share_basis(self) -> dict[str, str]:

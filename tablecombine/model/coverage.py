@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +16,9 @@ from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.observed import Observed
 from tablecombine.template.template import Template
+
+MOST_COMBINATIONS = 2_000_000  # of levels, whose coverage is looked at
+_MOST_IMPLIED = 4  # dimensions among which one is looked for that the others imply
 
 
 def tabulated_by(template: Template, variable: str) -> list[str]:
@@ -86,3 +91,19 @@ class Coverage:
         covered = np.zeros([len(attribute.levels) for attribute in attributes], dtype=bool)
         covered[tuple(attribute.codes[cell_map(axes, attribute.axes)][cells] for attribute in attributes)] = True
         return covered
+
+    def implied(self, names: Sequence[str]) -> tuple[str, tuple[str, ...]] | None:
+        """A dimension whose level follows from those of one or two others in all rows, as cohort does from age and
+        period; and those others. The earlier names are tried first."""
+        dimensions = [name for name in names if name in self.layout.template.dimensions and name != STUDY]
+        for length, name in itertools.product((1, 2), dimensions[:_MOST_IMPLIED]):
+            for others in itertools.combinations(
+                [other for other in dimensions[:_MOST_IMPLIED] if other != name], length
+            ):
+                if math.prod(map(self.count, (name, *others))) <= MOST_COMBINATIONS and all(
+                    view.varies for view in self.views(name)
+                ):
+                    covered = self.combinations([name, *others]).reshape(self.count(name), -1)
+                    if covered.sum(axis=0).max() == 1:
+                        return name, others
+        return None

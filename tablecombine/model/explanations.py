@@ -16,11 +16,10 @@ from tablecombine.design.coding import INTERCEPT
 from tablecombine.design.terms import Term
 from tablecombine.engine.axes import refines
 from tablecombine.model.aliasing import Aliasing
-from tablecombine.model.coverage import Coverage, tabulated_by
+from tablecombine.model.coverage import MOST_COMBINATIONS, Coverage, tabulated_by
 from tablecombine.model.model import CURVATURE, NOT_ESTIMABLE
 from tablecombine.template.declared import STUDY
 
-_MOST_COMBINATIONS = 2_000_000  # of levels, whose coverage is looked at
 _NO_COMPARISON = "no comparison of rows isolates it"
 
 
@@ -97,6 +96,8 @@ class Explainer:
             return f"{subject} cannot be seen: no possible cell has such an effect."
         axes = dict(zip(design.terms, design.term_axes, strict=True))
         reason = "it is a linear combination of those columns in every possible cell"
+        if [other.name for other in partners] == [INTERCEPT]:
+            reason = "it is the same in every possible cell"
         attributes = self.layout.template.attributes
         for other in partners:
             fine, coarse = _variables(other), _variables(term)
@@ -154,6 +155,7 @@ class _Facts:
         searches = (
             self._about(own),
             self._apart(own, partners),
+            self._implied(self._names([term, *partners])),
             (fact for other in partners for fact in self._about(self._names([other]))),
             self._about(self._names([term, *partners])),
         )
@@ -161,6 +163,10 @@ class _Facts:
             if facts := list(dict.fromkeys(search)):
                 return "; ".join(facts[:3])
         return None
+
+    def _implied(self, names: Sequence[str]) -> Iterator[str]:
+        if found := self.coverage.implied(names):
+            yield f"in every row, {found[0]} follows from {joined(found[1])}"
 
     def _about(self, names: Sequence[str]) -> Iterator[str]:
         """Facts about one term's variables: singly, and if there are none, together."""
@@ -216,7 +222,7 @@ class _Facts:
                 if not alone.all():
                     where = f"of study {study} by {what}" if by_study else f"by {what}"
                     yield f"no table {where} has rows for {name} = {self._levels(name, ~alone, 'or')} alone"
-        if len(names) > 1 and math.prod(map(self.coverage.count, names)) <= _MOST_COMBINATIONS:
+        if len(names) > 1 and math.prod(map(self.coverage.count, names)) <= MOST_COMBINATIONS:
             missing, who = np.argwhere(~self.coverage.combinations(names)), "source"
             if not len(missing):
                 classified = Coverage(self.layout, [own[0].source for own in crossing])
@@ -239,7 +245,7 @@ class _Facts:
             return
         (name,) = names
         for other in (other for other in self._names(partners) if other not in (name, *ignored)):
-            if self.coverage.count(name) * self.coverage.count(other) > _MOST_COMBINATIONS:
+            if self.coverage.count(name) * self.coverage.count(other) > MOST_COMBINATIONS:
                 continue
             meeting = self.coverage.combinations([name, other])
             graph = sparse.csr_array(meeting)

@@ -4,8 +4,8 @@ Candidates are margins by the variables of the term and of those it is aliased w
 are tried in order of their rows. A candidate mends a column if it sees that column's null vector apart from those of
 all earlier columns, which is the first pass of the rank test on the enlarged analysis.
 
-A candidate may sum over one of the term's own variables only if the weights over that variable are known, and it has
-no other variable in its place. Otherwise the rank would rise on the strength of an assumed or incidental mix.
+A candidate may sum over one of the term's own variables only if one table gives the weights over all of them, and
+it has no other variable in its place. Otherwise the rank would rise on the strength of an assumed or incidental mix.
 """
 
 from __future__ import annotations
@@ -204,7 +204,7 @@ class Mender:
         weights = self.layout.weights[study]
         complete = weights.has_population or (weights.given is not None and not weights.given.axes)
         known = weights.grids if complete and refines(self._axes(names), self._axes(by)) else ()
-        return refines(join(self._axes(by), *known), self._axes(names))
+        return any(refines(grid, self._axes(names)) for grid in (self._axes(by), *known))
 
     @cached_property
     def _uncovered(self) -> dict[str, list[str]]:
@@ -245,7 +245,7 @@ class Mender:
         sentences = []
         if mend is not None:
             sentences.append(f"{self._table(mend)} would mend {which(mendable)} ({_counted(mend.rows, 'row')}).")
-            sentences += self._new_cells(mend)
+            sentences += [*self._new_cells(mend), *self._doubts(span, mend)]
         elif mendable:
             sentences.append(f"No table of up to {_MOST_ROWS:,} rows was found to mend {which(mendable)}.")
         if empty := failing - hopeless - mendable:
@@ -262,10 +262,26 @@ class Mender:
             weights = self.layout.weights[study]
             if self._uncovered[study]:
                 place = f" of {study}" if len(self.layout.studies) > 1 else ""
-                return [f"It must cover all cells{place}, including {' and '.join(self._uncovered[study][:2])}."]
+                return [f"That is a table of all cells{place}, including {' and '.join(self._uncovered[study][:2])}."]
             if extended_weights(weights) is not weights.factors:
-                return ["It must cover all cells, including those that no table has now."]
+                return ["That is a table of all cells, including those that no table has now."]
         return []
+
+    def _doubts(self, span: slice, mend: Mend) -> Iterator[str]:
+        """Why a table that raises the rank may still be weak, or impossible."""
+        wanted = np.zeros_like(self.mendable)
+        wanted[span] = self.mendable[span]
+        own = self._names(wanted, mend.outcome)
+        if summed := [name for name in own if not refines(self._axes(mend.by), self._axes([name]))]:
+            yield f"It sums over {joined(summed)}, so one by {' × '.join([*own, *mend.outcome])} would be more precise."
+        near = self._names(self.aliasing.at_flat.partners(wanted), mend.outcome)
+        populated = any(self.layout.weights[study].has_population for study in mend.studies)
+        if not populated and (found := self.coverage.implied([*dict.fromkeys([*own, *near])])):
+            name, others = found
+            yield (
+                f"But if {name} follows from {joined(others)} by definition, the other cells cannot occur and no "
+                f"table can mend it: give {name} in a [[lookup]]."
+            )
 
     def _table(self, mend: Mend) -> str:
         names = [*mend.by, *mend.outcome]

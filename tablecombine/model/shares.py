@@ -12,11 +12,10 @@ term cannot be estimated without it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from tablecombine import progress
 from tablecombine.engine import memory
@@ -26,14 +25,13 @@ from tablecombine.engine.newton import damped
 from tablecombine.engine.surface import inverse_link, link
 from tablecombine.engine.symmetric import Symmetric
 from tablecombine.model.model import Model
+from tablecombine.model.term_traces import TermTraces, inverse_root
 from tablecombine.template.observed import Observed
 
 COUNTS, ROWS = "counts", "rows"
 _PLANNED_RISK = 0.1  # the probability that is assumed when no source has counts
 _RIDGE = 1e-11  # share of the diagonal added to an information matrix that may be singular
-_MOST_DENSE = 5e7  # entries of all the sources' information matrices, up to which they are held
-_MOST_SOLVED = 500  # columns of a term for which, beyond that, its columns of H⁻¹ are found
-_PROBES = 32
+_MOST_HELD = 3e7  # entries of all the sources' information matrices, up to which they are dense and held together
 
 
 def share_basis(source: Observed) -> str:
@@ -90,112 +88,67 @@ class Information:
     def __init__(self, model: Model) -> None:
         self.model, self.kept = model, model.ranks.flat_kept
         positions = np.arange(len(self.kept))
-        self._columns = [positions[span][self.kept[span]] for span in model.design.spans.values()]
-        self._shape = len(self._columns), len(model.layout.sources)
+        spans = enumerate(model.design.spans.values())
+        self._columns = {i: positions[span][self.kept[span]] for i, span in spans if self.kept[span].any()}
+        self._sources = len(model.layout.sources)
 
     @cached_property
     def _roots(self) -> list[Jacobian]:
         progress.report("sharing the information among the sources")
         return _rooted(self.model)
 
-    def _summed(self, roots: list[Jacobian]) -> Symmetric:
-        total = Symmetric(len(self.kept))
+    def _of(self, roots: Sequence[Jacobian], out: Symmetric | None = None) -> Symmetric:
+        out = self.model.problem.new_matrix() if out is None else out
         for root in roots:
-            root.add_gram(total)
+            root.add_gram(out)
+        return out
+
+    def _sum(self, parts: Sequence[Symmetric]) -> Symmetric:
+        """Of dense matrices."""
+        total, every = Symmetric(len(self.kept)), np.arange(len(self.kept))
+        for part in parts:
+            total.add_block(every, every, part.dense(), mirrored=False)
         return total
 
-    def _undefined(self) -> np.ndarray:
-        return np.where([[len(columns) > 0] for columns in self._columns], np.ones(self._shape), np.nan)
+    def _whole_and_parts(self) -> tuple[Symmetric, Iterable[Symmetric]]:
+        """H, and each H_s. Large ones are made again one at a time, so that they are not all held."""
+        if self._sources * len(self.kept) ** 2 > _MOST_HELD:
+            return self._of(self._roots), (self._of([root]) for root in self._roots)
+        parts = [self._of([root], Symmetric(len(self.kept))) for root in self._roots]
+        return self._sum(parts), parts
 
-    @property
-    def approximate(self) -> bool:
-        """Whether the shares of long terms come from random probes, which leave an error of a point or two."""
-        return self._shape[1] * len(self.kept) ** 2 > _MOST_DENSE and max(map(len, self._columns)) > _PROBES
+    def _blank(self) -> np.ndarray:
+        values = np.full((len(self.model.design.spans), self._sources), np.nan)
+        values[list(self._columns)] = 1.0
+        return values
 
     @cached_property
     def shares(self) -> np.ndarray:
-        shares = self._undefined()
-        if self._shape[1] == 1:
+        shares = self._blank()
+        if self._sources == 1 or not self._columns:
             return shares
-        traces = self._by_solving if self._shape[1] * len(self.kept) ** 2 > _MOST_DENSE else self._by_inverting
-        for i, trace in traces():
-            shares[i] = np.maximum(trace, 0) / np.maximum(trace, 0).sum()
-        return shares
-
-    def _by_inverting(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each term's traces, from one inverse. A term that is most of the model is done through the other columns."""
-        kept = np.flatnonzero(self.kept)
-        parts = [self._summed([root]).dense() for root in self._roots]
-        whole = Symmetric(len(self.kept))
-        whole.add_block(np.arange(len(self.kept)), np.arange(len(self.kept)), sum(parts), False)
-        covariance = damped(whole, self.kept, 1e-15 * whole.diagonal()).inverse()
-        for i, columns in enumerate(self._columns):
-            if 2 * len(columns) > len(kept):
-                rest = np.ix_(*[np.setdiff1d(kept, columns)] * 2)
-                root = _inverse_root(np.sum([part[rest] for part in parts], axis=0))
-                yield i, np.array([np.vdot(covariance, part) - np.vdot(root, part[rest] @ root) for part in parts])
-            elif len(columns):
-                root = covariance[:, columns] @ _inverse_root(covariance[np.ix_(columns, columns)])
-                yield i, np.array([np.vdot(root, part @ root) for part in parts])
-
-    def _by_solving(self) -> Iterator[tuple[int, np.ndarray]]:
-        """The same, up to a factor, from directions whose covariance is H⁻¹ − H_RR⁻¹. No inverse is formed."""
-        whole, random = self._summed(self._roots), np.random.default_rng(0)
-        ridge = 1e-15 * whole.diagonal()
-        solver = damped(whole, self.kept, ridge)
-        for i, columns in enumerate(self._columns):
-            if len(columns) > _MOST_SOLVED:
-                rest = self.kept.copy()
-                rest[columns] = False
-                scores = np.column_stack([self._score(random) for _ in range(_PROBES // 4)])
-                directions = solver.solve(scores) - damped(whole, rest, ridge).solve(scores)
-            elif len(columns):
-                units = np.zeros((len(self.kept), len(columns)))
-                units[columns, np.arange(len(columns))] = 1.0
-                solved = solver.solve(units)
-                root = _inverse_root(solved[columns])
-                directions = solved @ (
-                    root if len(root) <= _PROBES else root @ random.normal(size=(len(root), _PROBES))
-                )
-            else:
-                continue
-            yield (
-                i,
-                np.array([sum(np.square(root.times(d[:, None])).sum() for d in directions.T) for root in self._roots]),
-            )
-
-    def _score(self, random: np.random.Generator) -> np.ndarray:
-        """A random vector whose covariance is H."""
-        return np.sum([root.transposed_times(random.normal(size=root.shape[0])) for root in self._roots], axis=0)
+        whole, parts = self._whole_and_parts()
+        traces = TermTraces(whole, self.kept, list(self._columns.values()))
+        del whole
+        shares[list(self._columns)] = np.column_stack([*map(traces.of, parts)])
+        shares = np.maximum(shares, 0)
+        return shares / shares.sum(axis=1, keepdims=True)
 
     @cached_property
     def losses(self) -> np.ndarray:
-        losses = self._undefined()
-        if self._shape[1] == 1 or not self.kept.any():
+        losses, order = self._blank(), len(self.kept)
+        if self._sources == 1 or not self._columns:
             return losses
-        memory.require(5.0 * len(self.kept) ** 2, "the loss of information without each source", "See `shares`.")
-        whole = self._summed(self._roots)
+        what = f"the loss of information on {order:,} coefficients without each source"
+        memory.require((5.0 + self._sources) * order**2, what, "See `shares`.")
+        parts = [self._of([root], Symmetric(order)) for root in self._roots]
+        whole = self._sum(parts)
         ridge = _RIDGE * whole.diagonal()
         covariance = damped(whole, self.kept, ridge).inverse()
-        for s in range(self._shape[1]):
-            without = damped(self._summed(self._roots[:s] + self._roots[s + 1 :]), self.kept, ridge).inverse()
-            for i, columns in enumerate(self._columns):
-                if len(columns):
-                    block = np.ix_(columns, columns)
-                    root = _inverse_root(without[block])
-                    losses[i, s] = 1 - np.vdot(root, covariance[block] @ root) / len(columns)
+        for s in range(self._sources):
+            without = damped(self._sum(parts[:s] + parts[s + 1 :]), self.kept, ridge).inverse()
+            for i, columns in self._columns.items():
+                block = np.ix_(columns, columns)
+                root = inverse_root(without[block])
+                losses[i, s] = 1 - np.vdot(root, covariance[block] @ root) / len(columns)
         return np.clip(losses, 0, 1)
-
-
-def _inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """V with V V' the inverse of a positive definite matrix."""
-    if not matrix.size:
-        return matrix
-    scale = np.sqrt(matrix.diagonal())
-    scaled = matrix / scale / scale[:, None]
-    try:
-        root = linalg.solve_triangular(linalg.cholesky(scaled), np.eye(len(scaled)))
-    except linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(scaled)
-        root = vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-    return root / scale[:, None]

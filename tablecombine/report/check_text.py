@@ -10,7 +10,7 @@ import pandas as pd
 from tablecombine.errors import listing
 from tablecombine.model.check import MOST_FOR_LOSSES, Check
 from tablecombine.model.shares import COUNTS
-from tablecombine.report.text import Text, paragraph, table
+from tablecombine.report.text import WIDTH, Text, paragraph, printable, table
 
 _MOST_COMBINATIONS = 2  # of one term
 _MOST_ENTRIES = 6  # of one combination
@@ -63,21 +63,25 @@ def _failures(check: Check, full: bool) -> Iterator[list[str]]:
         lines = [paragraph(term.explanation)] + [paragraph(term.remedy, "  ", "    ")] * bool(term.remedy)
         own = check.null_space[check.null_space["term"] == term.term]
         for row in own.head(len(own) if full else _MOST_COMBINATIONS).itertuples():
-            text = combination_text(row.combination, None if full else _MOST_ENTRIES)
-            lines.append(paragraph(f"{_UNSEEN[row.unseen_by]} {text}", "  ", "    "))
+            lines += _combination(_UNSEEN[row.unseen_by], row.combination, None if full else _MOST_ENTRIES)
         if not full and len(own) > _MOST_COMBINATIONS:
             lines.append(f"  ... and {len(own) - _MOST_COMBINATIONS:,} more; --full lists them.")
         yield lines
 
 
-def combination_text(weights: Mapping[str, float], most: int | None = None) -> str:
-    """Such as `a - 0.5 b`, with the first `most` entries."""
+def _combination(opening: str, weights: Mapping[str, float], most: int | None) -> list[str]:
+    """Such as `a - 0.5 b`, with the first `most` entries. No line ends inside an entry."""
     pieces = []
     for name, weight in list(weights.items())[:most]:
         size = f"{abs(weight):.4g}"
         pieces.append(f"{'-' if weight < 0 else '+'} {'' if size == '1' else size + ' '}{name}")
-    more = f" ... ({len(weights) - len(pieces):,} more)" if len(weights) > len(pieces) else ""
-    return " ".join(pieces).removeprefix("+ ") + more
+    pieces += [f"... ({len(weights) - len(pieces):,} more)"] * (len(weights) > len(pieces))
+    lines = [f"  {opening}"]
+    for piece in map(printable, [pieces[0].removeprefix("+ "), *pieces[1:]]):
+        if len(lines[-1]) + len(piece) >= WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {piece}"
+    return lines
 
 
 def _percent(share: float) -> str:
@@ -89,12 +93,13 @@ def _shares(check: Check) -> list[str]:
     if len(basis) == 1:
         return []
     cells, title = check.shares.map(_percent), "Each source's share of the information"
-    if check.n_parameters <= MOST_FOR_LOSSES:
+    if check.n_parameters <= MOST_FOR_LOSSES and len(check._overlapping) < len(basis):
         cells += check.losses.map(lambda loss: "" if math.isnan(loss) else f"({_percent(loss)})".rjust(7))
         title += " (and the part that is lost without it)"
     lines = [title + ":", *table(["Term", *basis], list(cells.itertuples(name=None)), "<" + ">" * len(basis))]
-    if check._information.approximate:
-        lines.append("The model is large, so the shares of long terms are estimates, good to a point or two.")
+    if check._overlapping:
+        names = listing(check._overlapping)
+        lines.append(paragraph(f"Events that several tables count ({names}) are credited to each of them."))
     if planned := [f"{name} by its {what}" for name, what in basis.items() if what != COUNTS]:
         lines.append(paragraph(f"With no counts yet, these are weighted by what is known: {listing(planned)}."))
     return lines

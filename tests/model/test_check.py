@@ -6,7 +6,8 @@ import pytest
 from random_analyses import random_analysis
 
 import tablecombine as tc
-from tablecombine.model import shares
+from tablecombine.engine import bordered, jacobian, panels, rank
+from tablecombine.model import shares, term_traces
 from tablecombine.model.check import check_model
 
 SEARCH_SPACE = "0 + status + status:(study + alcohol + smoking + sex + poly(age, 5))^2"
@@ -183,20 +184,87 @@ def test_shares_of_a_ratio_are_its_inverse_variance_weights(sampling):
         np.testing.assert_allclose(frame.iloc[-1], np.divide(weights, sum(weights)), atol=1e-3)
 
 
-def test_large_models_get_the_same_shares_without_an_inverse(monkeypatch):
-    frame = grid(county=[f"c{i}" for i in range(90)], age=range(40), sex="mf")
+def counties():
+    frame = grid(county=[f"c{i}" for i in range(60)], age=range(4), sex="mf")
+    frame["state"] = "s" + (frame["county"].str[1:].astype(int) ** 2 % 7).astype(str)
     sources = [
-        tc.Source(frame.groupby(by)[["y", "years"]].sum().reset_index(), count="y", exposure="years", study=by[0])
-        for by in (["county", "sex"], ["age", "county"], ["sex", "age"])
+        tc.Source(frame.groupby(by)["y"].sum().reset_index(), count="y", study=by[0])
+        for by in (["county", "sex"], ["state", "age"], ["sex", "age"])
     ]
-    analysis = tc.Analysis(sources, formula="county + age + sex")
-    dense = analysis.check().shares
-    monkeypatch.setattr(shares, "_MOST_DENSE", 0)
-    monkeypatch.setattr(shares, "_MOST_SOLVED", 50)
-    check = analysis.check()
-    np.testing.assert_allclose(check.shares, dense, atol=0.03)
-    np.testing.assert_allclose(check.shares.loc["sex"], dense.loc["sex"], atol=1e-8)
-    assert "estimates" in check.summary()
+    return tc.Analysis(
+        sources,
+        {"county": "category", "age": "interval", "sex": "category"},
+        lookups=[tc.Lookup(frame[["county", "state"]].drop_duplicates())],
+        populations=[tc.Population(frame.drop(columns=["y", "state"]), count="years")],
+    )
+
+
+def plain_shares(analysis, formula):
+    """From the definition, on explicit matrices."""
+    matrices, columns = analysis.matrices(formula), analysis.check(formula).columns
+    kept, rows = (columns["status"] == "estimable").to_numpy(), matrices.rows
+    slopes = matrices.W @ (matrices.weights[:, None] * matrices.X.toarray()[:, kept])
+    roots = (
+        slopes
+        * (
+            np.sqrt(
+                rows["count"].to_numpy()
+                + rows.groupby("source")["count"].transform(lambda count: min(0.5, count.mean() / 100)).to_numpy()
+            )
+            / (matrices.W @ matrices.weights)
+        )[:, None]
+    )
+    found = {}
+    for name in columns["term"][kept].unique():
+        rest = roots[:, (columns["term"][kept] != name).to_numpy()]
+        leverage = np.square(np.linalg.qr(roots).Q).sum(axis=1) - np.square(np.linalg.qr(rest).Q).sum(axis=1)
+        found[name] = pd.Series(leverage).groupby(rows["source"].to_numpy()).sum() / leverage.sum()
+    return pd.DataFrame(found).T
+
+
+@pytest.mark.parametrize("form", ["held", "dense", "bordered"])
+@pytest.mark.parametrize("formula", ["age*sex + county + state", "age + county*sex"])
+def test_shares_are_differences_of_leverages_in_every_form(formula, form, monkeypatch):
+    expected = plain_shares(counties(), formula)
+    if form != "held":
+        monkeypatch.setattr(shares, "_MOST_HELD", 0)
+    if form == "bordered":
+        for module, name, value in (
+            *((panels, "_MANY", 30), (bordered, "_PACKED", 8), (term_traces, "_LONG", 20)),
+            *((rank, "_DIRECT_WORK", 0), (jacobian, "_ALWAYS_DENSE", 0), (bordered.Bordered, "dense", None)),
+        ):
+            monkeypatch.setattr(module, name, value)
+    check = counties().check(formula)
+    assert isinstance(check._model.problem.new_matrix(), bordered.Bordered) == (form == "bordered")
+    np.testing.assert_allclose(check.shares.dropna(), expected[check.shares.columns], atol=1e-7)
+
+
+def test_tables_of_the_same_events_have_no_losses():
+    frame = grid(sex="mf")
+    sources = [
+        tc.Source(frame, count="y", exposure="years", name=n, study=s) for n, s in zip("abc", "xxy", strict=True)
+    ]
+    check = tc.Analysis(sources).check("sex")
+    assert list(check.losses.loc["sex"].isna()) == [True, True, False]
+    assert "(a, b) are credited to each" in check.summary()
+
+
+def test_a_cohort_column_is_noticed():
+    frame = grid(age=range(4), period=range(3))
+    frame["cohort"] = [f"c{c}" for c in frame["period"] - frame["age"]]
+    cohort = term(rates(frame).check("age + period + cohort"), "cohort")
+    assert cohort["explanation"].endswith("in every row, cohort follows from age and period.")
+    assert "no table can mend it: give cohort in a [[lookup]]" in cohort["remedy"]
+
+
+def test_a_mend_sums_over_a_terms_variable_only_where_the_joint_weights_are_given():
+    fine = grid(age=range(4), sex="mf")
+    banded = fine.assign(age=np.where(fine["age"] < 2, "0-1", "2-3")).groupby(["age", "sex"], as_index=False).sum()
+    by_age = fine.groupby("age", as_index=False)[["y", "years"]].sum()
+    sources = [tc.Source(frame, count="y", exposure="years", study=s) for frame, s in ((banded, "a"), (by_age, "b"))]
+    assert set(tc.Analysis(sources, {"age": "interval"}).check("age*sex").mends["age:sex"].by) == {"age", "sex"}
+    check = rates(grid(a="pq", b="xy").assign(y=[1, 2, 3, np.nan])).check("a*b")
+    assert check.mends["a:b"].rows == 1 and "one by a × b would be more precise" in term(check, "a:b")["remedy"]
 
 
 @pytest.mark.parametrize("empty_column", [False, True])
