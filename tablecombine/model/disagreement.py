@@ -27,6 +27,7 @@ from tablecombine.errors import InputError, listing
 from tablecombine.model.covariance import Covariance
 from tablecombine.model.estimation import estimate
 from tablecombine.model.fit import Fit
+from tablecombine.model.goodness import goodness
 from tablecombine.model.model import CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 from tablecombine.model.uncertainty import unsupported_overlap
 
@@ -72,11 +73,12 @@ class _Sides:
         self.solver = damped(self.point.information(observed=False), self.free, self.problem.precision)
 
     def pearson_df(self) -> np.ndarray:
-        """Each source's rows, less its share of the parameters."""
+        """Each source's rows that have not vanished, less its share of the parameters."""
         positions, inverse = range(len(self.problem.tables)), Covariance.inverse_of(self.solver)
         shares = np.array([inverse.diagonal_times(self.point.information(False, [i])).sum() for i in positions])
-        trace = np.nan if self.found.trace is None else self.found.trace
-        return np.maximum(self.fit._goodness.information - trace * shares / max(shares.sum(), 1e-300), 0).round(9)
+        rows, left = goodness(self.point).information, self.fit.pearson_df
+        trace = np.nan if left is None else rows.sum() - left
+        return np.maximum(rows - trace * shares / max(shares.sum(), 1e-300), 0).round(9)
 
     def compare(self, own: list[int]) -> dict[str, Any]:
         sources = self.model.layout.sources
@@ -97,7 +99,12 @@ class _Sides:
         levels = levels[:, _independent(levels.T @ overlap @ levels, self.model.ranks.flat.scale**2 @ levels**2)]
         if levels.size:
             result["shift_p"] = self._score_test(own, levels)[2]
-            result["shift"] = self._shift(own, levels) if levels.shape[1] == 1 else np.nan
+            if levels.shape[1] > 1:
+                notes.append("The outcome has several log odds, so there is a test of its level but no single shift.")
+            elif np.isnan(shift := self._shift(own, levels)):
+                notes.append("Its shift has no estimate: it is infinite, or the fit with it did not converge.")
+            else:
+                result["shift"] = shift
         else:
             notes.append("Its level cannot be checked: the model has no common level, or an effect that absorbs it.")
         return result | {"note": " ".join(notes)}

@@ -21,7 +21,8 @@ from tablecombine.model.model import Model
 from tablecombine.model.stated_mix import with_mix
 from tablecombine.template.declared import STUDY
 
-_COLUMNS = ("source", "dimension", "level", "among", "share", "lowest", "highest")
+_NUMBERS = ["share", "lowest", "highest"]
+_COLUMNS = ("source", "dimension", "level", "among", *_NUMBERS)
 _NUDGE = 1e-4
 
 
@@ -58,8 +59,9 @@ def _implied(fit: Fit) -> pd.DataFrame:
         if space.basis.size and len(frame):
             nudge = space.directions @ np.random.default_rng(0).standard_normal(space.basis.shape[1])
             nudge *= _NUDGE / np.abs(nudge * column_ranges(model.problem)).max()
-            moved = (_shares(model, beta + nudge)["share"] - _shares(model, beta - nudge)["share"]).abs()
-            frame.loc[moved > 1e-7 * _NUDGE, ["share", "lowest", "highest"]] = np.nan
+            moved = (_shares(model, beta + nudge)[_NUMBERS] - _shares(model, beta - nudge)[_NUMBERS]).abs()
+            frame.loc[moved["share"] > 1e-7 * _NUDGE, _NUMBERS] = np.nan
+            frame.loc[moved.max(axis=1) > 1e-7 * _NUDGE, ["lowest", "highest"]] = np.nan
     return frame
 
 

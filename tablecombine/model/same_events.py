@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.axes import Axes, Axis, cell_map, on, ordered, partition, refines, size
+from tablecombine.engine.likelihoods import FixedTotals
 from tablecombine.engine.product import margin
 from tablecombine.model.cautions import Caution
 from tablecombine.template.layout import Layout
@@ -22,9 +24,19 @@ _CHANCE = 1e-4  # warn if independent tables would agree so well less often than
 _LONE_CHANCE = 0.05  # or than this, if they agree exactly on the one total that they have in common
 
 
+class _Summed(NamedTuple):
+    """A source on the common margin."""
+
+    count: np.ndarray
+    variance: np.ndarray
+    slack: np.ndarray  # how far suppression could have moved the count
+    whole: np.ndarray  # whether its rows make up the cell exactly
+    touched: np.ndarray  # whether it has a row there
+
+
 def about_same_events(layout: Layout) -> Iterator[Caution]:
     for one, other in itertools.combinations(layout.sources, 2):
-        if one.study != other.study and _agree(*common_margin(layout, one, other)):
+        if one.study != other.study and _look_alike(layout, one, other):
             yield Caution(
                 "same-events",
                 f"Sources {one.name!r} and {other.name!r} are in different studies, but agree on their common margin "
@@ -48,20 +60,24 @@ def _meet(one: Axis, other: Axis) -> Axis:
             return partition(one.dim, labels)
 
 
-def common_margin(layout: Layout, one: Observed, other: Observed) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On the finest margin of both, in the cells that both cover whole: each one's counts, and how much of the
-    difference suppression could account for."""
+def _look_alike(layout: Layout, one: Observed, other: Observed) -> bool:
+    """On the finest margin of both: in the cells that both cover whole, or else in all where both have rows, since
+    the rows that a table omits are often its zeros."""
     common = ordered(_meet(axis, theirs) for axis in one.rows.axes if (theirs := on(other.rows.axes, axis.dim)))
-    (first, first_slack, first_whole), (second, second_slack, second_whole) = (
-        _summed(layout, source, common) for source in (one, other)
-    )
-    both = first_whole & second_whole
-    return first[both], second[both], (first_slack + second_slack)[both]
+    first, second = _summed(layout, one, common), _summed(layout, other, common)
+    gap, slack = np.abs(first.count - second.count), first.slack + second.slack
+    variance = first.variance + second.variance
+    for axis in common:
+        if axis.dim in one.input.outcome and axis.dim in other.input.outcome:
+            level = cell_map(common, (axis,))  # given the total, the commonest level repeats what the others say
+            variance[level == np.bincount(level, first.count).argmax()] = 0.0
+    choices = first.whole & second.whole, first.touched & second.touched
+    return any(_agree(gap[cells], variance[cells], slack[cells]) for cells in choices)
 
 
-def _summed(layout: Layout, source: Observed, common: Axes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, count = source.rows, source.likelihood.completed()
-    whole = np.ones(size(common), dtype=bool)
+def _summed(layout: Layout, source: Observed, common: Axes) -> _Summed:
+    rows, likelihood = source.rows, source.likelihood
+    count, whole = likelihood.completed(), np.ones(size(common), dtype=bool)
     if rows.starts is not None:
         target = cell_map(rows.axes, common)
         spans = (rows.matrix @ sparse.eye_array(size(common), format="csr")[target]).tocsr()
@@ -69,22 +85,25 @@ def _summed(layout: Layout, source: Observed, common: Axes) -> tuple[np.ndarray,
     if not rows.complete:
         uncovered = rows.spread(0.0, elsewhere=1.0)
         whole &= margin([*layout.weights[source.study].widths, uncovered], common).values.ravel() <= 0
-    bounds = getattr(source.likelihood, "bounds", None)
-    slack = 0.0 if bounds is None else np.isnan(source.likelihood.count) * (bounds[:, 1] - bounds[:, 0]) / 2
+    bounds = getattr(likelihood, "bounds", None)
+    slack = 0.0 if bounds is None else np.isnan(likelihood.count) * (bounds[:, 1] - bounds[:, 0]) / 2
+    lives = likelihood.totals(count) if isinstance(likelihood, FixedTotals) else likelihood.trials
+    variance = count if lives is None else count * (1 - count / np.maximum(lives, 1e-300))
     cells = 1 if rows.starts is None else np.diff(rows.starts)
-    totals = (rows.spread(values / cells).sum_to(common).values.ravel() for values in (count, slack))
-    return next(totals), next(totals), whole
+    count, variance, slack, covered = (
+        rows.spread(values / cells).sum_to(common).values.ravel() for values in (count, variance, slack, 1.0)
+    )
+    return _Summed(count, variance, slack, whole, covered > 0)
 
 
-def _agree(first: np.ndarray, second: np.ndarray, slack: np.ndarray) -> bool:
-    variance = first + second
-    used = (variance >= 4) & (slack**2 <= variance / 4)
+def _agree(gap: np.ndarray, variance: np.ndarray, slack: np.ndarray) -> bool:
+    exact, used = (gap <= slack + 1e-6).all(), (variance >= 4) & (slack**2 <= variance / 4)
     if not used.any():
         return False
-    gap, variance, slack = np.abs(first - second)[used], variance[used], slack[used]
-    if (gap <= slack + 1e-6).all():
-        log_chance = np.minimum(np.log((2 * slack + 1) / np.sqrt(2 * np.pi * variance)), 0).sum()
-        return bool(log_chance < np.log(_LONE_CHANCE if len(gap) == 1 else 10 * _CHANCE))
+    gap, variance, slack = gap[used], variance[used], slack[used]
+    log_chance = np.minimum(np.log((2 * slack + 1) / np.sqrt(2 * np.pi * variance)), 0).sum()
+    if exact and log_chance < np.log(_LONE_CHANCE if len(gap) == 1 else 10 * _CHANCE):
+        return True
     ratio = float(((gap**2 + 1 / 12) / variance).mean())
     if ratio > 0.1:
         return False

@@ -38,6 +38,9 @@ def with_mix(model: Model, stated: Mapping[str, Mapping[str, float]]) -> Model:
             "mix: a model of bare counts has nobody at risk, and the mix of its events is what it estimates. Give a "
             "[[population]], or add the known mix as a source."
         )
+    for name in stated:
+        if name in model.layout.outcome:
+            raise InputError(f"mix: {name} is the outcome, whose shares the model estimates. Name another dimension.")
     if model.layout.outcome:
         model = _binomial_form(model)
     layout = model.layout

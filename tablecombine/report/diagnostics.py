@@ -60,7 +60,7 @@ def mix_text(frame: pd.DataFrame) -> list[str]:
     rows = []
     for labels, part in frame.groupby(["source", "dimension", "level"], sort=False):
         first, *others = part.to_dict("records")
-        span = "-" if pd.isna(first["share"]) else f"{first['lowest']:.3f} to {first['highest']:.3f}"
+        span = "-" if pd.isna(first["lowest"]) else f"{first['lowest']:.3f} to {first['highest']:.3f}"
         rest = ", ".join(f"{other['among']} {fixed(other['share'], 3)}" for other in others)
         rows.append([*labels, first["among"], fixed(first["share"], 3), span, rest])
     return [
