@@ -40,10 +40,20 @@ _BY_STATUS = {
 }
 
 
-def about_columns(model: Model, status: np.ndarray) -> Iterator[Caution]:
+def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
+    status = found.status
     for verdict, (code, message) in _BY_STATUS.items():
-        if verdict in status:
+        if verdict in status and not (verdict == PRIOR and _only_centred(model, found)):
             yield Caution(code, message.format(listing(np.array(model.design.columns)[status == verdict], most=4)))
+
+
+def _only_centred(model: Model, found: Estimate) -> bool:
+    """Whether penalties only share an effect out between terms, as between a shrunken factor and the intercept."""
+    if model.problem.precision[found.status == PRIOR].any():
+        return False
+    directions = found.unobserved.directions
+    unseen = directions @ np.random.default_rng(0).standard_normal(directions.shape[1])
+    return model.problem.reach(unseen) < 1e-8 * np.abs(unseen * model.problem.column_ranges).max()
 
 
 def about_maxima(found: Estimate) -> Iterator[Caution]:
