@@ -1,9 +1,9 @@
 """The bytes that a fit on Dask sends, and whether it equals the local fit.
 
-Run `python -m benchmarks.scale_cluster [--quick]`. It starts a scheduler and two workers on 127.0.0.1, and fits the
+Run `python -m benchmarks cluster [--quick]`. It starts a scheduler and two workers on 127.0.0.1, and fits the
 county problem with education from HDF5. `sent` and `received` are the pickled questions and the arrays of the answers.
 `loopback` is all traffic on that interface meanwhile: it counts each hop through the scheduler, Dask's own messages,
-and any other program's.
+and any other program's. `client_passes` counts the times that the fitting process itself read the whole file.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from unittest import mock
 import numpy as np
 
 import tablecombine as tc
-from benchmarks.scale_slabs import write
+from benchmarks.scale_slabs import passes, write
 from tablecombine.engine.cluster import Cluster
 from tablecombine.model.distributing import on_cluster
 from tablecombine.tables import array_file
@@ -46,7 +46,7 @@ def two_workers(folder: Path) -> Iterator[Any]:
     ]
     try:
         with Client(scheduler_file=file, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
+            client.wait_for_workers(2, timeout=180)
             yield client
     finally:
         for process in started:
@@ -91,19 +91,21 @@ def counted(step: str, results: list[dict]) -> Iterator[None]:
 def run(quick: bool = False) -> list[dict]:
     counties, results = 100 if quick else 1200, []
     with tempfile.TemporaryDirectory() as name, mock.patch.object(array_file, "LOADED_CELLS", 0):
-        analysis = tc.read_analysis(write(Path(name), counties, shared=False))
-        model = analysis._model()
+        path = write(Path(name), counties, shared=False)
         start = time.perf_counter()
-        local = analysis.fit()
+        local = tc.read_analysis(path).fit()
         seconds = round(time.perf_counter() - start, 3)
         with two_workers(Path(name)) as client:
             with counted("whole fit", results):
-                remote = analysis.fit(scheduler=client)
+                remote = tc.read_analysis(path).fit(scheduler=client)
             gaps = (remote.coefficients[["estimate", "se"]] - local.coefficients[["estimate", "se"]]).abs().max()
+            if not (local.converged and remote.converged and gaps.max() <= 1e-8):
+                raise RuntimeError(f"the fit on the workers differs from the local one: {gaps.to_dict()}")
+            results[-1] |= {"client_passes": passes(remote), "iterations": remote._found.iterations}
             results[-1] |= {"local_seconds": seconds, **{f"largest_{key}_gap": gap for key, gap in gaps.items()}}
             cluster = Cluster(client)
             with counted("placing the slabs", results):
-                problem = on_cluster(model, cluster).problem
+                problem = on_cluster(local._model, cluster).problem
                 client.gather([client.submit(bool, part) for part in cluster.parts])
             point = problem.at(local._found.beta)
             with counted("objective and gradient", results):

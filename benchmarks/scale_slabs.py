@@ -15,6 +15,7 @@ import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -76,6 +77,11 @@ def _peak_mb() -> int:
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
 
 
+def passes(fit: Any) -> int:
+    """How often this process has read the whole population. The first time checked its values."""
+    return next(iter(fit._model.layout.weights.values())).factors[0].passes + 1
+
+
 def measure(folder: Path) -> dict:
     import tablecombine as tc
     from tablecombine.tables import array_file
@@ -87,7 +93,7 @@ def measure(folder: Path) -> dict:
     seconds, peak = time.perf_counter() - start, _peak_mb()
     if not fit.converged:
         raise RuntimeError(f"the fit did not converge: {fit}")
-    passes = next(iter(fit._model.layout.weights.values())).factors[0].passes + 1  # one more checked the values
+    reads = passes(fit)
     start = time.perf_counter()
     fit.save(folder / "fit.h5")
     (folder / "population.h5").unlink()
@@ -97,7 +103,7 @@ def measure(folder: Path) -> dict:
         "cells": result["n_cells"] // len({source["study"] for source in result["sources"]}),
         **{key: result[key] for key in ("n_observations", "rank", "deviance", "df_resid")},
         "errors": sum(row["se"] is not None for row in result["coefficients"]),
-        "passes": passes,
+        "passes": reads,
         "seconds": round(seconds, 1),
         "fit_peak_mb": peak,
         "predicted_rows": int(rates["se"].notna().sum()),
