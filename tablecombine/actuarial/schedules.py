@@ -15,8 +15,9 @@ from tablecombine.engine.jacobian import Jacobian
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.model import prediction
 from tablecombine.model.covariance import Covariance
+from tablecombine.model.prediction import check_mask
 from tablecombine.tables.bands import band_label, band_limits, canonical_bands, is_band
-from tablecombine.template.declared import as_labels, is_number
+from tablecombine.template.declared import as_labels
 from tablecombine.template.layout import Layout
 from tablecombine.template.template import Attribute, Template
 
@@ -92,11 +93,6 @@ def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
     for name in by:
         if name in results:
             raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
-
-
-def check_mask(mask_below: float | None) -> None:
-    if mask_below is not None and (not is_number(mask_below) or mask_below < 0):
-        raise InputError(f"mask_below must be a number of deaths, such as 10, not {mask_below!r}.")
 
 
 def schedules(

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tablecombine.actuarial.schedules import Schedule, Schedules, check_mask, merged, refuse_clashes, schedules
+from tablecombine.actuarial.schedules import Schedule, Schedules, merged, refuse_clashes, schedules
 from tablecombine.actuarial.standards import standard_weights
 from tablecombine.engine.surface import inverse_link, link
 from tablecombine.errors import InputError, listing
-from tablecombine.model.prediction import NUMBERS, across_studies, quantile
+from tablecombine.model.prediction import NUMBERS, across_studies, check_mask, quantile
 from tablecombine.model.uncertainty import unsupported_overlap
 from tablecombine.tables.bands import band_label
 

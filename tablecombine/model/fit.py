@@ -227,7 +227,7 @@ class Fit:
         if obstacle := unsupported_overlap(model.layout):
             listed.append(Caution("no-errors", obstacle))
         listed += about_same_events(model.layout)
-        listed += cautions.about_columns(model, found.status)
+        listed += cautions.about_columns(model, found)
         listed += cautions.about_maxima(found)
         listed += cautions.about_fit(model, self._goodness.pearson / model.given_dispersions, self.pearson_df)
         return [*listed, *cautions.about_weights(model)]

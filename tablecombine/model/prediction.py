@@ -46,6 +46,11 @@ def quantile(level: float, df: float = float("inf")) -> float:
     return float(stdtrit(df, (1 + level) / 2))
 
 
+def check_mask(mask_below: float | None) -> None:
+    if mask_below is not None and (not is_number(mask_below) or mask_below < 0):
+        raise InputError(f"mask_below must be a number of deaths, such as 10, not {mask_below!r}.")
+
+
 def names(by: str | Sequence[str] | None) -> list[str]:
     """From a list of names, or one text with commas."""
     listed = [name.strip() for name in by.split(",")] if isinstance(by, str) else list(by or ())
@@ -126,6 +131,7 @@ def predict(
     mask_below: float | None,
 ) -> pd.DataFrame:
     multiplier = quantile(level, found.dispersion_df)
+    check_mask(mask_below)
     for name in by:
         if name in (*NUMBERS, "measure", "estimable"):
             raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tablecombine.errors import InputError, suggest
 from tablecombine.model.goodness import pearson_residuals
+from tablecombine.model.prediction import check_mask
 
 if TYPE_CHECKING:
     from tablecombine.model.fit import Fit
@@ -22,6 +23,7 @@ def residuals(fit: Fit, source: str | None = None, *, mask_below: float | None =
     residuals. `mask_below` empties `fitted` and the residuals where the count is suppressed or fitted under it.
     """
     fit._require_convergence()
+    check_mask(mask_below)
     layout = fit._model.layout
     known = [observed.name for observed in layout.sources]
     if source is not None and source not in known:
