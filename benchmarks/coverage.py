@@ -1,22 +1,27 @@
 """How often 95% intervals cover the truth, in seeded simulations, beside the interval that a naive analysis gives.
 
 Each scenario draws deaths on sex × region × age, publishes tables of them, and fits the tables. A row reports the
-mean coverage of the scenario's quantities, and that of the least and the most covered one.
+mean coverage of the scenario's quantities, and that of the least and the most covered one. It also reports the mean
+of Pearson's χ² over its degrees of freedom, which should be the true dispersion.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import pdtr
 
 import tablecombine as tc
+from tablecombine.model.prediction import quantile
 
-RUNS, QUICK_RUNS = 1_000, 5
+RUNS, QUICK_RUNS = 1_000, 2
 SEED = 1
 Z = NormalDist().inv_cdf(0.975)
 
@@ -29,7 +34,15 @@ LEVEL, SLOPE = -3.6, 0.085  # the log rate at the middle age, and its rise a yea
 SPREAD = STARTS - STARTS.mean()
 COEFFICIENTS = np.array([LEVEL, -0.4, 0.15, -0.1, SLOPE * np.linalg.norm(SPREAD)])
 
-Covered = tuple[np.ndarray, np.ndarray | None]  # for each quantity: by our interval, and by the naive one
+
+class Outcome(NamedTuple):
+    """One run of one scenario: for each quantity, whether our interval covers it, and whether the naive one does."""
+
+    scenario: str
+    fit: tc.Fit
+    ours: np.ndarray
+    naive: np.ndarray | None = None
+    naive_analysis: str | None = None
 
 
 def _cells() -> pd.DataFrame:
@@ -42,153 +55,153 @@ def _cells() -> pd.DataFrame:
 
 
 CELLS = _cells()
-MEANS = (CELLS["years"] * CELLS["rate"]).to_numpy()
-POPULATION = tc.Population(CELLS[[*DIMENSIONS, "years"]], count="years")
-MARGINS = (["sex", "age"], ["region", "decade"], ["sex", "region"])
+YEARS, RATES = CELLS["years"].to_numpy(), CELLS["rate"].to_numpy()
+MEANS = YEARS * RATES
+EVERY_CELL, MARGINS = tuple(DIMENSIONS), (("sex", "age"), ("region", "decade"), ("sex", "region"))
+SMALLER = brentq(lambda size: np.mean(pdtr(9, size * MEANS) - pdtr(0, size * MEANS)) - 0.3, 0.3, 3)  # hides 30%
 
 
-def _table(deaths: np.ndarray, by: list[str]) -> pd.DataFrame:
-    table = CELLS.assign(deaths=deaths).groupby(by, sort=False, as_index=False)[["deaths", "years"]].sum()
-    return table.rename(columns={"decade": "age"})
+@cache
+def _rows(by: tuple[str, ...]) -> tuple[np.ndarray, dict[str, list[str]]]:
+    """Each cell's row in a margin, and the rows' labels."""
+    row, labels = pd.MultiIndex.from_frame(CELLS[list(by)]).factorize()
+    return row, {name.replace("decade", "age"): list(labels.get_level_values(i)) for i, name in enumerate(by)}
 
 
-def _fit(sources: list[tc.Source], populated: bool = False, **options: Any) -> tc.Fit:
-    return tc.Analysis(sources, DIMENSIONS, populations=[POPULATION] * populated).fit(FORMULA, **options)
+def _table(by: tuple[str, ...], **values: np.ndarray) -> pd.DataFrame:
+    row, labels = _rows(by)
+    return pd.DataFrame(labels | {name: np.bincount(row, cells) for name, cells in values.items()})
 
 
-def _margins(deaths: list[np.ndarray], studies: str) -> tc.Fit:
+def _fit(sources: list[tc.Source], years: np.ndarray | None = None, **options: Any) -> tc.Fit:
+    populations = [] if years is None else [tc.Population(_table(EVERY_CELL, years=years), count="years")]
+    return tc.Analysis(sources, DIMENSIONS, populations=populations).fit(FORMULA, **options)
+
+
+def _margins(deaths: list[np.ndarray], studies: str, populated: bool = True) -> tc.Fit:
     """One of `MARGINS` from each array of deaths. Each letter of `studies` is a table's study."""
-    tables = [_table(own, by).drop(columns="years") for own, by in zip(deaths, MARGINS, strict=True)]
-    sources = [tc.Source(tables[i], "deaths", name=f"table {i}", study=study) for i, study in enumerate(studies)]
-    return _fit(sources, populated=True)
+    own, exposure = ({}, None) if populated else ({"years": YEARS}, "years")
+    sources = [
+        tc.Source(_table(by, deaths=counts, **own), "deaths", exposure=exposure, name=" by ".join(by), study=study)
+        for by, counts, study in zip(MARGINS, deaths, studies, strict=True)
+    ]
+    return _fit(sources, YEARS if populated else None)
 
 
-def _covers(fit: tc.Fit, narrowed: float | None = None) -> np.ndarray:
-    """Whether each coefficient's 95% interval holds the truth; or the normal one, with errors divided by `narrowed`."""
-    from scipy.special import stdtrit
+def _covers(fit: tc.Fit) -> np.ndarray:
+    """Whether each coefficient's 95% interval holds the truth."""
 
-    found = fit.coefficients
-    multiplier = Z if fit.dispersion == 1 else stdtrit(fit.pearson_df, 0.975)
-    return np.abs(found["estimate"] - COEFFICIENTS).to_numpy() <= found["se"].to_numpy() * (
-        Z / narrowed if narrowed else multiplier
-    )
+    found, multiplier = fit.coefficients, quantile(0.95, fit._found.dispersion_df)
+    return np.abs(found["estimate"].to_numpy() - COEFFICIENTS) <= multiplier * found["se"].to_numpy()
 
 
 def _within(frame: pd.DataFrame, truth: np.ndarray, prefix: str = "") -> np.ndarray:
     return (frame[f"{prefix}lower"].to_numpy() <= truth) & (truth <= frame[f"{prefix}upper"].to_numpy())
 
 
-def separate_studies(random: np.random.Generator) -> Covered:
+def separate_studies(random: np.random.Generator) -> Iterator[Outcome]:
     """Three studies publish one margin each. The naive analysis does not know the mix of cells inside a row."""
     deaths = [random.poisson(MEANS) for _ in MARGINS]
-    pairs = enumerate(zip(deaths, MARGINS, strict=True))
-    alone = [tc.Source(_table(own, by), "deaths", exposure="years", study=f"s{i}", name=f"s{i}") for i, (own, by) in pairs]
-    return _covers(_margins(deaths, "abc")), _covers(_fit(alone))
+    ours, naive = _margins(deaths, "abc"), _margins(deaths, "abc", populated=False)
+    yield Outcome("separate studies", ours, _covers(ours), _covers(naive), "cells in a row weighted equally")
 
 
-def same_events(random: np.random.Generator) -> Covered:
-    """Three margins of the same deaths."""
-    deaths = [random.poisson(MEANS)] * len(MARGINS)
-    return _covers(_margins(deaths, "aaa")), _covers(_margins(deaths, "abc"))
-
-
-def _hiding(table: pd.DataFrame, **options: Any) -> tuple[tc.Source, tc.Source]:
-    """The table with counts from 1 to 9 suppressed, and with those rows dropped."""
-    hidden = table["deaths"].between(1, 9)
-    marked = table.assign(deaths=table["deaths"].astype(str).mask(hidden, "Suppressed"))
-    return tc.Source(marked, "deaths", suppressed=[1, 9], **options), tc.Source(table[~hidden], "deaths", **options)
-
-
-def _share_hiding(share: float) -> float:
-    """The share of the population at which this share of the cells is expected to be suppressed."""
-    from scipy.optimize import brentq
-    from scipy.special import pdtr
-
-    return brentq(lambda size: np.mean(pdtr(9, size * MEANS) - pdtr(0, size * MEANS)) - share, 0.3, 3)
-
-
-SMALLER = _share_hiding(0.3)
-
-
-def suppressed(random: np.random.Generator) -> Covered:
-    table = _table(random.poisson(SMALLER * MEANS), list(DIMENSIONS))
-    ours, naive = _hiding(table.assign(years=SMALLER * table["years"]), exposure="years")
-    return _covers(_fit([ours])), _covers(_fit([naive]))
-
-
-def suppressed_same_events(random: np.random.Generator) -> Covered:
-    """The suppressed table, and a complete margin of the same deaths."""
-    deaths, fits = random.poisson(SMALLER * MEANS), []
-    fine, coarse = (_table(deaths, by) for by in (list(DIMENSIONS), ["sex", "age"]))
-    options: dict[str, Any] = {"exposure": "years"}
-    for table in (fine, coarse):
-        table["years"] *= SMALLER
-    for source, study in zip(_hiding(fine, name="local", study="a", **options), "ab", strict=True):
-        sources = [source, tc.Source(coarse, "deaths", name="national", study=study, **options)]
-        population = tc.Population(fine.drop(columns="deaths"), count="years")
-        fits.append(tc.Analysis(sources, DIMENSIONS, populations=[population]).fit(FORMULA))
-    return _covers(fits[0]), _covers(fits[1])
-
-
-def dispersed(random: np.random.Generator) -> Covered:
-    """Negative binomial deaths, whose variance is 1.6 times their mean."""
-    table = _table(random.negative_binomial(MEANS / 0.6, 1 / 1.6), list(DIMENSIONS))
-    fit = _fit([tc.Source(table, "deaths", exposure="years")], dispersion="estimate")
-    return _covers(fit), _covers(fit, narrowed=np.sqrt(fit.dispersion))
-
-
-def life_expectancy(random: np.random.Generator) -> Covered:
-    """The years lived from 50 to 90 in each sex and region, from three margins of the same deaths."""
-    rates = CELLS["rate"].to_numpy().reshape(-1, len(BANDS))
+def same_events(random: np.random.Generator) -> Iterator[Outcome]:
+    """Three margins of the same deaths: the coefficients, and the years lived from 50 to 90 in each sex and region."""
+    deaths, shortcut = [random.poisson(MEANS)] * len(MARGINS), "tables taken as independent"
+    ours, naive = _margins(deaths, "aaa"), _margins(deaths, "abc")
+    yield Outcome("overlapping tables of the same events", ours, _covers(ours), _covers(naive), shortcut)
+    rates = RATES.reshape(-1, len(BANDS))
     alive = np.exp(-5 * (rates.cumsum(axis=1) - rates))
     truth = (alive * -np.expm1(-5 * rates) / rates).sum(axis=1)
-    deaths = [random.poisson(MEANS)] * len(MARGINS)
-    ours, naive = (_margins(deaths, studies).life_table(["sex", "region"])[:: len(BANDS)] for studies in ("aaa", "abc"))
-    return _within(ours, truth, "ex_"), _within(naive, truth, "ex_")
+    covered = [_within(fit.life_table(["sex", "region"])[:: len(BANDS)], truth, "ex_") for fit in (ours, naive)]
+    yield Outcome("life expectancy", ours, covered[0], covered[1], shortcut)
+
+
+def _hiding(table: pd.DataFrame, **keys: Any) -> tc.Source:
+    marked = np.where(table["deaths"].between(1, 9), "Suppressed", table["deaths"].astype(int).astype(str))
+    return tc.Source(table.assign(deaths=marked), "deaths", suppressed=[1, 9], **keys)
+
+
+def suppressed(random: np.random.Generator) -> Iterator[Outcome]:
+    """Counts from 1 to 9 are hidden. Then a complete margin of the same deaths is added."""
+    deaths, years = random.poisson(SMALLER * MEANS), SMALLER * YEARS
+    table = _table(EVERY_CELL, deaths=deaths)
+    bounded = _hiding(table, name="local", study="a")
+    dropped = tc.Source(table[~table["deaths"].between(1, 9)], "deaths", name="local", study="b")
+    ours, naive = _fit([bounded], years), _fit([dropped], years)
+    yield Outcome("30% of cells suppressed", ours, _covers(ours), _covers(naive), "suppressed rows dropped")
+    national = tc.Source(_table(MARGINS[0], deaths=deaths), "deaths", name="national", study="a")
+    ours, naive = _fit([bounded, national], years), _fit([dropped, national], years)
+    name = "30% suppressed, with a margin of the same events"
+    yield Outcome(name, ours, _covers(ours), _covers(naive), "rows dropped, tables independent")
+
+
+def suppressed_twice(random: np.random.Generator) -> Iterator[Outcome]:
+    """A quarter of that population, in two tables that both hide counts from 1 to 9: by sex, and with sexes summed."""
+    deaths, years = random.poisson(SMALLER / 4 * MEANS), SMALLER / 4 * YEARS
+    by_sex, summed = _table(EVERY_CELL, deaths=deaths), _table(("region", "age"), deaths=deaths)
+    first = _hiding(by_sex, name="by sex", study="a")
+    ours, naive = (_fit([first, _hiding(summed, name="summed", study=study)], years) for study in "ab")
+    name = "two suppressed tables of the same events"
+    yield Outcome(name, ours, _covers(ours), _covers(naive), "tables taken as independent")
+
+
+def dispersed(random: np.random.Generator) -> Iterator[Outcome]:
+    """Negative binomial deaths, whose variance is 1.6 times their mean."""
+    table = _table(EVERY_CELL, deaths=random.negative_binomial(MEANS / 0.6, 1 / 1.6), years=YEARS)
+    fit = _fit([tc.Source(table, "deaths", exposure="years")], dispersion="estimate")
+    found = fit.coefficients
+    naive = np.abs(found["estimate"] - COEFFICIENTS) <= Z * found["se"] / np.sqrt(fit.dispersion or np.nan)
+    yield Outcome("dispersion 1.6", fit, _covers(fit), naive.to_numpy(), "Poisson errors")
 
 
 AGES = np.arange(10, 70)
 CURVE = 0.0002 + 0.0006 * np.exp(-(((AGES - 22) / 6) ** 2)) + 0.00004 * np.exp(0.09 * AGES)  # with an accident hump
-YEARS = pd.DataFrame({"age": AGES, "years": 40_000 - 300.0 * AGES})
+LIVING = pd.DataFrame({"age": AGES, "years": 40_000 - 300.0 * AGES})
 
 
-def _smoothed(random: np.random.Generator, width: int) -> Covered:
-    deaths = random.poisson(YEARS["years"] * CURVE).reshape(-1, width).sum(axis=1)
-    labels = [f"{age}-{age + width - 1}" if width > 1 else str(age) for age in AGES[::width]]
-    source = tc.Source(pd.DataFrame({"age": labels, "deaths": deaths}), "deaths")
-    fit = tc.Analysis([source], {"age": "interval"}, populations=[tc.Population(YEARS, count="years")]).fit("smooth(age)")
-    return _within(fit.predict("age"), CURVE), None
+def smooth(random: np.random.Generator) -> Iterator[Outcome]:
+    """The rate at each single age, from deaths by single age and from the same deaths in five-year bands."""
+    deaths, population = random.poisson(LIVING["years"] * CURVE), tc.Population(LIVING, count="years")
+    for name, width in (("smooth, single ages", 1), ("smooth, ungrouped from five-year bands", 5)):
+        labels = [f"{age}-{age + width - 1}" if width > 1 else str(age) for age in AGES[::width]]
+        source = tc.Source(pd.DataFrame({"age": labels, "deaths": deaths.reshape(-1, width).sum(axis=1)}), "deaths")
+        fit = tc.Analysis([source], {"age": "interval"}, populations=[population]).fit("smooth(age)")
+        yield Outcome(name, fit, _within(fit.predict("age"), CURVE))
 
 
-SCENARIOS: list[tuple[str, Callable[[np.random.Generator], Covered], str | None]] = [
-    ("separate studies", separate_studies, "cells in a row weighted equally"),
-    ("overlapping tables of the same events", same_events, "tables taken as independent"),
-    ("30% of cells suppressed", suppressed, "suppressed rows dropped"),
-    ("dispersion 1.6", dispersed, "Poisson errors"),
-    ("life expectancy", life_expectancy, "tables taken as independent"),
-    ("30% suppressed, with a margin of the same events", suppressed_same_events, "rows dropped, tables independent"),
-    ("smooth, single ages", lambda random: _smoothed(random, 1), None),
-    ("smooth, ungrouped from five-year bands", lambda random: _smoothed(random, 5), None),
+SIMULATIONS: list[Callable[[np.random.Generator], Iterator[Outcome]]] = [
+    separate_studies,
+    same_events,
+    suppressed,
+    dispersed,
+    smooth,
+    suppressed_twice,
 ]
 
 
+def simulate(number: int, runs: int) -> Iterator[dict[str, Any]]:
+    """One row for each scenario of one simulation, with coverages in percent. A missing interval does not cover."""
+    random, scenarios = np.random.default_rng([SEED, number]), {}
+    for _ in range(runs):
+        for name, fit, ours, naive, shortcut in SIMULATIONS[number](random):
+            scenarios.setdefault((name, shortcut), []).append((ours, naive, fit.pearson / (fit.pearson_df or np.nan)))
+    for (name, shortcut), results in scenarios.items():
+        each, naives, ratios = zip(*results, strict=True)
+        covered = 100 * np.mean(each, axis=0)
+        yield {
+            "scenario": name,
+            "runs": runs,
+            "quantities": len(covered),
+            "coverage_percent": round(float(covered.mean()), 1),
+            "lowest_percent": round(float(covered.min()), 1),
+            "highest_percent": round(float(covered.max()), 1),
+            "pearson_over_df": round(float(np.mean(ratios)), 2),
+            "naive_percent": round(100 * float(np.mean(naives)), 1) if shortcut else None,
+            "naive_analysis": shortcut,
+        }
+
+
 def run(quick: bool = False) -> list[dict[str, Any]]:
-    """One row a scenario, with coverages in percent. An interval that is missing does not cover."""
-    rows, runs = [], QUICK_RUNS if quick else RUNS
-    for number, (name, scenario, shortcut) in enumerate(SCENARIOS):
-        random = np.random.default_rng([SEED, number])
-        ours, naive = zip(*(scenario(random) for _ in range(runs)), strict=True)
-        covered = 100 * np.mean(ours, axis=0)
-        rows.append(
-            {
-                "scenario": name,
-                "runs": runs,
-                "quantities": len(covered),
-                "coverage_percent": round(float(covered.mean()), 1),
-                "lowest_percent": round(float(covered.min()), 1),
-                "highest_percent": round(float(covered.max()), 1),
-                "naive_percent": round(100 * float(np.mean(naive)), 1) if shortcut else None,
-                "naive_analysis": shortcut,
-            }
-        )
-    return rows
+    return [row for number in range(len(SIMULATIONS)) for row in simulate(number, QUICK_RUNS if quick else RUNS)]

@@ -6,6 +6,7 @@ interval, where a difference of two distribution functions would be zero.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,23 +28,27 @@ def log_density(count: np.ndarray, mean: np.ndarray, trials: np.ndarray | None) 
 
     if trials is None:
         return xlogy(count, mean) - mean - gammaln(count + 1)
-    ways = gammaln(trials + 1) - gammaln(count + 1) - gammaln(trials - count + 1)
+    top, rest = trials + 1, trials - count + 1
+    # With many trials the two log factorials would cancel, so their difference is taken from Stirling's series.
+    stirling = count * (np.log(top) - 1 - 1 / (12 * top * rest)) - (rest - 0.5) * np.log1p(-count / top)
+    ways = np.where(rest > 5_000, stirling, gammaln(top) - gammaln(rest)) - gammaln(count + 1)
     return ways + xlogy(count, mean / trials) + xlog1py(trials - count, -mean / trials)
 
 
-def within(bounds: np.ndarray, mean: np.ndarray, trials: np.ndarray | None) -> Within:
-    """For each row of `bounds`, which is (lower, upper), inclusive."""
+def windows(
+    bounds: np.ndarray, mean: np.ndarray, trials: np.ndarray | None
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    """For some rows at a time: log P(interval), the counts in it that matter, and their probabilities within it."""
+    if not len(mean):
+        return
     lower, upper = bounds.T
     if trials is not None:
         upper = np.maximum(lower, np.minimum(upper, np.floor(trials)))
-    results = np.empty((3, len(mean)))
-    if not len(mean):
-        return Within(*results)
     nearest = np.clip(np.floor(mean), lower, upper)
     reach = np.ceil(10 * np.sqrt(nearest) + 40)  # terms further from the mode are below rounding error
     first, last = np.maximum(lower, nearest - reach), np.minimum(upper, nearest + reach)
     width = int((last - first).max()) + 1
-    for part in threads.pieces(len(mean), 1_000_000 // width):
+    for part in threads.pieces(len(mean), max(1, 1_000_000 // width)):
         counts = first[part, None] + np.arange(width)
         beyond = counts > last[part, None]
         counts = np.minimum(counts, last[part, None])
@@ -52,9 +57,15 @@ def within(bounds: np.ndarray, mean: np.ndarray, trials: np.ndarray | None) -> W
         top = terms.max(axis=1)
         shares = np.exp(terms - top[:, None])
         total = shares.sum(axis=1)
-        centre = (shares * counts).sum(axis=1) / total
-        spread = (shares * (counts - centre[:, None]) ** 2).sum(axis=1) / total
-        results[:, part] = top + np.log(total), centre, spread
+        yield part, top + np.log(total), counts, shares / total[:, None]
+
+
+def within(bounds: np.ndarray, mean: np.ndarray, trials: np.ndarray | None) -> Within:
+    """For each row of `bounds`, which is (lower, upper), inclusive."""
+    results = np.empty((3, len(mean)))
+    for part, log_probability, counts, shares in windows(bounds, mean, trials):
+        centre = np.vecdot(shares, counts)
+        results[:, part] = log_probability, centre, np.vecdot(shares, (counts - centre[:, None]) ** 2)
     return Within(*results)
 
 

@@ -19,6 +19,8 @@ def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any],
     """From `[[prior]]`. One with neither `term` nor `coefficient` applies to every coefficient."""
     for number, prior in enumerate(priors, 1):
         place = f"[[prior]] {number}"
+        if not isinstance(prior, Mapping):
+            raise InputError(f"{place}: expected keys such as term and sd, not {prior!r}.")
         for key in prior:
             if key not in _KEYS:
                 raise InputError(f"{place}: unknown key {key!r}.{suggest(key, _KEYS)}")
@@ -39,7 +41,10 @@ def term_name(design: Design, text: str) -> str | None:
         return text
     if text.strip() in ("1", "(Intercept)"):
         return design.terms[0].name if design.formula.intercept else None
-    wanted = parse(text).terms
+    try:
+        wanted = parse(text).terms
+    except InputError:
+        return None
     return next((term.label for term in design.formula.terms if (term,) == wanted), None)
 
 

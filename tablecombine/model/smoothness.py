@@ -57,7 +57,8 @@ class _Slope:
         scale = np.sqrt(np.maximum(np.abs(self.hessian.diagonal()), 1e-3 * self.degrees + 1e-12))[moving]
         values, vectors = np.linalg.eigh(self.hessian[np.ix_(moving, moving)] / np.outer(scale, scale))
         step = np.zeros(len(moving))
-        step[moving] = -(vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T @ (self.gradient[moving] / scale) / scale
+        inverse = (vectors / np.maximum(np.abs(values), 1e-4)) @ vectors.T
+        step[moving] = -inverse @ (self.gradient[moving] / scale) / scale
         step[(self.degrees < 0.1) & (step > 0.9) & (self.gradient < 0)] = _LONGEST
         step *= min(1.0, 3 * _LONGEST / max(np.abs(step).max(), 1e-300))
         clipped = np.clip(step, -_LONGEST, _LONGEST)
@@ -65,18 +66,21 @@ class _Slope:
 
 
 class Criterion:
-    """About `point`, whose problem has the likelihood weights to use. The prior is a precision and a mean."""
+    """About `point`, whose problem has the likelihood weights to use. The prior is a precision and a mean.
+
+    `fitted` is the fit's own factor of the observed information, which says how its β truly moves with λ.
+    """
 
     def __init__(
         self,
         point: Point,
-        free: np.ndarray,
+        fitted: Solver,
         penalties: np.ndarray,
         prior: tuple[np.ndarray, np.ndarray],
         design_effect: np.ndarray | float,
         rho: np.ndarray,
     ) -> None:
-        problem = point.problem
+        problem, free = point.problem, fitted.free
         self._free, self._penalties, self._prior, self._design_effect = free, penalties * free, prior, design_effect
         self._root = np.sqrt(design_effect)
         self._information = point.information(observed=False)
@@ -84,7 +88,7 @@ class Criterion:
         self._point, self._tilt = point, np.zeros(problem.order)
         start = self._at(rho)
         inverse = Covariance.inverse_of(start.solver)
-        self._tilt = self._drift_of_information(start, inverse)
+        self._tilt = self._drift_of_information(start, inverse, fitted)
         self._start = self._at(rho, start.solver)
         self._first = self._slope(self._start, inverse)
 
@@ -131,11 +135,12 @@ class Criterion:
         forces = trial.parts * trial.beta
         return forces, np.array([-self._solve(trial.solver, force) for force in forces])
 
-    def _drift_of_information(self, trial: _Trial, inverse: Covariance) -> np.ndarray:
+    def _drift_of_information(self, trial: _Trial, inverse: Covariance, fitted: Solver) -> np.ndarray:
         """The gradient in β of log|F + P| / 2, within the directions in which the λs move β."""
         problem, (forces, motions) = self._point.problem, self._motions(trial)
         here, slopes = inverse.diagonal_times(self._information), np.zeros(len(forces))
-        for i, motion in enumerate(motions):
+        for i, force in enumerate(forces):
+            motion = -fitted.solve(self._design_effect * force)
             if (reach := problem.reach(motion)) > 1e-100:
                 there = problem.at(self._point.beta + motion * (_NUDGE / reach)).information(observed=False)
                 slopes[i] = (inverse.diagonal_times(there) - here).sum() / 2 * reach / _NUDGE

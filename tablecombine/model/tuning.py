@@ -12,15 +12,14 @@ from tablecombine.errors import InputError
 from tablecombine.model.goodness import goodness
 from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model, Tuning
 from tablecombine.model.smoothness import Criterion
-from tablecombine.model.uncertainty import Uncertainty
+from tablecombine.model.uncertainty import Uncertainty, typical_information
 
 _UNINFORMED = 1e-7  # the degrees of freedom of a lightly penalised term that the tables do not see
 
 
 def first_tuning(model: Model) -> Tuning:
     """Start each penalty at a tenth of the information in a typical one of its columns."""
-    rows = sum(len(table.rows) for table in model.problem.tables)
-    information = model.ranks.flat.scale**2 * max(model.problem.events, 1.0) / rows
+    information = typical_information(model)
     smoothing = {
         name: float(np.median(information[diagonal > 0] / diagonal[diagonal > 0])) / 10
         for name, diagonal in model.design.penalties.items()
@@ -47,7 +46,7 @@ class Tuner:
         weights = [table.weight / phi for table, phi in zip(prior.tables, dispersions, strict=True)]
         criterion = Criterion(
             at.point.problem.weighted(weights).at(at.point.beta),
-            at.solver.free,
+            at.solver,
             np.array([self.model.design.penalties[name] for name in now.smoothing]),
             (prior.precision, prior.centre),
             design_effect,
@@ -82,8 +81,9 @@ class Tuner:
         return step
 
     def _dispersions(self, at: Uncertainty) -> tuple[float, ...]:
-        """Rows that a boundary fits exactly say nothing about dispersion, and are left out with its columns."""
-        rules = self.model.dispersion_rules
+        """Rows that a boundary fits exactly are left out with its columns, and so are sources of no weight."""
+        given = zip(self.model.dispersion_rules, self.model.problem.tables, strict=True)
+        rules = [rule if table.weight else None for rule, table in given]
         pools = [[i] for i, rule in enumerate(rules) if rule == BY_SOURCE]
         pools += [[i for i, rule in enumerate(rules) if rule == ESTIMATE]] if ESTIMATE in rules else []
         if not pools:

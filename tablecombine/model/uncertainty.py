@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from tablecombine import progress
+from tablecombine.engine.hidden_twice import add_hidden_twice
 from tablecombine.engine.newton import Result
+from tablecombine.engine.problem import Point
+from tablecombine.engine.raking import ratio
 from tablecombine.engine.sandwich import score_variance
 from tablecombine.engine.symmetric import Symmetric
 from tablecombine.model.covariance import Covariance
 from tablecombine.model.model import Model, Tuning
 from tablecombine.template.layout import Layout
+
+_ROUNDING = 1e-15  # of the score's variance
 
 
 def unsupported_overlap(layout: Layout) -> str | None:
@@ -28,6 +34,12 @@ def unsupported_overlap(layout: Layout) -> str | None:
                     "or AIC. Describe both in the same way, or leave one out."
                 )
     return None
+
+
+def typical_information(model: Model) -> np.ndarray:
+    """What each column would have, were the events spread evenly over the rows."""
+    rows = sum(len(table.rows) for table in model.problem.tables)
+    return model.ranks.flat.scale**2 * max(model.problem.events, 1.0) / rows
 
 
 class Uncertainty:
@@ -48,14 +60,23 @@ class Uncertainty:
     @cached_property
     def _variability(self) -> Symmetric:
         progress.report("allowing for events that are counted twice")
-        return score_variance(self.point, self.shared, self.tuning.dispersions)
+        return self._score_variance(self.point, self.tuning.dispersions)
+
+    def _score_variance(self, point: Point, dispersions: Sequence[float]) -> Symmetric:
+        variance = score_variance(point, self.shared, dispersions)
+        add_hidden_twice(variance, point, self.shared, dispersions)
+        return variance
 
     @cached_property
     def covariance(self) -> Covariance:
         """With a penalty this is the Bayesian covariance, which allows for the bias that smoothing brings."""
         if not self.shared:
             return self.inverse
-        return self.inverse.around(self._variability, self.tuning.design_effect * self.precision)
+        # Where the likelihood is flat to rounding error, the sandwich is 0/0. This floor makes it huge, as H⁻¹ is.
+        pairs = zip(self.point.problem.tables, self.tuning.dispersions, strict=True)
+        least = min((table.weight**2 * phi for table, phi in pairs if table.weight > 0), default=0.0)
+        floor = _ROUNDING * least * typical_information(self.model)
+        return self.inverse.around(self._variability, self.tuning.design_effect * self.precision + floor)
 
     @cached_property
     def edf(self) -> np.ndarray:
@@ -99,7 +120,7 @@ class Uncertainty:
         if solver is None:
             solver = point.information(observed=False).factor(self.solver.free, penalty)
         assert solver is not None
-        variability = score_variance(point, self.shared, [1.0] * len(tables))
+        variability = self._score_variance(point, [1.0] * len(tables))
         return float(Covariance.inverse_of(solver).diagonal_times(variability).sum()) + self.n_boundary
 
     def trace_by_source(self) -> np.ndarray:
@@ -108,5 +129,5 @@ class Uncertainty:
         parts = (self.point.information(False, [i]) for i in range(len(tables)))
         shares = np.array([self.covariance.diagonal_times(part).sum() for part in parts])
         if self.shared:
-            return shares / (np.array([table.weight for table in tables]) * self.tuning.dispersions)
+            return ratio(shares, np.array([table.weight for table in tables]) * self.tuning.dispersions)
         return shares

@@ -81,7 +81,67 @@ fit <- gam(deaths ~ sex + R + band + offset(log(size) + 0.2 * rowSums(R)), poiss
            paraPen = list(R = list(diag(2), sp = 100)), control = exact)
 prior <- list(estimate = unname(coef(fit)) + c(0, 0, 0.2, 0.2, 0, 0, 0, 0), se = unname(sqrt(diag(fit$Vp))), edf = sum(fit$edf))
 
+# A prior with sd 0.15 on each band's ratio to a standard table is a ridge, with the table as an offset.
+small$standard <- plogis(-3.1 + 0.3 * as.integer(small$band))
+B <- model.matrix(~ 0 + band, small)
+fit <- gam(deaths ~ 0 + B + offset(log(size * standard)), poisson, small,
+           paraPen = list(B = list(diag(5), sp = 0.15^-2)), control = exact)
+standard <- list(rate = unique(small$standard), estimate = unname(coef(fit)), se = unname(sqrt(diag(fit$Vp))))
+small$standard <- NULL
+
+# A dispersion for each part: its chi-square over its rows less their leverages, refitted until it settles.
+phi <- c(1, 1)
+for (round in 1:200) {
+  small$weight <- 1 / phi[small$part]
+  fit <- glm(rates, poisson, small, weights = weight, control = tight)
+  phi <- as.vector(tapply((small$deaths - fitted(fit))^2 / fitted(fit), small$part, sum) /
+                     tapply(1 - hatvalues(fit), small$part, sum))
+}
+by_source <- c(of_glm(fit)[c("estimate", "se")], list(dispersion = phi))
+small$weight <- NULL
+
+# Counts from 1 to 9 are hidden, and the likelihood is maximised directly.
+censored <- function(trials) {
+  X <- model.matrix(~ sex + poly(age, 2), ages)
+  hidden <- ages$deaths >= 1 & ages$deaths <= 9
+  density <- function(y, eta) if (trials) dbinom(y, ages$size, plogis(eta)) else dpois(y, ages$size * exp(eta))
+  chance <- function(beta) ifelse(hidden, rowSums(sapply(1:9, density, X %*% beta)), density(ages$deaths, X %*% beta))
+  loss <- function(beta) -sum(log(chance(beta)))
+  beta <- coef(glm(ages$deaths ~ 0 + X + offset(log(ages$size)), poisson))
+  slope <- function(beta) sapply(1:4, function(j) (loss(beta + 1e-5 * (1:4 == j)) - loss(beta - 1e-5 * (1:4 == j))) / 2e-5)
+  for (round in 1:8) beta <- beta - solve(hessian <- optimHess(beta, loss, slope), slope(beta))
+  list(eta = as.vector(X %*% beta), se = unname(sqrt(rowSums(X %*% solve(hessian) * X))), log_likelihood = -loss(beta))
+}
+suppressed <- list(exposure = censored(FALSE), trials = censored(TRUE))
+
+fit <- glm(deaths ~ sex * splines::ns(age, knots = quantile(30:69, 1:4 / 5)) + offset(log(size)), poisson, ages, control = tight)
+link <- predict(fit, se.fit = TRUE)
+spline <- list(eta = unname(link$fit) - log(ages$size), se = unname(link$se.fit), edf = fit$rank)
+
+# The penalised composite link model in its usual B-spline form, with lambda by the Laplace approximation. Each sex has
+# its own bands. Errors are from the observed information.
+ages$band <- with(ages, ifelse(sex == "m", sprintf("%d-%d", age %/% 5 * 5, age %/% 5 * 5 + 4),
+  ifelse(age >= 62, "62-69", sprintf("%d-%d", 30 + (age - 30) %/% 4 * 4, 33 + (age - 30) %/% 4 * 4))))
+C <- t(model.matrix(~ 0 + factor(paste(sex, band)), ages))
+made <- smoothCon(s(age, bs = "ps", k = 24), ages)[[1]]
+X <- cbind(ages$sex == "f", made$X); S <- rbind(0, cbind(0, made$S[[1]])); y <- as.vector(C %*% ages$deaths)
+composite <- function(rho) {
+  beta <- c(0, rep(-4.5, 24))
+  for (round in 1:200) {
+    m <- as.vector(ages$size * exp(X %*% beta)); mu <- as.vector(C %*% m); D <- C %*% (m * X)
+    information <- crossprod(D, D / mu) + exp(rho) * S
+    beta <- beta + solve(information, crossprod(D, y / mu - 1) - exp(rho) * S %*% beta)
+  }
+  observed <- crossprod(D, D * y / mu^2) - crossprod(X, X * m * as.vector(crossprod(C, y / mu - 1)))
+  V <- solve(observed + exp(rho) * S)
+  list(eta = as.vector(X %*% beta), se = sqrt(rowSums(X %*% V * X)), edf = sum(V * observed),
+       value = -sum(dpois(y, mu, log = TRUE)) + exp(rho) * sum(beta * S %*% beta) / 2 +
+         as.numeric(determinant(information)$modulus) / 2 - 22 * rho / 2)
+}
+ungrouped <- composite(optimize(function(rho) composite(rho)$value, c(0, 15), tol = 1e-7)$minimum)
+
 write_json(list(versions = paste(R.version.string, "mgcv", packageVersion("mgcv")),
   tables = list(small = small, ages = ages, surface = surface, counties = counties),
-  glms = glms, smooths = smooths, surfaces = surfaces, random = random, prior = prior),
+  glms = glms, smooths = smooths, surfaces = surfaces, random = random, prior = prior, standard = standard,
+  by_source = by_source, suppressed = suppressed, spline = spline, ungrouped = ungrouped),
   "uncertainty.json", digits = I(10), auto_unbox = TRUE, dataframe = "columns", na = "null")
