@@ -36,9 +36,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("Give saved fits, or an analysis, but not both.")
     for flag in (*_FOR_TABLES, *["kind"] * (len(saved) > 1)) if saved else ():
         if getattr(args, flag) not in (None, False):
-            raise InputError(
-                f"--{flag.replace('_', '-')} does not apply to {'a saved fit' if len(saved) == 1 else 'a comparison of saved fits'}."
-            )
+            given = "a saved fit" if len(saved) == 1 else "a comparison of saved fits"
+            raise InputError(f"--{flag.replace('_', '-')} does not apply to {given}.")
     fits = [load(name) for name in saved] or [analysis_from(args).fit(args.formula)]
     tests = "score tests" if args.method == "score" else "likelihood-ratio tests"
     if len(fits) > 1:

@@ -13,7 +13,6 @@ Rao and Scott's second-order adjustment matches the mean and variance of that su
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -37,6 +36,7 @@ _NO_INFORMATION = 1e-11  # the share of a column's information that is rounding 
 NOTHING_TO_TEST = "the tables cannot tell the two models apart"
 FRAGILE = "it rests on curvature alone, so the p-value is rough"
 INFINITE = "some estimates are infinite, so the p-value is rough"
+_UNLIKE = "the two models have one rank but fit differently, so there is no test: drop the terms that `check` marks"
 UNPENALISED = "score test of the penalised columns as if they had no penalty"
 
 
@@ -111,12 +111,6 @@ class Summit:
             return self.problem, self.model.free
         return self.problem.keeping(self.limits.kept), self.model.free & ~self.limits.held
 
-    @property
-    def counted(self) -> np.ndarray:
-        """The columns that cost a degree of freedom, or would without their penalty."""
-        model = self.model
-        return model.free & ~model.constraints.is_pivot if isinstance(model, Restricted) else model.free
-
     def smaller(self, model: Model, start: np.ndarray | None = None) -> Summit | None:
         """Fit a smaller model in the same way. None if it has a penalty that this one lacks."""
         restricts = isinstance(model, Restricted) and model.base is self.model
@@ -131,7 +125,9 @@ class Summit:
         if start is None and self.limits is None:
             start = np.where(places < 0, 0.0, self.beta[places])
         result, limits = _highest(model, problem, start)
-        return Summit(model, problem, result.point.beta, limits, self.tuning, self.dispersion_df, result)
+        effects = np.broadcast_to(self.tuning.design_effect, self.problem.order)
+        tuning = replace(self.tuning, design_effect=np.where(places < 0, 1.0, effects[places]))
+        return Summit(model, problem, result.point.beta, limits, tuning, self.dispersion_df, result)
 
 
 def _highest(model: Model, problem: Problem, start: np.ndarray | None) -> tuple[Result, Limits | None]:
@@ -187,10 +183,12 @@ class Departure:
         variance = None
         if shared := summit.model.layout.same_events:
             spread = score_variance(point, shared, summit.tuning.dispersions).times(directions)
-            variance = directions.T @ spread + summit.tuning.design_effect * penalty
+            prior = np.zeros(problem.order)
+            prior[: summit.problem.order] = summit.tuning.design_effect * summit.problem.precision
+            variance = directions.T @ (spread + prior[:, None] * directions)
         return Departure(gradient @ directions, directions.T @ information.times(directions) + penalty, variance)
 
-    def part(self, chosen: Sequence[int] | np.ndarray) -> Departure:
+    def part(self, chosen: np.ndarray) -> Departure:
         square = np.ix_(chosen, chosen)
         variance = None if self.variance is None else self.variance[square]
         return Departure(self.score[chosen], self.information[square], variance)
@@ -214,13 +212,21 @@ def added_columns(small: Model, large: Model) -> np.ndarray:
     return np.setdiff1d(np.arange(len(large.design.columns)), matching(small, large))
 
 
+def added_df(small: Model, large: Model) -> int:
+    """The degrees of freedom between two models. A penalised column counts as a whole one."""
+    counts = [(m.free & ~m.constraints.is_pivot if isinstance(m, Restricted) else m.free).sum() for m in (small, large)]
+    return int(counts[1] - counts[0])
+
+
 def compared(small: Summit, large: Summit, method: str) -> HypothesisTest:
     """Test a model within another. If the columns added are penalised, it is a score test whatever the method."""
     added = added_columns(small.model, large.model)
     penalised = bool(large.model.penalised[added].any())
-    df = int(large.counted.sum() - small.counted.sum())
+    df = added_df(small.model, large.model)
+    ratio, rounding = 2 * (large.value - small.value), 1e-4 + 1e-11 * large.problem.events
     if df <= 0:
-        return HypothesisTest("", method, 0, notes=(NOTHING_TO_TEST,))
+        alike = abs(ratio) < 10 * rounding or penalised
+        return HypothesisTest("", method, 0, notes=(NOTHING_TO_TEST if alike else _UNLIKE,))
     curved = [int((summit.model.status == CURVATURE).sum()) for summit in (small, large)]
     notes = [UNPENALISED] * penalised + [FRAGILE] * (curved[1] > curved[0])
     notes += [INFINITE] * (large.limits is not None and method == "lr" or small.limits is not None)
@@ -228,13 +234,12 @@ def compared(small: Summit, large: Summit, method: str) -> HypothesisTest:
     if method == "score" or small.model.layout.same_events:
         parts, effects = Departure.towards(small, large.model, added).components(df)
         if not len(parts):
-            return HypothesisTest("", method, 0, notes=("the tables have no information on it at the smaller model",))
+            return HypothesisTest("", method, df, notes=("the tables have no information on it at the smaller model",))
         if method == "score":
             if len(parts) < df and not penalised:
                 notes.append(f"only {len(parts)} of {df} degrees of freedom have information at the smaller model")
             return referred(method, (parts / effects).sum(), len(parts), large.dispersion_df).noting(*notes)
-    ratio = 2 * (large.value - small.value)
-    if ratio < -1e-4 - 1e-11 * large.problem.events:
+    if ratio < -rounding:
         cause = "the smaller model fits better, so the larger is not at its highest maximum: fit it with restarts"
         return HypothesisTest("", method, df, notes=(cause,))
     return referred(method, ratio, df, large.dispersion_df, effects).noting(*notes)

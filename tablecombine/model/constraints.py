@@ -16,7 +16,7 @@ from tablecombine.model.estimation import estimate
 from tablecombine.model.fit import Fit
 from tablecombine.model.hypotheses import labelled
 from tablecombine.model.linear import Hypothesis, combinations, parts
-from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE
+from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR
 from tablecombine.model.ratios import lower_tail
 from tablecombine.model.restricted import Constraints, Restricted
 
@@ -113,6 +113,7 @@ class ConstrainedFit:
             "not-estimable": (NOT_ESTIMABLE, "Neither the tables nor the constraints determine {}."),
             "curvature": (CURVATURE, "Only the curvature of the model determines {}, which is fragile."),
             "boundary": (BOUNDARY, "The estimate of {} is infinite."),
+            "prior-only": (PRIOR, "The tables alone do not determine {}: only a prior or penalty does."),
         }
         listed = [
             Caution(code, text.format(listing(names[status == verdict])))

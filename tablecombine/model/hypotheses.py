@@ -10,7 +10,7 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.rank import NullSpace, column_ranges, generic_point, null_space
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.model.comparison import FRAGILE, HypothesisTest, Summit, compared, referred
+from tablecombine.model.comparison import FRAGILE, HypothesisTest, Summit, added_df, compared, referred
 from tablecombine.model.determined import moves_along
 from tablecombine.model.fit import Fit
 from tablecombine.model.linear import Hypothesis, combinations, parts, term_named
@@ -37,18 +37,25 @@ def test(fit: Fit, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTe
     matrix, values, _ = combinations(model.design, hypothesis)
     constraints = Constraints.of(model, matrix, values)
     _check_penalties(fit, constraints, method)
+    restricted, asked = Restricted.of(model, constraints), len(constraints.pivots)
     if method == "wald":
         result = _wald(fit, constraints)
     else:
         with progress.shown():
             large = Summit.of(fit)
-            small = large.smaller(Restricted.of(model, constraints))
+            small = large.smaller(restricted)
             assert small is not None
             result = compared(small, large, method)
-    if not result.df:
-        result = replace(result, notes=("the tables do not determine this, so it cannot be tested",))
-    elif result.df < (asked := len(constraints.pivots)):
-        result = result.noting(f"the tables determine only {result.df} of its {asked} degrees of freedom")
+    determined = asked if result.df == asked else added_df(restricted, model)
+    if determined <= 0:
+        result = HypothesisTest("", method, 0, notes=("the tables do not determine this, so it cannot be tested",))
+    elif determined < asked:
+        result = result.noting(f"the tables determine only {determined} of its {asked} degrees of freedom")
+    if method == "wald" and result.df < determined:
+        result = result.noting(
+            f"a Wald test misses {determined - result.df} df that no linear combination of the coefficients "
+            'stands for: use method="lr"'
+        )
     terms = [term_named(model.design, part) for part in parts(hypothesis)]
     return replace(result.noting(*_within_interactions(fit, terms)), hypothesis="; ".join(labelled(fit, hypothesis)))
 

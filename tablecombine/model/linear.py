@@ -104,7 +104,7 @@ class _Reader:
         self.lengths = sorted({len(name) for name in self.columns}, reverse=True)
 
     def rows(self) -> list[_Row]:
-        sides = []
+        sides: list[tuple[dict[int, float], str]] = []
         while not sides or self._take("==") or self._take("="):
             start = self.at
             sides.append((self._side(), self.text[self.places[start] : self.places[self.at - 1] + 1]))

@@ -13,12 +13,13 @@ from tablecombine.design.terms import Variable
 
 
 def _within(inner: Factor, outer: Factor) -> bool:
-    """Whether the columns of one factor are among those of another."""
+    """Whether the columns of one factor are within the span of another."""
     if inner.variable != outer.variable:
         return False
     if inner.kind == outer.kind == "poly":
         return set(inner.degrees) <= set(outer.degrees)
-    return inner == outer or (inner.kind, outer.kind) == ("contrast", "name")
+    straight = inner.degrees == (1,) and outer.kind in ("spline", "smooth")
+    return inner == outer or straight or (inner.kind, outer.kind) == ("contrast", "name")
 
 
 def _below(inner: Factor, outer: Factor) -> bool:
@@ -27,7 +28,7 @@ def _below(inner: Factor, outer: Factor) -> bool:
         return False
     if inner.kind == outer.kind == "poly":
         return inner.degrees[-1] <= outer.degrees[-1]
-    return _within(inner, outer) or (inner.degrees == (1,) and outer.kind in ("spline", "smooth"))
+    return _within(inner, outer)
 
 
 def _overlaps(inner: Factor, outer: Factor) -> bool:

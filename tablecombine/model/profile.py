@@ -158,10 +158,7 @@ class _Finite(_Profile):
     def starts(self, value: float) -> list[np.ndarray]:
         nearest = min(self.found, key=lambda known: abs(known - value))
         beta = self.found[nearest][1]
-        if nearest == self.estimate:
-            along = self.trace
-        else:
-            along = (beta - self.summit.beta) / (nearest - self.estimate)
+        along = self.trace if nearest == self.estimate else (beta - self.summit.beta) / (nearest - self.estimate)
         starts = [beta + along * (value - nearest), beta.copy(), self.summit.beta.copy()]
         return sorted(starts, key=lambda start: -self._height(start, value))
 

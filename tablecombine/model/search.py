@@ -14,7 +14,7 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.design.factors import FormulaTerm
-from tablecombine.errors import InputError
+from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.model.comparison import Departure, HypothesisTest, Summit, compared, referred
 from tablecombine.model.estimation import estimate
 from tablecombine.model.fit import Fit
@@ -24,6 +24,7 @@ from tablecombine.model.nesting import matching, outside
 from tablecombine.model.scope import Scope, Terms
 
 _MOST_FITTED = 4  # in one step, once some move is known to help
+_MOST_STEPS = 100  # of Newton's method, where each has a fresh Hessian
 _SCREENED_TOGETHER = 400  # columns
 
 
@@ -51,7 +52,6 @@ class Move:
     term: FormulaTerm
     adding: bool
     fit: Fit
-    df: int
     merit: float
     test: HypothesisTest | None
 
@@ -69,7 +69,7 @@ class Search:
         self.fit = Fit(model, estimate(model))
         self.fit._errors("a search")
         self.visited = {frozenset(self.terms)}
-        self.obstacles: dict[FormulaTerm, Obstacle] = {}  # that adding more terms would not remove
+        self.obstacles: dict[FormulaTerm, Obstacle] = {}  # that adding more terms seldom removes
         self.tried: dict[FormulaTerm, Move | Obstacle] = {}  # in this step
         self.n_fits = 1
 
@@ -84,7 +84,7 @@ class Search:
     def step(self) -> Move | None:
         """Make the best move, if any helps."""
         self.tried, best, fitted = {}, None, 0
-        while best is None and (ranked := self._ranked()):
+        while best is None and (ranked := self._ranked() or self._reopened()):
             for hope, term in ranked:
                 if (
                     self.screen
@@ -114,6 +114,13 @@ class Search:
         if self.screen:
             hopes |= dict(self._scores(adding)) | dict(self._walds(dropping))
         return sorted(((hope, term) for term, hope in hopes.items()), key=lambda pair: -pair[0])
+
+    def _reopened(self) -> list[tuple[float, FormulaTerm]]:
+        """Before stopping, judge again the terms that an earlier model could not take."""
+        self.obstacles = {
+            term: found for term, found in self.obstacles.items() if term in self.tried or found.reason == "redundant"
+        }
+        return self._ranked()
 
     def _hope(self, parts: np.ndarray, effects: np.ndarray) -> float:
         test = referred("lr", parts.sum(), len(parts), self.fit._found.dispersion_df, effects)
@@ -151,27 +158,34 @@ class Search:
             self.obstacles[term] = obstacle
             return obstacle
         try:
-            fit = Fit(model, estimate(model, carried_over(self.fit, model), restarts=0))
-            fit = fit if fit.converged else Fit(model, estimate(model))
+            fit = self._fitted(model)
         except InputError as error:
             return Obstacle("cannot be fitted", str(error))
         self.n_fits += 1
         if not fit.converged:
-            return Obstacle("no convergence", str(fit._found.cause))
+            failure = Obstacle("no convergence", str(fit._found.cause).split(". ")[0])
+            if adding:
+                self.obstacles[term] = failure
+            return failure
         small, large = (self.fit, fit) if adding else (fit, self.fit)
         df = int(large._model.free.sum() - small._model.free.sum())
         test = tested(small, large) if self.rule.criterion == "p" else None
         if not adding and df <= 0:
-            return Move(term, adding, fit, df, 1e-6 if df == 0 else -math.inf, test)
+            return Move(term, adding, fit, 1e-6 if df == 0 else -math.inf, test)
         if self.rule.criterion == "p" and (test is None or test.p is None):
-            return Obstacle(
-                "no test", "; ".join(test.notes) if test else "the models are not nested, or differ in penalties"
-            )
+            unknown = "the models are not nested, differ in penalties, or do not both converge"
+            return Obstacle("no test", "; ".join(test.notes) if test else unknown)
         gain = float(
             large._weights / large._found.tuning.dispersions @ (small._goodness.deviance - large._goodness.deviance)
         )
         merit = self.rule.merit(gain, (large._found.effective or 0.0) - (small._found.effective or 0.0), test)
-        return Move(term, adding, fit, df, merit if adding else -merit, test)
+        return Move(term, adding, fit, merit if adding else -merit, test)
+
+    def _fitted(self, model: Model) -> Fit:
+        """From the present fit, and failing that from the usual start. A candidate gets no restarts."""
+        start, steps = carried_over(self.fit, model), 500 if model.problem.dear else _MOST_STEPS
+        fit = Fit(model, estimate(model, start, restarts=0, max_iterations=steps))
+        return fit if fit.converged or start is None else Fit(model, estimate(model, restarts=0, max_iterations=steps))
 
     def _unidentified(self, model: Model) -> Obstacle | None:
         now = self.fit._model
@@ -182,8 +196,8 @@ class Search:
         if gained <= 0:
             return Obstacle("not estimable", "the tables cannot tell it from the model's terms")
         if curved > 0 and not self.curvature:
-            part = "it" if curved >= gained else f"{curved} of its {gained} degrees of freedom"
-            return Obstacle("curvature", f"only the curvature of the model determines {part}")
+            part = "it" if curved >= gained else f"{curved} of the {gained} df that it adds"
+            return Obstacle("curvature", f"only curvature determines {part}")
         return None
 
 
@@ -202,5 +216,8 @@ def tested(small: Fit, large: Fit) -> HypothesisTest | None:
     top = Summit.of(large)
     if small._found.tuning == large._found.tuning and not large._model.penalised.any():
         return None if small._model.penalised.any() else compared(Summit.of(small), top, "lr")
-    bottom = top.smaller(small._model, small._found.beta if small._found.limits is None else None)
+    try:
+        bottom = top.smaller(small._model, small._found.beta if small._found.limits is None else None)
+    except ConvergenceError:
+        return None
     return None if bottom is None else compared(bottom, top, "lr")

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.errors import ConvergenceError, InputError, listing
-from tablecombine.model.comparison import HypothesisTest
+from tablecombine.errors import InputError, listing
 from tablecombine.model.estimation import estimate
 from tablecombine.model.fit import Fit
 from tablecombine.model.hypotheses import require_choice
@@ -87,13 +86,14 @@ def select(
         per_parameter = math.log(max(_independent_rows(space.whole.layout), 1))
         rule = Rule(criterion, per_parameter if criterion == "bic" else 2.0, alpha)
         search = Search(space, rule, drop, curvature, screen)
+        rows: list[tuple[object, ...]]
         rows = [("start", search.fit.formula, None, *_figures(search.fit, per_parameter), np.nan, np.nan)]
         before = search.fit
         while (move := search.step()) is not None:
-            test = _test_of(move, before)
+            test = move.test or (tested(before, move.fit) if move.adding else tested(move.fit, before))
             numbers = (np.nan, np.nan) if test is None or test.p is None else (test.chi2, test.p)
-            action = "add" if move.adding else "drop"
-            rows.append((action, move.term.label, move.df, *_figures(move.fit, per_parameter), *numbers))
+            action, df = "add" if move.adding else "drop", abs(move.fit.rank - before.rank)
+            rows.append((action, move.term.label, df, *_figures(move.fit, per_parameter), *numbers))
             before = move.fit
         fit, notes = _final(search, columns, analysis._text)
         steps = pd.DataFrame(rows, columns=_STEPS).astype({"df": "Int64"})
@@ -109,13 +109,6 @@ def _independent_rows(layout: Layout) -> int:
 def _figures(fit: Fit, per_parameter: float) -> tuple[int, float, float, float]:
     aic = np.nan if fit.aic is None else fit.aic
     return fit.df_resid, fit.deviance, aic, aic + (per_parameter - 2) * (fit.effective_parameters or 0.0)
-
-
-def _test_of(move: Move, before: Fit) -> HypothesisTest | None:
-    try:
-        return move.test or (tested(before, move.fit) if move.adding else tested(move.fit, before))
-    except ConvergenceError:
-        return None
 
 
 def _final(search: Search, columns: bool, text: str | None) -> tuple[Fit, tuple[str, ...]]:

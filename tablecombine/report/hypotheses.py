@@ -122,7 +122,8 @@ def describe_selection(selection: Selection) -> str:
     criterion, steps = selection.criterion, selection.steps.copy()
     start, steps.loc[0, "term"] = steps.loc[0, "term"], ""
     name = "p-value" if criterion == "p" else criterion.upper()
-    parts = [[f"Search by {name}, with {selection.n_fits:,} fits", paragraph(start, "Start   ", " " * 8)]]
+    fits = "1 fit" if selection.n_fits == 1 else f"{selection.n_fits:,} fits"
+    parts = [[f"Search by {name}, with {fits}", paragraph(start, "Start   ", " " * 8)]]
     parts.append(_columns(steps.drop(columns=["chi2", "aic" if criterion == "bic" else "bic"])))
     if len(selection.skipped):
         skipped = selection.skipped.sort_values("reason", kind="stable")
