@@ -139,7 +139,7 @@ def test_combinations_are_null_vectors_of_the_explicit_matrices(seed):
         assert np.abs(change).max() < 1e-7 * np.abs(vector).max()
 
 
-def test_verdicts_do_not_depend_on_scale():
+def test_verdicts_do_not_depend_on_scale(both_paths):
     def verdicts(counts, covariate):
         frame = grid(region="abcd", sex="mf")
         frame = frame.assign(y=frame["y"] * counts, years=frame["years"] * counts)
