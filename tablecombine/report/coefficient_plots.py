@@ -13,6 +13,7 @@ from tablecombine.report.panels import BLUE, GREY, MANY, ORANGE, Panel, short
 
 _OWN_PANEL = 8  # columns from which a term has a panel to itself
 _MOST_NAMED = 24  # columns in a panel that names each
+_LINE = 32  # characters of a name
 MOST_PANELS = 12
 
 
@@ -24,11 +25,23 @@ def coefficient_panels(frame: pd.DataFrame) -> list[Panel]:
     parts = [("Effects", brief.iloc[i : i + _MOST_NAMED]) for i in range(0, len(brief), _MOST_NAMED)]
     parts += list(frame[sizes >= _OWN_PANEL].groupby("term", sort=False))
     return [
-        Panel(title, partial(_draw_named, part), height=1.0 + 0.17 * max(len(part), 3))
+        Panel(title, partial(_draw_named, part), height=_height(part))
         if len(part) <= _MOST_NAMED
         else Panel(title, partial(_draw_ranked, part))
         for title, part in parts
     ]
+
+
+def _wrapped(name: str) -> str:
+    """On two lines if it is long, broken between the factors of an interaction if it has any."""
+    if len(name) <= _LINE:
+        return short(name, _LINE)
+    cut = name.rfind("]:") + 2 if "]:" in name else name.rfind(" ", 0, _LINE) + 1 or _LINE
+    return f"{short(name[:cut].rstrip(), _LINE)}\n{short(name[cut:], _LINE)}"
+
+
+def _height(frame: pd.DataFrame) -> float:
+    return 1.0 + (0.3 if frame["name"].str.len().max() > _LINE else 0.17) * max(len(frame), 3)
 
 
 def _by_status(frame: pd.DataFrame) -> list[tuple[pd.DataFrame, str]]:
@@ -42,7 +55,7 @@ def _draw_named(frame: pd.DataFrame, axes: Any) -> None:
     for part, colour in _by_status(frame):
         axes.hlines(part["place"], part["lower"], part["upper"], color=colour, linewidth=1.4)
         axes.plot(part["estimate"], part["place"], "o", color=colour, markersize=3.8)
-    axes.set_yticks(range(len(frame)), [short(name, 30) for name in frame["name"]])
+    axes.set_yticks(range(len(frame)), [_wrapped(name) for name in frame["name"]])
     axes.set(ylim=(len(frame) - 0.4, -0.6), xlabel="Estimate")
     axes.locator_params(axis="x", nbins=5)
     axes.tick_params(axis="y", length=0)

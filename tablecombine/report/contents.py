@@ -18,6 +18,8 @@ from tablecombine.report.observed import Comparison
 if TYPE_CHECKING:
     from tablecombine.model.fit import Fit
 
+_MOST_TESTED = 600  # coefficients; the tests of disagreement cost the cube of their number
+
 
 class Contents:
     """`life` has the options for `Fit.life_table`."""
@@ -61,6 +63,11 @@ class Contents:
             return "There is only one source, so there is nothing to compare it with."
         if groups and len(groups[0]) == len(sources):
             return "All the sources count the same events, so they are no independent check on one another."
+        if self.fit.n_parameters > _MOST_TESTED:
+            return (
+                f"The sources are not tested against one another, because that is slow with over {_MOST_TESTED:,} "
+                "coefficients. The diagnose command does it."
+            )
         try:
             frame = self.fit.disagreement()
         except InputError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from matplotlib.colors import ListedColormap
 
 from tablecombine.engine.axes import on
 from tablecombine.model.coverage import Coverage, View
-from tablecombine.report.panels import BLUE, GREY, Panel, name_levels, short
+from tablecombine.report.panels import BLUE, GREY, Panel, short
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.template import Dimension
@@ -18,6 +19,7 @@ from tablecombine.template.template import Dimension
 _ABSENT, _SUMMED, _GROUPED, _ALONE = range(4)
 _COLOURS = ListedColormap(["#ffffff", "#d5dade", "#8dbbe0", BLUE])
 _MOST_DIVIDED = 110  # groups in a strip, beyond which lines between them would hide it
+_ROOM = 40  # characters along a strip
 MOST_STRIPS = 40
 
 
@@ -48,11 +50,9 @@ def _draw(dimension: Dimension, views: list[View], axes: Any) -> None:
     axes.set_yticks(range(len(views)), [short(view.source.name, 16) for view in views])
     for row, text in enumerate(words):
         axes.text(1.02, row, text, transform=axes.get_yaxis_transform(), va="center", fontsize=8.5, color=GREY)
-    if dimension.limits is None:
-        name_levels(axes, np.arange(count) + 0.5, dimension.levels, room=38)
-    else:
-        step = -(-count * (max(map(len, dimension.levels)) + 2) // 38)
-        axes.set_xticks(np.arange(0, count, step) + 0.5, dimension.levels[::step])
+    labels = [short(level, _ROOM // count - 1 if count <= 5 else 12) for level in dimension.levels]
+    step = math.ceil(count * (max(map(len, labels)) + 1) / _ROOM)
+    axes.set_xticks(np.arange(0, count, step) + 0.5, labels[::step])
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
 

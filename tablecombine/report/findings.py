@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from tablecombine.report.text import fixed, number, p_value
 from tablecombine.tables.bands import band_limits
 
 _SIGNIFICANT = 0.01  # as for the warning about lack of fit
+_LARGE_PERCENT = 1.0
 _MOST_EFFECTS = 4
 _MOST_TABLES = 4
 _FAILURES = {
@@ -27,7 +29,7 @@ _FAILURES = {
 
 
 def findings(contents: Contents) -> list[str]:
-    found = [_tables(contents)]
+    found = [_tables(contents), *_left_out(contents)]
     if not contents.fit.converged:
         return [*found, "The fit did not converge, so there are no estimates."]
     found += [_determined(contents), _goodness(contents), *_agreement(contents)]
@@ -46,6 +48,13 @@ def _tables(contents: Contents) -> str:
         who = "They" if len(group) == len(sources) else listing(sources[i].name for i in group)
         text += f" {who} count the same events, and the errors allow for that."
     return text
+
+
+def _left_out(contents: Contents) -> Iterator[str]:
+    """The readers' notes that drop a large part of a table. The others wait until the end of the page."""
+    for note in contents.fit.notes:
+        if (share := re.search(r"Left out .* counted \(([\d.]+)%\)", note)) and float(share[1]) >= _LARGE_PERCENT:
+            yield note
 
 
 def _determined(contents: Contents) -> str:
@@ -78,7 +87,8 @@ def _agreement(contents: Contents) -> Iterator[str]:
     if len(differing := frame.loc[p < _SIGNIFICANT / tests, "source"]):
         yield f"The sources disagree. Tested against the rest, these differ by more than chance: {listing(differing)}."
     else:
-        yield f"No clear disagreement shows between the sources that can be compared ({listing(frame['source'][p >= 0])})."
+        compared = listing(frame.loc[p.notna(), "source"])
+        yield f"No clear disagreement shows between the sources that can be compared ({compared})."
 
 
 def _effects(contents: Contents) -> Iterator[str]:
@@ -102,7 +112,7 @@ def _effects(contents: Contents) -> Iterator[str]:
             ends = dict.fromkeys([ratios["estimate"].idxmin(), ratios["estimate"].idxmax()])
             span = " to ".join(f"{_with_limits(*ratios.loc[level])} for {level}" for level in ends)
             span = f"from {span}" if len(ends) > 1 else span
-            yield f"By {term.name}, other things equal, and with {attribute.levels[0]} as 1, {subject} {span}."
+            yield f"Relative to {term.name} {attribute.levels[0]}, other things equal, {subject} {span}."
 
 
 def _with_limits(value: float, lower: float, upper: float) -> str:

@@ -38,6 +38,8 @@ def fitted_panels(rows: Comparison, template: Template, x: str | None = None, by
     for view, frame in zip(views, rows.summed([view.names for view in views]), strict=True):
         others = [name for name, levels in rows.levels.items() if name not in view.names and len(levels) > 1]
         remarks = [f"Summed over {listing(others)}."] * bool(others) + _left_out(rows, rows.drawn)
+        if not frame["whole"].all():
+            remarks.append("Pale points lack some rows: compare them with their fitted values, not with one another.")
         if bounded := int((rows.drawn & ~rows.published).sum()):
             remarks.append(f"{bounded:,} rows known only within narrow bounds are taken at their middle.")
         title = short(rows.source.name, 24) + (f", by {view.x}" if view.x else "")
@@ -74,7 +76,7 @@ def _places(rows: Comparison, template: Template, name: str | None, frame: pd.Da
     if name is None:
         axes.set_xticks([0], ["all rows"])
         return np.zeros(len(frame))
-    labels, codes, attribute = rows.levels[name], frame[0].to_numpy(), template.attributes[name]
+    labels, codes = rows.levels[name], frame[0].to_numpy()
     if _is_interval(rows, template, name):
         low, high = np.array([band_limits(label) for label in labels], dtype=float).T
         dimension = template.dimensions[name]
@@ -87,8 +89,8 @@ def _places(rows: Comparison, template: Template, name: str | None, frame: pd.Da
         order = frame.groupby(0)["fitted"].mean().to_numpy().argsort(kind="stable")
         axes.set_xlabel(f"{len(used):,} levels of {short(name)}, ranked by fitted value")
     else:
-        order = np.argsort([min(attribute.members(labels[code]), default=0) for code in used], kind="stable")
-        panels.name_levels(axes, np.arange(len(used)), [labels[code] for code in used[order]])
+        order = np.arange(len(used))
+        panels.name_levels(axes, np.arange(len(used)), [labels[code] for code in used])
         axes.set_xlim(-0.5, len(used) - 0.5)
     return np.argsort(order)[np.searchsorted(used, codes)].astype(float)
 
@@ -109,8 +111,8 @@ def _draw_fitted(rows: Comparison, template: Template, view: _View, frame: pd.Da
         rarer = frame.groupby(column)["fitted"].mean().idxmin()
         frame, measure = frame[frame[column] == rarer], f"share {short(rows.levels[outcome[0]][rarer])}"
     per = 1e5 if measure == "rate" and frame["fitted"].median() < 0.05 else 1.0
-    numbers = ["observed", "fitted", "lower", "upper"]
-    frame = frame.assign(**{name: frame[name] * per for name in numbers}, x=_places(rows, template, view.x, frame, axes))
+    numbers = {name: frame[name] * per for name in ("observed", "fitted", "lower", "upper")}
+    frame = frame.assign(**numbers, x=_places(rows, template, view.x, frame, axes))
     logarithmic = panels.wide_range(frame["fitted"].to_numpy())
     if logarithmic:
         axes.set_yscale("log")
@@ -135,7 +137,7 @@ def _draw_line(axes: Any, line: pd.DataFrame, number: int, joined: bool, logarit
     x, observed, fitted = (line[name].to_numpy() for name in ("x", "observed", "fitted"))
     if logarithmic:
         floor = {"transform": axes.get_xaxis_transform(), "markersize": 4, **style}
-        axes.plot(x[observed == 0], np.full((observed == 0).sum(), 0.015), "v", **floor)
+        axes.plot(x[observed == 0], np.full((observed == 0).sum(), 0.015), "v", scaley=False, **floor)
         observed, fitted = (np.where(values > 0, values, np.nan) for values in (observed, fitted))
     if joined and len(line) > 1:
         axes.fill_between(x, line["lower"], line["upper"], alpha=0.22, linewidth=0, **style)
@@ -144,7 +146,10 @@ def _draw_line(axes: Any, line: pd.DataFrame, number: int, joined: bool, logarit
         axes.vlines(x, line["lower"], line["upper"], alpha=0.25, linewidth=1 if many else 7, **style)
         axes.plot(x, fitted, "_", markersize=2 if many else 12, zorder=3, **style)
     size = 1.5 if len(line) > MANY else 2.6 if many else 4.2
-    return axes.plot(x, observed, MARKERS[number], markersize=size, markerfacecolor="none", mew=size / 4, **style)[0]
+    points, whole = {"markersize": size, "markerfacecolor": "none", "mew": size / 4, **style}, line["whole"].to_numpy()
+    (handle,) = axes.plot(x[whole], observed[whole], MARKERS[number], **points)
+    axes.plot(x[~whole], observed[~whole], MARKERS[number], alpha=0.4, **points)
+    return handle
 
 
 def residual_panels(rows: Comparison) -> list[Panel]:

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from tablecombine.report.text import printable
+
+_LONG_LABEL = 22  # characters from which a cell may wrap
+_MOST_PRINTED = 130  # rows of a folded table
 
 
 class Html(str):
@@ -28,7 +32,8 @@ def table(headers: Sequence[object], rows: Iterable[Sequence[object]], labels: i
     """The first `labels` columns are text and the rest numbers. A table that is too wide scrolls by itself."""
 
     def line(cell: str, values: Sequence[object]) -> Html:
-        return tag("tr", *(tag(cell, value, css="label" * (i < labels)) for i, value in enumerate(values)))
+        kinds = ["label long" if len(str(value)) > _LONG_LABEL else "label" for value in values[:labels]]
+        return tag("tr", *(tag(cell, value, css=css) for value, css in zip_longest(values, kinds, fillvalue="")))
 
     body = tag("tbody", joined((line("td", row) for row in rows), "\n"))
     return tag("div", tag("table", tag("thead", line("th", headers)), body), css="scroll")
@@ -48,7 +53,9 @@ def note(*text: object) -> Html:
 
 
 def folded(title: str, *children: object) -> Html:
-    return tag("details", tag("summary", title), *children)
+    """Closed on screen. On paper it is open, unless it would run to many pages."""
+    body = joined(children)
+    return tag("details", tag("summary", title), body, css="printed" * (body.count("<tr>") <= _MOST_PRINTED))
 
 
 def verbatim(text: str) -> Html:

@@ -41,8 +41,13 @@ class Comparison:
         self.residual /= np.sqrt(fit._found.tuning.dispersions[position])
         self.unmasked = np.minimum(self.observed, self.fitted) >= below if below else np.ones(len(mean), dtype=bool)
         self.drawn = self.unmasked & ~np.isnan(self.observed)
-        self.levels = {name: column.levels for name, column in table.labels.items()}
-        self.codes = {name: column.codes[source.order] for name, column in table.labels.items()}
+        self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
+        self.codes: dict[str, np.ndarray] = {}
+        for name, column in table.labels.items():
+            attribute = fit._model.layout.template.attributes[name]
+            order = np.argsort([min(attribute.members(label), default=0) for label in column.levels], kind="stable")
+            self.levels[name] = [column.levels[i] for i in order]
+            self.codes[name] = np.argsort(order)[column.codes[source.order]]
 
     @cached_property
     def measure(self) -> tuple[str, np.ndarray | None]:
@@ -60,7 +65,8 @@ class Comparison:
     def summed(self, groupings: Sequence[Sequence[str]]) -> list[pd.DataFrame]:
         """For each list of names: level numbers in columns 0, 1..., `observed`, `fitted`, 95% `lower` and `upper`.
 
-        Only rows that are drawn are summed, so that the observed and the fitted value are of the same cells.
+        Only rows that are drawn are summed, so that the observed and the fitted value are of the same cells. `whole`
+        says whether those are all the point's rows.
         """
         slopes = self._slopes() if self._fit._found.covariance is not None else None
         return [self._summed(names, slopes) for names in groupings]
@@ -76,10 +82,10 @@ class Comparison:
 
     def _summed(self, names: Sequence[str], slopes: Jacobian | None) -> pd.DataFrame:
         rows, (measure, size), found = np.flatnonzero(self.drawn), self.measure, self._fit._found
-        group = np.zeros(len(rows), dtype=np.intp)
+        key = np.zeros(len(self.drawn), dtype=np.intp)
         for name in names:
-            group = group * len(self.levels[name]) + self.codes[name][rows]
-        _, first, group = np.unique(group, return_index=True, return_inverse=True)
+            key = key * len(self.levels[name]) + self.codes[name]
+        keys, first, group = np.unique(key[rows], return_index=True, return_inverse=True)
         summing = sparse.csr_array((np.ones(len(rows)), (group, rows)), shape=(len(first), len(self.fitted)))
         fitted, spread = summing @ self.fitted, np.full(len(first), np.nan)
         total = np.ones(len(first)) if size is None else summing @ size
@@ -94,4 +100,4 @@ class Comparison:
             limits = {"lower": inverse_link(link, eta - reach), "upper": inverse_link(link, eta + reach)}
         numbers = {"observed": summing @ self.observed / total, "fitted": value * (fitted > _VANISHED), **limits}
         levels = pd.DataFrame({i: self.codes[name][rows[first]] for i, name in enumerate(names)}, range(len(first)))
-        return levels.assign(**numbers)
+        return levels.assign(**numbers, whole=~np.isin(keys, key[~self.drawn]))

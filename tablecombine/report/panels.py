@@ -6,7 +6,6 @@ A panel is as wide as a phone's screen, so that the page can reflow them and the
 from __future__ import annotations
 
 import io
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -94,14 +93,13 @@ def short(label: object, most: int = 24) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
-def name_levels(axes: Any, places: Sequence[float] | np.ndarray, labels: Sequence[str], room: int = 46) -> None:
-    """Label the x axis with as many levels as fit into `room` characters; up to 12 long ones are slanted."""
+def name_levels(axes: Any, places: Sequence[float] | np.ndarray, labels: Sequence[str]) -> None:
+    """Label the x axis with every level, slanted if they would not fit side by side."""
     texts = [short(label, 18) for label in labels]
-    step = math.ceil(len(texts) * (max(map(len, texts)) + 1) / room)
-    if step > 1 and len(texts) <= 12:
-        axes.set_xticks(places, texts, rotation=35, ha="right", rotation_mode="anchor")
+    if len(texts) * (max(map(len, texts)) + 1) > 46:
+        axes.set_xticks(places, texts, rotation=35 if len(texts) <= 10 else 60, ha="right", rotation_mode="anchor")
     else:
-        axes.set_xticks(places[::step], texts[::step])
+        axes.set_xticks(places, texts)
 
 
 def plain_numbers(axis: Any) -> None:

@@ -121,7 +121,7 @@ def residuals(contents: Contents) -> Iterator[Html]:
         yield tag(
             "p",
             "A residual is observed less fitted, in standard deviations that allow for the dispersion. If the model "
-            "holds and counts are not small, about 95% lie in the grey band, with no pattern.",
+            "holds and counts are not small, about 95% or more lie in the grey band, with no pattern.",
         )
         yield _figures(panels, "Residuals")
     yield remarks
@@ -136,12 +136,16 @@ def residuals(contents: Contents) -> Iterator[Html]:
             for _, rows, i in sorted(largest, key=lambda entry: -entry[0])[:_MOST_RESIDUALS]
         ]
         yield tag("h3", "The rows that fit worst")
-        yield table(["Source", "Row", "Observed", "Fitted", "Residual"], listed, 2)
+        lone = len(contents.layout.sources) == 1
+        headers = ["Source", "Row", "Observed", "Fitted", "Residual"]
+        yield table(headers[lone:], (row[lone:] for row in listed), 2 - lone)
 
 
 def disagreement(contents: Contents) -> Iterator[Html]:
     if isinstance(frame := contents.disagreement, str):
         yield tag("p", frame)
+        if len(contents.comparisons) > 1:
+            yield _levels(contents.comparisons)
         return
     yield tag(
         "p",
@@ -157,6 +161,17 @@ def disagreement(contents: Contents) -> Iterator[Html]:
     noted = frame[frame["note"] != ""].groupby("note", sort=False)["source"]
     yield bullets((f"{listing(sources)}: {text}" for text, sources in noted), css="note")
     yield from _without_each(contents)
+
+
+def _levels(comparisons: Sequence[Comparison]) -> Html:
+    """How each source lies against the fit, over the rows that are drawn."""
+    listed = [
+        [rows.source.name, f"{drawn.sum():,}", fixed(rows.observed[drawn].sum() / rows.fitted[drawn].sum(), 4)]
+        + [fixed(np.mean(rows.residual[drawn] ** 2))]
+        for rows in comparisons
+        if (drawn := rows.drawn).any()
+    ]
+    return table(["Source", "Rows compared", "Observed / fitted", "Mean squared residual"], listed)
 
 
 def _without_each(contents: Contents) -> Iterator[Html]:
@@ -218,7 +233,7 @@ def _expectancy(row: Any) -> list[str]:
 def provenance(contents: Contents) -> Iterator[Html]:
     fit = contents.fit
     made_by = ", ".join(f"{name} {version}" for name, version in versions(fit).items())
-    read = listing((f"{s.name} from {s.input.table.origin}" for s in contents.layout.sources), most=MOST_STRIPS)
+    read = listing((source.input.table.origin for source in contents.layout.sources), most=MOST_STRIPS)
     formula = ("Formula fitted", tag("code", fit.formula))
     yield facts([formula, ("Sources", read), ("Fitted by", made_by), ("Page by", f"tablecombine {__version__}")])
     if fit.notes:

@@ -66,7 +66,10 @@ def source_table(fit: Fit, masking: bool = False) -> Html:
         cover = _covered_share(source)
         share = ">99%" if 0.99 < cover < 1 - 1e-9 else "<1%" if 0 < cover < 0.01 else f"{cover:.0%}"
         rows.append([row["source"], row["study"], row["likelihood"], f"{row['rows']:,}", f"{hidden:,}", count, share])
-    return table(["Source", "Study", "Likelihood", "Rows", "Suppressed", "Count", "Cells covered"], rows, 3)
+    headers = ["Source", "Study", "Likelihood", "Rows", "Suppressed", "Count", "Cells covered"]
+    if all(row[0] == row[1] for row in rows):
+        return table([headers[0], *headers[2:]], ([row[0], *row[2:]] for row in rows), 2)
+    return table(headers, rows, 3)
 
 
 def _covered_share(source: Observed) -> float:
