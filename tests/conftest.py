@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 def large_paths(monkeypatch):
     """Send small analyses down the code that large ones take."""
     from tablecombine.design import blocks
-    from tablecombine.engine import contraction, factor, gram, jacobian, likelihoods, panels, product, rank
+    from tablecombine.engine import contraction, factor, gram, jacobian, likelihoods, panels, product, rank, sufficient
 
     def forget_plans():
         product._plan.cache_clear()
@@ -25,6 +25,8 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(jacobian, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(panels, "_NARROWED", 0)
     monkeypatch.setattr(likelihoods, "_CHUNK", 16)
+    monkeypatch.setattr(sufficient, "_LONG", 0)
+    monkeypatch.setattr(jacobian, "_BATCH", 2)
     monkeypatch.setattr(rank, "_DIRECT_WORK", 0)
     monkeypatch.setattr(jacobian.Jacobian, "mostly_full", property(lambda self: len(self.scale) % 3 == 0))
     forget_plans()

@@ -22,6 +22,7 @@ from tablecombine.engine.symmetric import Symmetric, crossing, span
 
 _CHUNK = 4_000_000  # entries of a Jacobian that are made dense at once
 _ALWAYS_DENSE = 200_000
+_BATCH = 100  # the fewest rows for which a dense product pays
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +127,32 @@ class Jacobian:
                 out.add_crossed(rows, partner)
             return
         self.add_gram(out, own)
-        for other in others:
-            scale = self.scale * other.scale
-            _add_products(out, [(*pair, scale) for pair in itertools.product(self.panels, other.panels)])
+
+        def crossed(rows: np.ndarray | slice) -> Piece:
+            down, left = _on_own_columns(self.take(rows).to_sparse())
+            across, right = _on_own_columns(reduce(add, (other.take(rows).to_sparse() for other in others)))
+            return down, across, left.T @ right
+
+        widest = max(self.panels, key=lambda panel: (panel.expansion.keys > 1, len(panel.expansion.columns)))
+        for piece in threads.each(crossed, _alike(widest.key)):
+            out.add_block(*piece, mirrored=True)
+
+
+def _alike(key: np.ndarray) -> list[np.ndarray | slice]:
+    """The rows in batches that hold few keys, and so touch few columns."""
+    order = np.argsort(key, kind="stable")
+    starts = np.flatnonzero(np.diff(key[order], prepend=-1))
+    starts = starts[np.unique(starts // _BATCH, return_index=True)[1]]
+    batches = np.split(order, starts[1:])
+    return [span(np.sort(batch[part])) for batch in batches for part in threads.pieces(len(batch), 16 * _BATCH)]
+
+
+def _on_own_columns(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that a sparse matrix uses, and the dense matrix on them."""
+    used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+    place = (np.cumsum(used) - 1)[matrix.indices]
+    compact = sparse.csr_array((matrix.data, place, matrix.indptr), shape=(matrix.shape[0], int(used.sum())))
+    return np.flatnonzero(used), compact.toarray()
 
 
 def _products(pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> list[tuple[Piece, bool]]:

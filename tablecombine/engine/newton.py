@@ -34,7 +34,8 @@ CAUSES: dict[str, str] = {
     "an extreme scale",
 }
 _Found = tuple[Point, float]
-_REUSE = 40  # steps on one factor when the information is dear
+_REUSE = 60  # the most steps on one factor
+_FRESH_PACE = 4.0  # by how much a step on a fresh factor usually lowers the logarithm of the decrement
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +67,10 @@ def maximise(
     unit = min(1.0, max(problem.events, 1e-12))
     tolerance = (1e-9 if problem.dear else 1e-13) * unit + 1e-26 * problem.events
     slight = max(1e-5 * unit, 1e-11 * problem.events)
-    climber = _Climber(free, noise=problem.noise, solver=solver if problem.dear else None)
+    climber = _Climber(free, solver if problem.dear else None)
     long_steps = idle = 0
     for iteration in range(1, max_iterations + 1):
-        progress.report(f"fitting: step {iteration}, deviance {-2 * point.value:,.2f}")
+        progress.report(f"fitting: step {iteration}, {problem.objective} {-2 * point.value:,.2f}")
         found = climber.reuse(point, tolerance)
         if found is None:
             information = point.information()
@@ -84,9 +85,9 @@ def maximise(
                     end = problem.at(point.beta + step) if reach < 0.2 else point
                     return Result(end, "converged", iteration, step, information, solver)
             found = climber.advance(point, information, solver)
-            idle = idle + 1 if found is None or found.value - point.value < max(1e-4 * slight, climber.noise) else 0
+            idle = idle + 1 if found is None or found.value - point.value < max(1e-4 * slight, problem.noise) else 0
             if found is None or idle >= (3 if solver is None else 10):
-                found, drift = _leave_plateau(point, information, free, start, climber.noise)
+                found, drift = _leave_plateau(point, information, free, start)
                 if found is None and stop_on_escape and problem.reach(drift) > 3:
                     return Result(point, "escaping", iteration, drift / problem.reach(drift))
                 if found is None:
@@ -101,8 +102,9 @@ def maximise(
 class _Climber:
     """Takes steps, and keeps what one step teaches the next: the trust region, the damping and the last factor."""
 
-    def __init__(self, free: np.ndarray, noise: float, solver: Solver | None) -> None:
-        self.free, self.noise, self.solver = free, noise, solver
+    def __init__(self, free: np.ndarray, solver: Solver | None) -> None:
+        self.free, self.solver = free, solver
+        self.decrements: list[float] = []
         self.radius, self.damping = 8.0, 0.0
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -111,14 +113,24 @@ class _Climber:
         if self.solver is None or len(self.history) >= _REUSE:
             return None
         step = _direction(self.solver, self.history, point.gradient)
-        if step @ point.gradient < tolerance:
+        self.decrements.append(float(step @ point.gradient))
+        if self.decrements[-1] < tolerance or self._slow(point.problem.patience, tolerance):
             return None
         found = self._search(point, step * min(1.0, self.radius / point.problem.reach(step)))
         return self._accept(point, found, self.solver)
 
+    def _slow(self, patience: float, tolerance: float) -> bool:
+        """Whether, at the recent pace, the steps still needed cost more than a fresh factor and those after it."""
+        recent = self.decrements[-6:]
+        if len(self.decrements) <= max(2, min(patience / 2, 10)):
+            return False
+        pace = np.log(recent[0] / recent[-1]) / (len(recent) - 1)
+        return bool(np.log(recent[-1] / tolerance) * (1 - pace / _FRESH_PACE) > pace * patience)
+
     def advance(self, point: Point, observed: Symmetric, solver: Solver | None) -> Point | None:
         """A step on fresh information. `solver` is its factor, if it has one."""
         self.history.clear()
+        self.decrements.clear()
         trials = []
         if solver is not None or not point.problem.dear:
             trials.append(self._trusted(point, observed, solver))
@@ -146,7 +158,7 @@ class _Climber:
         for _ in range(30):
             trial = point.problem.at(point.beta + length * step)
             gain = trial.value - point.value
-            if gain >= 1e-4 * length * slope - self.noise - 1e-14 * abs(point.value):
+            if gain >= 1e-4 * length * slope - point.rounding:
                 return trial, length
             parabola = 0.5 * slope * length / (slope * length - gain) if np.isfinite(gain) else 0.1
             length *= min(0.5, max(0.1, parabola))
@@ -193,7 +205,7 @@ def _direction(solver: Solver, history: list[tuple[np.ndarray, np.ndarray]], gra
 
 
 def _leave_plateau(
-    point: Point, information: Symmetric, free: np.ndarray, start: np.ndarray, noise: float
+    point: Point, information: Symmetric, free: np.ndarray, start: np.ndarray
 ) -> tuple[Point | None, np.ndarray]:
     """Progress has stopped short of a regular maximum. At a saddle, gives a higher point along the most convex
     direction. Gives also how far the climb has come along the directions in which the likelihood is now flat."""
@@ -211,6 +223,6 @@ def _leave_plateau(
     step /= max(problem.reach(step), 1e-300)
     for length in (1.0, -1.0, 0.25, -0.25, 0.05, -0.05, 4.0, -4.0, 12.0, -12.0):
         trial = problem.at(point.beta + length * step)
-        if trial.value > point.value + 100 * noise + 1e-7:
+        if trial.value > point.value + 100 * problem.noise + 1e-7:
             return trial, drift
     return None, drift

@@ -39,7 +39,7 @@ class Expansion:
             (matrix.data, (np.cumsum(used) - 1)[matrix.indices], matrix.indptr),
             shape=(matrix.shape[0], len(self.columns)),
         )
-        self._parts: dict[int, _Part] = {}
+        self._parts: dict[tuple[int, bool], _Part] = {}
 
     @cached_property
     def transposed(self) -> sparse.csr_array:
@@ -50,16 +50,16 @@ class Expansion:
         """The compact matrix as an array, if it is small."""
         return self.compact.toarray() if self.compact.shape[0] * self.compact.shape[1] <= 100_000 else None
 
-    def part(self, key: int) -> _Part:
-        """One key's rows."""
-        if key not in self._parts:
-            self._parts[key] = _Part(self.matrix[key * self.width : (key + 1) * self.width])
-        return self._parts[key]
+    def part(self, key: int, gapless: bool = False) -> _Part:
+        """One key's rows. If `gapless`, a few empty columns may be kept so that a slice can stand for them all."""
+        if (key, gapless) not in self._parts:
+            self._parts[key, gapless] = _Part(self.matrix[key * self.width : (key + 1) * self.width], gapless)
+        return self._parts[key, gapless]
 
     @cached_property
     def narrow(self) -> Expansion | None:
         """The choice of each key's columns, if they are at most half as many as its cells."""
-        if 2 * len(self.columns) > self.width * self.keys:
+        if 2 * len(self.columns) > self.width * self.keys or 2 * len(self.part(0).columns) > self.width:
             return None
         columns = [self.part(key).columns for key in range(self.keys)]
         width = max(1, *map(len, columns))
@@ -86,10 +86,12 @@ class _Part:
     """A sparse matrix on the columns that it uses, sorted into those of one entry, which are applied by copying, full
     ones, which go to BLAS, and the rest."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
+    def __init__(self, matrix: sparse.csr_array, gapless: bool = False) -> None:
         by_column = matrix.tocsc()
         entries = np.diff(by_column.indptr)
         self.columns = np.flatnonzero(entries)
+        if gapless and len(self.columns) and 4 * len(self.columns) > 3 * (self.columns[-1] - self.columns[0]):
+            self.columns = np.arange(self.columns[0], self.columns[-1] + 1)
         entries, first = entries[self.columns], by_column.indptr[self.columns]
         single, full = entries == 1, entries * 16 >= matrix.shape[0]
         source, scale = by_column.indices[first[single]], by_column.data[first[single]]
@@ -163,10 +165,12 @@ class Panel:
             out[:, span(expansion.columns)] += spread.reshape(len(self.key), len(expansion.dense)) @ expansion.dense
         elif expansion.width > 8 and self.values.size > 2_000 * min(expansion.keys, len(self.key)):
             for key, rows in by_key(self.key):
-                part = expansion.part(key)
+                part = expansion.part(key, gapless=True)
                 out[crossing(rows, span(part.columns))] += part.apply(self.values[rows])
+        elif (matrix := self.to_sparse()).nnz * 10 > out.size:
+            out += matrix.toarray()
         else:
-            entries = self.to_sparse().tocoo()
+            entries = matrix.tocoo()
             out[entries.row, entries.col] += entries.data
 
     def times(self, vectors: np.ndarray) -> np.ndarray:

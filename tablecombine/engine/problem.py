@@ -55,6 +55,8 @@ class Problem:
     precision: np.ndarray
     centre: np.ndarray
 
+    objective = "deviance"  # the name of minus twice the value
+
     @property
     def order(self) -> int:
         return len(self.precision)
@@ -83,6 +85,26 @@ class Problem:
         """Whether the information costs enough more than the gradient to be worth reusing."""
         joint = [size(join(table.rows.axes, block.axes)) for table in self.tables for block in table.surface.blocks]
         return self.order > 400 or sum(joint) > 50 * SMALL or len(joint) > 50
+
+    @cached_property
+    def patience(self) -> float:
+        """About how many steps on an old factor cost as much as a fresh one."""
+        return self._patience(self.tables)
+
+    def _patience(self, tables: Sequence[Observations]) -> float:
+        """From rough costs in nanoseconds, not from a clock, so that a fit always takes the same steps."""
+        step, fresh = 2.0 * self.order**2, self.order**3 / 100
+        for surface in self.by_surface:
+            grids = [block.axes for block in surface.blocks]
+            cells = peak_size((*(factor.axes for factor in surface.weights), *grids), ())
+            step += 2.5 * cells + 4e5 * len(grids)
+            fresh += 5.0 * cells + sum(15 * size(join(one, other)) / 2 + 2e5 for one in grids for other in grids)
+        for table in tables:
+            joint = sum(size(join(table.rows.axes, block.axes)) for block in table.surface.blocks)
+            width = min(self.order, 6 * joint / size(table.rows.axes))
+            step += 20 * len(table.rows) + 4e5
+            fresh += 15 * joint + len(table.rows) * width**2 / 50 + 3e5 * len(table.surface.blocks)
+        return fresh / step
 
     @cached_property
     def column_ranges(self) -> np.ndarray:
@@ -162,8 +184,17 @@ class Point:
         with np.errstate(all="ignore"):
             pairs = zip(problem.tables, self.means, strict=True)
             deviance = sum(table.weight * table.likelihood.total_deviance(mean) for table, mean in pairs)
-            value = -0.5 * float(deviance + problem.precision @ (self.beta - problem.centre) ** 2)
+            value = -0.5 * float(deviance) - self._penalty
         return value if np.isfinite(value) else -np.inf
+
+    @property
+    def _penalty(self) -> float:
+        return 0.5 * float(self.problem.precision @ (self.beta - self.problem.centre) ** 2)
+
+    @property
+    def rounding(self) -> float:
+        """A bound on the rounding error of the value."""
+        return self.problem.noise + 1e-14 * abs(self.value)
 
     @cached_property
     def _scores(self) -> list[np.ndarray]:
@@ -232,3 +263,22 @@ class Point:
                 add_cell_gram(out, cells.bend, bending, cells.surface.blocks)
         self.release()
         return out
+
+
+class LogJacobians(Sequence[Jacobian]):
+    """A point's log Jacobians, made only if they are used: a large ordinary GLM never needs them."""
+
+    def __init__(self, point: Point) -> None:
+        self._point = point
+
+    @cached_property
+    def _made(self) -> list[Jacobian]:
+        made = self._point.log_jacobians()
+        self._point.release()
+        return made
+
+    def __len__(self) -> int:
+        return len(self._point.problem.tables)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._made[index]

@@ -10,15 +10,13 @@ from tablecombine.engine.factor import Factor
 from tablecombine.engine.product import Weights, margin
 from tablecombine.engine.rows import Rows
 
-_SWEEPS = 500
-
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """top / bottom, and zero where the bottom is."""
     return np.divide(top, bottom, out=np.zeros(np.shape(bottom)), where=bottom > 0)
 
 
-def rake(base: Weights, targets: Sequence[tuple[Rows, np.ndarray]]) -> list[Factor]:
+def rake(base: Weights, targets: Sequence[tuple[Rows, np.ndarray]], sweeps: int = 500) -> list[Factor]:
     """One factor a target, with which the product has the target's totals on its rows.
 
     Targets that disagree are met as nearly as they can be, the last one exactly.
@@ -26,7 +24,7 @@ def rake(base: Weights, targets: Sequence[tuple[Rows, np.ndarray]]) -> list[Fact
     multipliers = [np.ones(len(rows)) for rows, _ in targets]
     factors: dict[int, Factor] = {}
     previous = None
-    for _ in range(_SWEEPS if len(targets) > 1 else 1):
+    for _ in range(sweeps if len(targets) > 1 else 1):
         sums = []
         for i, (rows, totals) in enumerate(targets):
             others = [factor for j, factor in factors.items() if j != i]

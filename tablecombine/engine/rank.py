@@ -9,7 +9,7 @@ scale; and the rows are derivatives of logarithms, so none depends on the counts
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,13 +109,15 @@ def generic_point(problem: Problem, seed: int) -> np.ndarray:
     return 2 * draws / column_ranges(problem) / np.sqrt(max(entries, 2.0))
 
 
-def ranks(flat: Point, jacobians: list[Jacobian], order: np.ndarray | None = None, seed: int = 0) -> Ranks:
+def ranks(flat: Point, jacobians: Sequence[Jacobian], order: np.ndarray | None = None, seed: int = 0) -> Ranks:
     """Judge the columns in this order, at the flat point (whose log Jacobians are given) and at generic ones."""
     progress.report("finding aliased columns")
     problem = flat.problem
     order = np.arange(problem.order) if order is None else order
+    rows = sum(len(table.rows) for table in problem.tables)
     scale = column_scale(flat)
-    first = null_space(jacobians, scale, guide=lambda: normal_equations(problem, flat, jacobians)[::2])
+    guide = None if _direct(rows, problem.order) else normal_equations(problem, flat, jacobians)[::2]
+    first = null_space(jacobians, scale, guide=guide)
     flat_kept = ~first.dependent(order)
     if flat_kept.all() or _in_design(problem, first):
         return Ranks(first, first, flat.beta, flat_kept, flat_kept)
@@ -149,18 +151,17 @@ def null_space(
     jacobians: Sequence[Jacobian],
     scale: np.ndarray,
     tolerance: float = TOLERANCE,
-    guide: Callable[[], tuple[Symmetric, float]] | None = None,
+    guide: tuple[Symmetric, float] | None = None,
 ) -> NullSpace:
     """The null space of the stacked Jacobians.
 
-    `guide` gives a weighted J'J that is wanted anyway, and its mean weight. It only says where to look.
+    `guide` is a weighted J'J that is wanted anyway, and its mean weight. It only says where to look.
     """
     columns = len(scale)
-    rows = sum(jacobian.shape[0] for jacobian in jacobians)
-    if max(rows, columns) * columns**2 <= _DIRECT_WORK:
+    if guide is None and _direct(sum(jacobian.shape[0] for jacobian in jacobians), columns):
         values, basis = _singular([jacobian.dense() / scale for jacobian in jacobians], columns)
     else:
-        found = None if guide is None else _smallest_singular(jacobians, scale, *guide(), exact=False)
+        found = None if guide is None else _smallest_singular(jacobians, scale, *guide, exact=False)
         if found is None:
             gram = new_matrix(columns, jacobians[0].local)
             for jacobian in jacobians:
@@ -171,6 +172,10 @@ def null_space(
     null = values < tolerance
     smallest_kept, largest_dropped = values[~null].min(initial=np.inf), values[null].max(initial=0.0)
     return NullSpace(basis[:, null], scale, float(smallest_kept), float(largest_dropped))
+
+
+def _direct(rows: int, columns: int) -> bool:
+    return max(rows, columns) * columns**2 <= _DIRECT_WORK
 
 
 def _singular(parts: list[np.ndarray], columns: int) -> tuple[np.ndarray, np.ndarray]:

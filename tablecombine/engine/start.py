@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tablecombine.engine.jacobian import Jacobian, add_cell_gram
@@ -13,12 +15,14 @@ from tablecombine.engine.surface import inverse_link, link
 from tablecombine.engine.symmetric import Solver, Symmetric
 
 
-def normal_equations(problem: Problem, flat: Point, jacobians: list[Jacobian]) -> tuple[Symmetric, np.ndarray, float]:
+def normal_equations(
+    problem: Problem, flat: Point, jacobians: Sequence[Jacobian]
+) -> tuple[Symmetric, np.ndarray, float]:
     """J' · weights · J, or a lower bound on it; J' · weights · response; and the mean weight."""
     key = ("normal equations", *(table.weight for table in problem.tables))
     if key not in flat.kept:
         normal, responses, total = problem.new_matrix(), [], 0.0
-        for table, mean, jacobian in zip(problem.tables, flat.means, jacobians, strict=True):
+        for i, (table, mean) in enumerate(zip(problem.tables, flat.means, strict=True)):
             response, weights, slope = _working(table, mean)
             weights, total = table.weight * weights, total + table.weight * weights.sum()
             if isinstance(table.likelihood, FixedTotals):
@@ -28,13 +32,13 @@ def normal_equations(problem: Problem, flat: Point, jacobians: list[Jacobian]) -
             if table.resolved and not isinstance(table.likelihood, FixedTotals):
                 add_cell_gram(normal, Product([table.rows.spread(weights)]), None, table.surface.blocks)
             else:
-                jacobian.scaled(1 / slope).add_gram(normal, weights, rough=True)
+                jacobians[i].scaled(1 / slope).add_gram(normal, weights, rough=True)
         flat.kept[key] = normal, flat.pull_back(responses), total / sum(map(len, flat.means))
     return flat.kept[key]
 
 
 def starting_values(
-    problem: Problem, flat: Point, jacobians: list[Jacobian], free: np.ndarray
+    problem: Problem, flat: Point, jacobians: Sequence[Jacobian], free: np.ndarray
 ) -> tuple[np.ndarray, Solver]:
     """Regress the empirical η of the rows on their log Jacobians at the flat point.
 

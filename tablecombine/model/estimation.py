@@ -10,13 +10,14 @@ import numpy as np
 
 from tablecombine.engine import threads
 from tablecombine.engine.boundary import Limits, climb
+from tablecombine.engine.loglinear import fit_full_table
 from tablecombine.engine.newton import CAUSES, Result, maximise
 from tablecombine.engine.problem import Problem
 from tablecombine.engine.rank import NullSpace, generic_point
 from tablecombine.engine.start import starting_values
 from tablecombine.errors import InputError
 from tablecombine.model.covariance import Covariance
-from tablecombine.model.model import BOUNDARY, CURVATURE, Model, Tuning
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, Model, Tuning
 from tablecombine.model.tuning import Tuner, first_tuning
 from tablecombine.model.uncertainty import Uncertainty, unsupported_overlap
 
@@ -82,6 +83,8 @@ def _estimate(
     on_step: Callable[[np.ndarray], None] | None,
     resume: np.ndarray | None,
 ) -> Estimate:
+    if not restarts and on_step is None and (found := _from_sufficient_margins(model, options["max_iterations"])):
+        return found
     tuning, free, ranks = first_tuning(model), model.free, model.ranks
     problem = model.tuned(tuning)
     solver = None
@@ -138,6 +141,38 @@ def _estimate(
         effective=uncertainty.effective,
         trace=uncertainty.trace,
         dispersion_df=tuner.dispersion_df,
+    )
+
+
+def _from_sufficient_margins(model: Model, max_iterations: int) -> Estimate | None:
+    """The short way for a large log-linear model whose tables are the sufficient margins of one table."""
+    problem, rules = model.problem, model.dispersion_rules
+    plain = not model.design.penalties and all(rule == 1 for rule in rules)
+    if not (plain and problem.dear and model.layout.same_events == [list(range(len(rules)))]):
+        return None
+    result = fit_full_table(problem, max_iterations)
+    if result is None or result.solver is None or result.information is None:
+        return None
+    covariance, squares = Covariance.inverse_of(result.solver), result.information.diagonal()
+    inflation = float(covariance.diagonal() @ squares)
+    if not 0 < inflation < 1e9:  # the rank is not beyond doubt
+        return None
+    none = NullSpace(np.zeros((problem.order, 0)), np.sqrt(squares), inflation**-0.5, 0.0)
+    rows = float(sum(len(table.rows) for table in problem.tables))  # every row is fitted exactly, so this is tr(H⁻¹B)
+    return Estimate(
+        result.point.beta,
+        np.full(problem.order, ESTIMABLE, dtype=object),
+        None,
+        result.iterations,
+        Tuning(model.given_dispersions),
+        problem.order,
+        np.zeros(problem.order),
+        none,
+        none,
+        covariance=covariance,
+        edf=np.ones(problem.order),
+        effective=rows,
+        trace=rows,
     )
 
 

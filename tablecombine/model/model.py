@@ -13,9 +13,10 @@ from tablecombine.design.blocks import Design, build_design, variables
 from tablecombine.design.formula import Formula
 from tablecombine.engine.axes import join, on
 from tablecombine.engine.jacobian import Jacobian
-from tablecombine.engine.problem import Observations, Point, Problem
+from tablecombine.engine.problem import LogJacobians, Observations, Point, Problem
 from tablecombine.engine.product import Weights
 from tablecombine.engine.rank import NullSpace, Ranks, ranks
+from tablecombine.engine.sufficient import SufficientProblem
 from tablecombine.engine.surface import Surface
 from tablecombine.errors import InputError
 from tablecombine.model.priors import prior_arrays, prior_columns
@@ -90,7 +91,7 @@ class Model:
         if not any(len(table.rows) for table in tables):
             origin = self.layout.sources[0].input.table.origin
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        problem = Problem(tuple(tables), *prior_arrays(self.design, self.priors))
+        problem = SufficientProblem(tuple(tables), *prior_arrays(self.design, self.priors))
         problem.check_memory()
         return problem
 
@@ -110,12 +111,10 @@ class Model:
         return np.any([self.problem.precision > 0, *(d > 0 for d in self.design.penalties.values())], axis=0)
 
     @cached_property
-    def flat(self) -> tuple[Point, list[Jacobian]]:
+    def flat(self) -> tuple[Point, Sequence[Jacobian]]:
         """The point at which all effects are zero, and the log Jacobians there."""
         point = self.problem.at(np.zeros(self.problem.order))
-        jacobians = point.log_jacobians()
-        point.release()
-        return point, jacobians
+        return point, LogJacobians(point)
 
     def release(self) -> None:
         """Forget the Jacobians at the flat point, which can be large."""

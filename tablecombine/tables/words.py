@@ -3,6 +3,7 @@
 import json
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Any
 
 _PLAINER: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
@@ -29,6 +30,7 @@ def clean(text: str) -> str:
     return " ".join(text.split())
 
 
+@lru_cache(maxsize=65536)
 def fold(text: str) -> str:
     """The form in which labels are compared: letter case and spacing do not count."""
     return clean(text).casefold()
@@ -58,6 +60,7 @@ def as_text(value: Any) -> str:
     return clean(str(value)).removesuffix(" 00:00:00")
 
 
+@lru_cache(maxsize=65536)
 def is_total(label: str) -> bool:
     return _TOTAL.fullmatch(unaccented(label).strip(" :*()")) is not None
 

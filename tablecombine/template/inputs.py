@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -163,8 +164,9 @@ def _lookup_key(raw: RawTable, known: list[str], wanted: list[str], tables: list
     key = [name for name in known if raw.provides(name)]
     in_tables = [name for name in raw.names() if any(table.provides(name) for table in tables)]
     candidates = [name for name in dict.fromkeys([*wanted, *in_tables]) if raw.provides(name) and name in in_tables]
-    for name in sorted(candidates, key=lambda name: -len(raw.real_labels(name))):
-        if name not in key and (not key or math.prod(len(raw.real_labels(k)) for k in key) < len(raw.lines)):
+    levels = cache(lambda name: len(raw.real_labels(name)))
+    for name in sorted((name for name in candidates if name not in key), key=lambda name: -levels(name)):
+        if not key or math.prod(map(levels, key)) < len(raw.lines):
             key.append(name)
     return key
 
