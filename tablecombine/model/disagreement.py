@@ -8,7 +8,7 @@ K = (H + P)⁻¹ H_own D, the score D'u_own has the variance (D − K)' B_own (D
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,7 +28,7 @@ from tablecombine.model.covariance import Covariance
 from tablecombine.model.estimation import estimate
 from tablecombine.model.fit import Fit
 from tablecombine.model.goodness import goodness
-from tablecombine.model.model import CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 from tablecombine.model.uncertainty import unsupported_overlap
 
 _NEW = 1e-9  # the share of a direction's sum of squares that must be left for it to count
@@ -176,7 +176,8 @@ class _Sides:
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The positions of the columns that are not combinations of those before them, by Cholesky's method."""
-    left, kept = gram.diagonal().copy(), []
+    left = gram.diagonal().copy()
+    kept: list[int] = []
     factor = np.zeros((int((left > _NEW * sizes).sum()), len(left)))
     for column in range(len(left)):
         if left[column] > _NEW * sizes[column] > 0:
@@ -210,7 +211,8 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     """The coefficients `without` each source in turn, on the same template and weights. Empty for a lone source.
 
     `change` is the estimate less that of the whole fit. A coefficient that the other sources cannot separate from
-    another is `not estimable`, or `curvature` if only that separates them. `note` says why a fit gave no numbers.
+    another is `not estimable`, or `curvature` if only that separates them. `note` says why a fit gave no numbers,
+    or why they are in doubt.
     """
     fit._require_convergence()
     sources, frames = fit._model.layout.sources, []
@@ -234,8 +236,17 @@ def _refitted(whole: Fit, model: Model) -> pd.DataFrame:
     frame.loc[fragile & (frame["status"] == ESTIMABLE), "status"] = CURVATURE
     lost = model.undetermined.fixing(~full.free).involved() | ~full.free
     frame.loc[lost, ["estimate", "se", "status"]] = np.nan, np.nan, NOT_ESTIMABLE
-    note = "" if part.converged else f"The fit did not converge: {part._found.cause}."
-    if part.converged and len(part._found.maxima) > 1:
-        gap = abs(part._found.maxima[1].objective)
-        note = f"The likelihood has rival maxima; the next is {'just as high' if gap < 1e-4 else f'{gap:.3g} lower'}."
-    return frame.assign(change=frame["estimate"] - whole.coefficients["estimate"], note=note)
+    return frame.assign(change=frame["estimate"] - whole.coefficients["estimate"], note=" ".join(_notes(whole, part)))
+
+
+def _notes(whole: Fit, part: Fit) -> Iterator[str]:
+    found = part._found
+    if not part.converged:
+        yield f"The fit did not converge: {found.cause}."
+        return
+    if len(found.maxima) > 1:
+        gap = abs(found.maxima[1].objective)
+        yield f"The likelihood has rival maxima; the next is {'just as high' if gap < 1e-4 else f'{gap:.3g} lower'}."
+    newly = (found.status == BOUNDARY) & (whole._found.status != BOUNDARY)
+    if newly.any() and not all(table.resolved for table in part._model.problem.tables):
+        yield "Some effects run to a boundary. The other errors take it as known, and can be far too small."

@@ -27,7 +27,7 @@ _LONE_CHANCE = 0.05  # or than this, if they agree exactly on the one total that
 class _Summed(NamedTuple):
     """A source on the common margin."""
 
-    count: np.ndarray
+    events: np.ndarray
     variance: np.ndarray
     slack: np.ndarray  # how far suppression could have moved the count
     whole: np.ndarray  # whether its rows make up the cell exactly
@@ -65,12 +65,12 @@ def _look_alike(layout: Layout, one: Observed, other: Observed) -> bool:
     the rows that a table omits are often its zeros."""
     common = ordered(_meet(axis, theirs) for axis in one.rows.axes if (theirs := on(other.rows.axes, axis.dim)))
     first, second = _summed(layout, one, common), _summed(layout, other, common)
-    gap, slack = np.abs(first.count - second.count), first.slack + second.slack
+    gap, slack = np.abs(first.events - second.events), first.slack + second.slack
     variance = first.variance + second.variance
     for axis in common:
         if axis.dim in one.input.outcome and axis.dim in other.input.outcome:
             level = cell_map(common, (axis,))  # given the total, the commonest level repeats what the others say
-            variance[level == np.bincount(level, first.count).argmax()] = 0.0
+            variance[level == np.bincount(level, first.events).argmax()] = 0.0
     choices = first.whole & second.whole, first.touched & second.touched
     return any(_agree(gap[cells], variance[cells], slack[cells]) for cells in choices)
 

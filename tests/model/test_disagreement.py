@@ -130,3 +130,12 @@ def test_the_church_data_alone_drive_the_alcohol_effect():
     assert set(found.loc[without & alcohol, "status"]) == {"not estimable"}
     assert (found.loc[without & ~alcohol, "change"].abs() < 0.3 * found.loc[without & ~alcohol, "se"]).all()
     assert np.isfinite(found.loc[(found["without"] == "national") & alcohol, "estimate"]).all()
+
+
+def test_a_hidden_boundary_in_a_refit_is_noted():
+    """Without the table of women, the total is less than the count of men alone."""
+    counts = {"men": (30, {"s": "m"}), "women": (5, {"s": "f"}), "both": (28, {})}
+    tables = [source(pd.DataFrame({"k": ["u"], "y": [y]}), name, where=where) for name, (y, where) in counts.items()]
+    found = tc.Analysis(tables, {"s": ["m", "f"], "k": ["u"]}).fit("s").leave_one_out().query("name == 's[f]'")
+    assert list(found["status"]) == ["estimable", "boundary", "estimable"]
+    assert list(found["note"].str.contains("too small")) == [False, True, False]
