@@ -67,7 +67,7 @@ def _array_bytes(value: Any) -> int:
 @contextmanager
 def counted(step: str, results: list[dict]) -> Iterator[None]:
     """Append what travels inside the block."""
-    row = {"step": step, "tasks": 0, "sent_bytes": 0, "received_bytes": 0}
+    row: dict[str, Any] = {"step": step, "tasks": 0, "sent_bytes": 0, "received_bytes": 0}
     submit, result = Cluster.submit, Cluster.result
 
     def counting_submit(self: Cluster, call: partial, *futures: Any, **options: Any) -> Any:
@@ -89,7 +89,8 @@ def counted(step: str, results: list[dict]) -> Iterator[None]:
 
 
 def run(quick: bool = False) -> list[dict]:
-    counties, results = 100 if quick else 1200, []
+    counties = 100 if quick else 1200
+    results: list[dict] = []
     with tempfile.TemporaryDirectory() as name, mock.patch.object(array_file, "LOADED_CELLS", 0):
         path = write(Path(name), counties, shared=False)
         start = time.perf_counter()

@@ -31,6 +31,7 @@ def write(folder: Path, counties: int, shared: bool, schooling: int = 10) -> Pat
     import h5py
 
     base, rng = problems.county(counties), np.random.default_rng(11)
+    assert base.population is not None
     _, age, sex, _, year = base.dimensions
     education = category("education", 5, schooling)
     dimensions = (*base.dimensions, education)
