@@ -18,10 +18,14 @@ _UNINFORMED = 1e-7  # the degrees of freedom of a lightly penalised term that th
 
 
 def first_tuning(model: Model) -> Tuning:
-    """Start each penalty at a tenth of the information in a typical one of its columns."""
-    information = typical_information(model)
+    """Start each penalty at a tenth of the information in a typical one of its columns.
+
+    To estimate a dispersion it starts stiff instead, since a curve through every row leaves nothing to estimate from.
+    """
+    share = 1_000 if {ESTIMATE, BY_SOURCE} & set(model.dispersion_rules) else 0.1
+    information = share * typical_information(model)
     smoothing = {
-        name: float(np.median(information[diagonal > 0] / diagonal[diagonal > 0])) / 10
+        name: float(np.median(information[diagonal > 0] / diagonal[diagonal > 0]))
         for name, diagonal in model.design.penalties.items()
     }
     return Tuning(model.given_dispersions, smoothing)

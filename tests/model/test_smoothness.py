@@ -103,6 +103,13 @@ def test_a_table_listed_twice_is_smoothed_as_one(name, formula):
     assert_curve(by_age(copies=2).fit(formula), AGES, R["smooths"][name])
 
 
+def test_ungrouping_with_an_estimated_dispersion_and_more_columns_than_rows():
+    fit = banded().fit("sex * smooth(age)", dispersion="estimate")
+    assert fit.pearson_df > 3 and fit.dispersion == pytest.approx(fit.pearson / fit.pearson_df, rel=1e-5)
+    given = banded().fit("sex * smooth(age)", dispersion=fit.dispersion)
+    np.testing.assert_allclose(on_link_scale(fit, AGES), on_link_scale(given, AGES), rtol=1e-4)
+
+
 def test_a_saved_smooth_fit_is_the_same(tmp_path):
     fit = banded(copies=2).fit("sex + smooth(age)")
     fit.save(tmp_path / "fit.h5")
