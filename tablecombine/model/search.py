@@ -24,7 +24,6 @@ from tablecombine.model.nesting import matching, outside
 from tablecombine.model.scope import Scope, Terms
 
 _MOST_FITTED = 4  # in one step, once some move is known to help
-_MOST_STEPS = 100  # of Newton's method, where each has a fresh Hessian
 _SCREENED_TOGETHER = 400  # columns
 
 
@@ -158,7 +157,7 @@ class Search:
             self.obstacles[term] = obstacle
             return obstacle
         try:
-            fit = self._fitted(model)
+            fit = self._fitted(model, adding)
         except InputError as error:
             return Obstacle("cannot be fitted", str(error))
         self.n_fits += 1
@@ -181,11 +180,15 @@ class Search:
         merit = self.rule.merit(gain, (large._found.effective or 0.0) - (small._found.effective or 0.0), test)
         return Move(term, adding, fit, merit if adding else -merit, test)
 
-    def _fitted(self, model: Model) -> Fit:
-        """From the present fit, and failing that from the usual start. A candidate gets no restarts."""
-        start, steps = carried_over(self.fit, model), 500 if model.problem.dear else _MOST_STEPS
-        fit = Fit(model, estimate(model, start, restarts=0, max_iterations=steps))
-        return fit if fit.converged or start is None else Fit(model, estimate(model, restarts=0, max_iterations=steps))
+    def _fitted(self, model: Model, adding: bool) -> Fit:
+        """From the present fit and from the usual start, until one converges and no added term has lost ground."""
+        warm, fits = carried_over(self.fit, model), []
+        starts = [None] if warm is None else [warm, None] if self.fit._found.limits is None else [None, warm]
+        for start in starts:
+            fits.append(fit := Fit(model, estimate(model, start, restarts=0)))
+            if fit.converged and (not adding or model.penalised.any() or fit.deviance < self.fit.deviance + 1e-3):
+                return fit
+        return min(fits, key=lambda fit: fit.deviance if fit.converged else math.inf)
 
     def _unidentified(self, model: Model) -> Obstacle | None:
         now = self.fit._model
@@ -202,11 +205,11 @@ class Search:
 
 
 def carried_over(earlier: Fit, model: Model) -> np.ndarray | None:
-    """The earlier fit's coefficients as a start, unless they are infinite or the model codes its terms otherwise."""
+    """The earlier fit's coefficients as a start, unless the model lacks some or codes its terms otherwise."""
     places, beta = matching(model, earlier._model), earlier._found.beta
     start = np.where(places < 0, 0.0, beta[places]) * model.free
     lost = np.count_nonzero(beta) - np.count_nonzero(start)
-    return start if earlier._found.limits is None and not lost else None
+    return None if lost else start
 
 
 def tested(small: Fit, large: Fit) -> HypothesisTest | None:

@@ -97,7 +97,7 @@ def select(
             before = move.fit
         fit, notes = _final(search, columns, analysis._text)
         steps = pd.DataFrame(rows, columns=_STEPS).astype({"df": "Int64"})
-        return Selection(fit, criterion, steps, _skipped(search), search.n_fits, notes)
+        return Selection(fit, criterion, steps, _skipped(search), search.n_fits, (*notes, *_aliased(fit)))
 
 
 def _independent_rows(layout: Layout) -> int:
@@ -122,6 +122,13 @@ def _final(search: Search, columns: bool, text: str | None) -> tuple[Fit, tuple[
     warm = Fit(model, estimate(model, carried_over(search.fit, model)), text)
     note = "The search reached a higher maximum than fitting this formula afresh does. Keep this fit, or use restarts."
     return warm if warm.converged else Fit(found, search.fit._found, text), (note,)
+
+
+def _aliased(fit: Fit) -> tuple[str, ...]:
+    """A term enters if it adds any degree of freedom, and may then confound terms that came before it."""
+    involved = fit._found.undetermined.involved()
+    names = [name for name, span in fit._model.design.spans.items() if involved[span].any()]
+    return (f"In this model the tables do not wholly determine {listing(names)}. `check` says why.",) if names else ()
 
 
 def _skipped(search: Search) -> pd.DataFrame:

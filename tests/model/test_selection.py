@@ -25,7 +25,9 @@ def test_the_papers_candidates():
     found = tc.example().select(CANDIDATES)
     assert found.steps["aic"].is_monotonic_decreasing and "curvature" not in set(found.fit.coefficients["status"])
     assert len(found.steps) - 1 + len(found.skipped) == 15
-    assert found.fit.aic == pytest.approx(found.steps["aic"].iloc[-1]) and not found.notes
+    assert found.fit.aic == pytest.approx(found.steps["aic"].iloc[-1])
+    (note,) = found.notes
+    assert "status:alcohol, status:study" in note and found.fit.test("status:alcohol", "lr").p is None
     for term, reason in reasons(found).items():
         larger = tc.example().check(f"{found.formula} + {term}")
         assert reason == ("curvature" if larger.rank > larger.flat_rank else "not estimable")
