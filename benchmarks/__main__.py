@@ -1,6 +1,7 @@
 """Run the benchmarks, one process at a time. The exit status is 1 if a measurement failed or deviances differed."""
 
 import argparse
+import compileall
 import json
 import sys
 import time
@@ -35,6 +36,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args, targets, failures = _arguments(argv), [], []
+    compileall.compile_dir(ROOT / "tablecombine", quiet=1)  # as pip does for every library
     setting = {"quick": args.quick, "hardware": environment.hardware(), "versions": environment.versions()}
     for name in args.sections:
         sheet = Sheet(args.quick, not (args.no_peers or args.profile), bool(args.profile), args.timeout)

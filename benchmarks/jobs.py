@@ -73,7 +73,13 @@ def _ring_margin(made: Problem, other: int) -> np.ndarray:
 
 def check(problem: str, size: int, extra: str = "") -> dict:
     made = prepared(problem, size)
-    return best_of(lambda: {"cells": made.n_cells, "rank": made.analysis().check(made.formula + extra).rank})
+
+    def work() -> dict:
+        checked = made.analysis().check(made.formula + extra)
+        checked.summary()  # the explanations, remedies and shares are worked out here
+        return {"cells": made.n_cells, "rank": checked.rank}
+
+    return best_of(work)
 
 
 def write(problem: str, size: int, folder: str, for_jax: bool) -> dict:

@@ -9,7 +9,6 @@ from pathlib import Path
 from benchmarks.sheet import OURS, ROOT, Sheet
 
 JAX, FISHER, FISHER_SPARSE = "JAX + L-BFGS", "Fisher scoring, dense D'D", "Fisher scoring, sparse D'D"
-SCRIPTS = ("reading", "ranks", "coverage", "ungrouping")
 _PAPER = ROOT / "datasets" / "fellingham-tolley"
 _CANDIDATES = "0 + status + status:(study + alcohol + smoking + sex + poly(age, 5))^2"
 _COMMAND = ("-m", "tablecombine")
@@ -164,13 +163,9 @@ def slabs(sheet: Sheet) -> None:
         sheet.under(f"{row['cells']:,} cells from HDF5, {row['studies']} studies: memory", row, "peak_mb", 4096)
 
 
-def cluster(sheet: Sheet) -> None:
-    _script("scale_cluster", sheet)
-
-
 SECTIONS: dict[str, Callable[[Sheet], None]] = {
     **{each.__name__: each for each in (county, fisher, glm, loglinear, gradient, startup, shapes, kernels, scale)},
     "slabs": slabs,
-    "cluster": cluster,
-    **{name: partial(_script, name) for name in SCRIPTS if Path(__file__).with_name(f"{name}.py").exists()},
+    "cluster": partial(_script, "scale_cluster"),
+    "reading": partial(_script, "reading"),
 }

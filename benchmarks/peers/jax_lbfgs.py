@@ -65,21 +65,24 @@ def fit(problem: Problem, target: float) -> dict:
             total += 2 * jnp.sum(y * jnp.log(jnp.where(y > 0, y, 1) / (sums * scale)) - y + sums * scale)
         return total
 
-    def expected(nudge: Any, beta: Any, data: Any) -> Any:
-        """Its gradient in `nudge` is the diagonal of X' diag(m) X, summed over the tables."""
+    def expected(nudge: Any, beta: Any, data: Any, one: Any) -> Any:
+        """Its gradient in `nudge` is the diagonal of X' diag(m) X, summed over the tables.
+
+        Without the traced `one`, XLA would spend seconds of compile time on folding arrays of constants.
+        """
         means = _means(problem, list(map(add, effects(beta), effects(nudge, 2))), data)
-        return sum(jnp.sum(sums * jax.lax.stop_gradient(scale)) for sums, scale in means)
+        return one * sum(jnp.sum(sums * jax.lax.stop_gradient(scale)) for sums, scale in means)
 
     zero = np.zeros(spans(problem)[-1].stop)
     population = np.ones(problem.shape) if problem.population is None else problem.population
     data = jax.device_put((population, [table.counts.astype(float) for table in problem.tables]))
     began = time.perf_counter()
     objective = jax.jit(jax.value_and_grad(deviance)).lower(zero, data).compile()
-    diagonal = jax.jit(jax.grad(expected)).lower(zero, zero, data).compile()
+    diagonal = jax.jit(jax.grad(expected)).lower(zero, zero, data, 1.0).compile()
     compiling, seen = time.perf_counter() - began, []
 
     def totals(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return -0.5 * np.asarray(objective(beta, data)[1]), np.asarray(diagonal(zero, beta, data))
+        return -0.5 * np.asarray(objective(beta, data)[1]), np.asarray(diagonal(zero, beta, data, 1.0))
 
     def scaled(x: np.ndarray, scale: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(x * scale, data)
@@ -89,7 +92,7 @@ def fit(problem: Problem, target: float) -> dict:
         return seen[-1], np.asarray(gradient) * scale
 
     beta = starting_values(problem, totals)
-    scale = np.asarray(diagonal(zero, beta, data)) ** -0.5
+    scale = np.asarray(diagonal(zero, beta, data, 1.0)) ** -0.5
     with contextlib.suppress(StopIteration):
         options = {"maxiter": 5000, "maxcor": _MEMORY, "ftol": 0, "gtol": 0}
         minimize(scaled, beta / scale, (scale,), method="L-BFGS-B", jac=True, options=options)

@@ -63,11 +63,16 @@ class Structured:
                 values[np.ix_(place[members[own]], place[members[own]])] += block[np.ix_(own, own)]
         return values
 
+    def _pieces(self) -> list[Piece]:
+        """Small blocks are sparse here, or their packing would tie together columns that no table does."""
+        pairs = zip(self.members, self.blocks, strict=True)
+        return [(own, own, sparse.coo_array(block) if len(own) < 2 * _PACKED else block) for own, block in pairs]
+
     def _aligned(self, other: Structured) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
         """Both matrices' blocks on one partition."""
-        pieces = [[(m, m, block) for m, block in zip(s.members, s.blocks, strict=True)] for s in (self, other)]
         if len(self.members) == len(other.members) and all(map(np.array_equal, self.members, other.members)):
             return list(self.members), list(self.blocks), list(other.blocks)
+        pieces = [self._pieces(), other._pieces()]
         members = _partition(pieces[0] + pieces[1], np.ones(len(self.tall), dtype=bool))
         return members, _assemble(pieces[0], members), _assemble(pieces[1], members)
 

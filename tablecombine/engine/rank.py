@@ -17,6 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from tablecombine import progress
+from tablecombine.engine import memory
 from tablecombine.engine.axes import cell_map, join, size
 from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.jacobian import Jacobian
@@ -29,6 +30,7 @@ TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
 _ENTRY = 1e-6  # an entry of a unit null vector below this is rounding error
 _SHIFT = 1e-11  # added to the scaled J'J so that it can be factored
 _DIRECT_WORK = 4e8  # rows · columns² up to which the Jacobian is factored whole
+_TOO_ALIASED = "Drop the terms that no table is classified by, or that repeat other terms."
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +217,7 @@ def _smallest_singular(
     random = np.random.default_rng(0)
     width = min(columns, 6)
     while True:
+        memory.require(6.0 * columns * width, f"a null space of over {width // 4:,} directions", _TOO_ALIASED)
         basis = random.standard_normal((columns, width))
         for _ in range(3):
             basis = linalg.qr(inverse_times(basis), mode="economic")[0]

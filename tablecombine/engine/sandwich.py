@@ -47,7 +47,10 @@ def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions:
     crossed: dict[int, list[Jacobian]] = {}
     for group in together:
         cells = _cell_variances(point, group)
-        members = sorted(group, key=lambda i: -sum(panel.expansion.width for panel in loadings[i].panels))
+        # All but the first are expanded, so of the tables that are about as wide as any, the longest goes first.
+        widths = {i: sum(panel.expansion.width for panel in loadings[i].panels) for i in group}
+        wide = max(widths.values()) / 2
+        members = sorted(group, key=lambda i: (-min(widths[i], wide), -len(tables[i].rows)))
         own = cells.margins([tables[i].rows.axes for i in members])
         # The cells give the rows' correlations; each row keeps the variance of its own likelihood.
         spread = {

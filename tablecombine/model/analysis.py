@@ -91,7 +91,7 @@ class Analysis:
         """Maximise the likelihood. Look at `converged` and `warnings` in the result.
 
         `start` takes the coefficients of an earlier fit, by name. `restarts` seeded points are tried as well; by
-        default only if some column rests on curvature.
+        default only where several maxima are likely.
 
         `scheduler`, a Dask client or its scheduler's address, puts a large population on the workers. `checkpoint` is
         a file that records each step, and from which an interrupted fit resumes.

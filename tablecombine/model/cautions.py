@@ -34,7 +34,7 @@ _BY_STATUS = {
     BOUNDARY: (
         "boundary",
         "There is no finite estimate of {}, as when a level has no events. Predictions there are given as their "
-        "limits, without errors. The other estimates and their errors hold.",
+        "limits, without errors. The other estimates and their errors are those of that limit.",
     ),
     PRIOR: ("prior-only", "The tables alone do not determine {}: only a prior or penalty does."),
 }
@@ -112,11 +112,13 @@ def about_weights(model: Model) -> Iterator[Caution]:
             affected |= {name for name in open_bands if _width_is_offset(source, name, varying)}
     if mixing:
         sources = "; ".join(f"{name!r} over {', '.join(dims)}" for name, dims in mixing.items())
-        how = "the model itself fixes that mix" if layout.measure == "share" else "they are weighted by width alone"
+        how, remedy = "they are weighted by width alone", "give a [[population]] with the real mix"
+        if layout.measure == "share":
+            how, remedy = "the model itself fixes that mix", "try a real one with `diagnose --mix NAME=LEVEL:SHARE`"
         yield Caution(
             "assumed-mix",
-            f"Rows mix cells whose weights nobody gave ({sources}), so {how}. The answer depends on it: give a "
-            "[[population]] with the real mix. `diagnose --mix` shows the one implied.",
+            f"Rows mix cells whose weights nobody gave ({sources}), so {how}. The answer depends on it: {remedy}. "
+            "`diagnose --mix` shows the one implied.",
         )
     for name in sorted(affected):
         dimension = layout.template.dimensions[name]

@@ -66,7 +66,7 @@ def estimate(
     on_step: Callable[[np.ndarray], None] | None = None,
     resume: np.ndarray | None = None,
 ) -> Estimate:
-    """By default there are restarts only if some column rests on curvature.
+    """By default there are restarts only if some column rests on curvature, or a small model of sums has a boundary.
 
     `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them.
     """
@@ -92,13 +92,19 @@ def _estimate(
         start, solver = starting_values(problem, *model.flat, free & (ranks.flat_kept | model.penalised))
         solver = solver if (solver.free == free).all() else None
     model.release()
-    if restarts is None:
-        restarts = 0 if CURVATURE not in model.status else 2 if problem.dear else 8
-    starts = [(start if resume is None else resume) * free]
-    starts += [(start + generic_point(problem, seed + 1000 + i) * (1 + i % 2)) * free for i in range(1, restarts + 1)]
-    first = {"solver": solver if resume is None else None, "on_step": on_step}
-    result, limits, maxima = _best_of(model, problem, starts, first, options)
-    del first, solver
+
+    def best_of(others: int, **first: Any) -> tuple[Result, Limits | None, tuple[Maximum, ...]]:
+        starts = [(start if resume is None else resume) * free]
+        starts += [(start + generic_point(problem, seed + 1000 + i) * (1 + i % 2)) * free for i in range(1, others + 1)]
+        return _best_of(model, problem, starts, first, options)
+
+    usual = 0 if CURVATURE not in model.status else 2 if problem.dear else 8
+    solver = solver if resume is None else None
+    result, limits, maxima = best_of(usual if restarts is None else restarts, solver=solver, on_step=on_step)
+    del solver
+    concave = all(table.resolved for table in problem.tables)
+    if restarts is None and limits is not None and not (usual or concave or problem.dear):
+        result, limits, maxima = best_of(8)  # another hidden level may be the one that vanishes
     iterations, cause = result.iterations, CAUSES.get(result.status)
     tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
     if obstacle and (model.design.penalties or any(isinstance(rule, str) for rule in model.dispersion_rules)):
