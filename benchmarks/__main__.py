@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks import environment, tables
-from benchmarks.sections import SECTIONS
+from benchmarks.sections import SECTIONS, STUDIES
 from benchmarks.sheet import ROOT, Failure, Sheet
 
 RESULTS = ROOT / "benchmarks" / "results"
+_NAMED = SECTIONS | STUDIES
 
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -27,8 +28,8 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     args = parser.parse_args(argv)
     args.sections = [args.profile, *args.sections] if args.profile else args.sections or list(SECTIONS)
-    if unknown := [name for name in args.sections if name not in SECTIONS]:
-        parser.error(f"{unknown[0]!r} is not a section. Choose from {', '.join(SECTIONS)}.")
+    if unknown := [name for name in args.sections if name not in _NAMED]:
+        parser.error(f"{unknown[0]!r} is not a section. Choose from {', '.join(_NAMED)}.")
     if args.output is None and not (args.quick or args.no_peers or args.profile):
         args.output = RESULTS
     return args
@@ -42,11 +43,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sheet = Sheet(args.quick, not (args.no_peers or args.profile), bool(args.profile), args.timeout)
         began = time.perf_counter()
         try:
-            SECTIONS[name](sheet)
+            _NAMED[name](sheet)
         except Failure as failure:
             sheet.fail(f"{name}: {failure}")
         result = {"section": name, **setting, "rows": sheet.rows, "targets": sheet.targets, "failures": sheet.failures}
-        if args.output:
+        if args.output and name in SECTIONS:
             args.output.mkdir(parents=True, exist_ok=True)
             (args.output / f"{name}.json").write_text(json.dumps(result, indent=1, allow_nan=False) + "\n")
         print(f"\n## {name} ({time.perf_counter() - began:.0f} s)\n\n{tables.section(result)}\n", flush=True)

@@ -169,3 +169,4 @@ SECTIONS: dict[str, Callable[[Sheet], None]] = {
     "cluster": partial(_script, "scale_cluster"),
     "reading": partial(_script, "reading"),
 }
+STUDIES = {name: partial(_script, name) for name in ("coverage", "ungrouping")}  # of accuracy; run only by name

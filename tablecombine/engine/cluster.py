@@ -89,7 +89,7 @@ def connected(scheduler: Any) -> Iterator[Cluster]:
     try:
         import distributed
     except ImportError:
-        raise InputError("A scheduler needs Dask, which is not installed: pip install 'tablecombine[dask]'.") from None
+        raise InputError("A scheduler needs Dask, which is not installed: pip install 'dask[distributed]'.") from None
     from concurrent.futures import CancelledError
 
     if not isinstance(scheduler, distributed.Client):
