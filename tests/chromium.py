@@ -65,7 +65,7 @@ class Tab:
     def open(self, path, width):
         self.call("Emulation.setDeviceMetricsOverride", width=width, height=900, deviceScaleFactor=1, mobile=False)
         self.events.clear()
-        self.call("Page.navigate", url=path.as_uri())
+        assert "errorText" not in self.call("Page.navigate", url=path.as_uri()), f"{path} does not open"
         while not (self._seen("Page.loadEventFired") and self.evaluate("location.protocol") == "file:"):
             self._receive()
 

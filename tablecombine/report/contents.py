@@ -98,4 +98,4 @@ class Contents:
             return []
         labels = list(frame.columns[: frame.columns.get_loc("age")])
         groups = frame.groupby(labels, sort=False) if labels else [(["all"], frame)]
-        return [(", ".join(levels), table) for levels, table in groups]
+        return [(" / ".join(levels), table) for levels, table in groups]

@@ -76,7 +76,8 @@ def _goodness(contents: Contents) -> str:
     name = "Pearson χ²" if (given == 1).all() else "Pearson χ² over the given dispersion"
     figures = f"{name} is {fixed(statistic, 1)} on {number(df, 4)} df"
     if any(caution.code == "lack-of-fit" for caution in fit.warnings):
-        return f"The counts depart from the model by more than chance allows: {figures}."
+        narrow = "" if math.isfinite(fit._found.dispersion_df) else " So the limits on this page are too narrow."
+        return f"The counts depart from the model by more than chance allows: {figures}.{narrow}"
     return f"There is no clear sign of lack of fit: {figures} ({_p(chi_square_tail(statistic, df))})."
 
 
@@ -143,7 +144,8 @@ def _masked(contents: Contents) -> Iterator[str]:
     if contents.below:
         masked = sum(int((~rows.unmasked).sum()) for rows in contents.comparisons)
         terms = f", and the coefficients of {listing(contents.withheld)}" if contents.withheld else ""
+        effect = f"The fit uses every row, but this page leaves out {masked:,} of them{terms}. " * bool(masked or terms)
         yield (
-            f"Counts that are suppressed or under {contents.below:g} are masked. This page leaves out {masked:,} of "
-            f"the rows{terms}, though the fit uses all rows. For private use, --mask-below 0 shows everything."
+            f"Counts that are suppressed or under {contents.below:g} are masked. {effect}"
+            "For private use, --mask-below 0 shows everything."
         )

@@ -40,6 +40,8 @@ def fitted_panels(rows: Comparison, template: Template, x: str | None = None, by
         remarks = [f"Summed over {listing(others)}."] * bool(others) + _left_out(rows, rows.drawn)
         if not frame["whole"].all():
             remarks.append("Pale points lack some rows: compare them with their fitted values, not with one another.")
+        if (frame["observed"] == 0).any():
+            remarks.append("On a log scale, a triangle at the foot marks a count of zero.")
         if bounded := int((rows.drawn & ~rows.published).sum()):
             remarks.append(f"{bounded:,} rows known only within narrow bounds are taken at their middle.")
         title = short(rows.source.name, 24) + (f", by {view.x}" if view.x else "")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Sequence
-from itertools import zip_longest
 from pathlib import Path
 
 from tablecombine.report.text import printable
@@ -32,11 +31,15 @@ def table(headers: Sequence[object], rows: Iterable[Sequence[object]], labels: i
     """The first `labels` columns are text and the rest numbers. A table that is too wide scrolls by itself."""
 
     def line(cell: str, values: Sequence[object]) -> Html:
-        kinds = ["label long" if len(str(value)) > _LONG_LABEL else "label" for value in values[:labels]]
-        return tag("tr", *(tag(cell, value, css=css) for value, css in zip_longest(values, kinds, fillvalue="")))
+        return tag("tr", *(tag(cell, value, css=_cell_kind(value, i < labels)) for i, value in enumerate(values)))
 
     body = tag("tbody", joined((line("td", row) for row in rows), "\n"))
     return tag("div", tag("table", tag("thead", line("th", headers)), body), css="scroll")
+
+
+def _cell_kind(value: object, label: bool) -> str:
+    long = not isinstance(value, Html) and len(str(value)) > _LONG_LABEL
+    return " ".join(["label"] * label + ["long"] * long)
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> Html:

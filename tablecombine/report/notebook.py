@@ -13,11 +13,12 @@ from tablecombine.report import tables
 from tablecombine.report.markup import Html, bullets, facts, folded, styles, table, tag
 
 _MOST_COEFFICIENTS = 300
+_NO_MATHJAX = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset a label such as $x$
 
 
 def repr_html(shown: Analysis | Check | Fit) -> str:
     pieces = _fit(shown) if isinstance(shown, Fit) else _check(shown) if isinstance(shown, Check) else _analysis(shown)
-    return str(tag("div", styles("parts"), *pieces, css="tablecombine"))
+    return str(tag("div", styles("parts"), *pieces, css=f"tablecombine {_NO_MATHJAX}"))
 
 
 def _heading(kind: str, formula: str | None) -> Html:

@@ -40,6 +40,8 @@ class Comparison:
         self.residual = np.where(np.isnan(plain), pearson_residuals(likelihood, mean), plain)
         self.residual /= np.sqrt(fit._found.tuning.dispersions[position])
         self.unmasked = np.minimum(self.observed, self.fitted) >= below if below else np.ones(len(mean), dtype=bool)
+        if isinstance(likelihood, FixedTotals):  # the rest of a total would give a masked row back
+            self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
         self.drawn = self.unmasked & ~np.isnan(self.observed)
         self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
         self.codes: dict[str, np.ndarray] = {}

@@ -36,7 +36,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "axes.formatter.useoffset": False,
     "grid.color": "#e6e9ec",
-    "legend.frameon": False,
+    "legend.edgecolor": "#d5dade",
     "legend.fontsize": 8.5,
     "text.parse_math": False,
     "text.usetex": False,

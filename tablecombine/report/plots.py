@@ -10,7 +10,7 @@ from tablecombine.report.contents import Contents
 from tablecombine.report.coverage_plots import coverage_panels
 from tablecombine.report.fitted_plots import fitted_panels, residual_panels
 from tablecombine.report.life_plots import life_panels
-from tablecombine.report.panels import Panel, figure_of
+from tablecombine.report.panels import GREY, Panel, figure_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,11 @@ def plot(fit: Fit, kind: str = "fitted", *, mask_below: float | None = None, **o
     if not (panels := _panels(contents, kind, options)):
         masked = f" Counts under {contents.below:g} are masked; mask_below=0 shows them." if contents.below else ""
         raise InputError(f"The {kind} plot has nothing to show.{masked}")
-    return figure_of(panels)
+    figure = figure_of(panels)
+    if contents.below and kind != "coverage":
+        pale = " Pale points lack some rows." * (kind == "fitted")
+        figure.supxlabel(f"Counts suppressed or under {contents.below:g} are masked.{pale}", fontsize=8, color=GREY)
+    return figure
 
 
 def _panels(contents: Contents, kind: str, options: dict[str, Any]) -> list[Panel]:

@@ -107,8 +107,6 @@ def fitted(contents: Contents) -> Iterator[Html]:
         bands = bands if contents.fit._found.covariance is not None else "There are no bands: see the warnings."
         yield tag("p", f"Open points are observed. Lines and dashes are fitted to the same rows. {bands}")
         yield _figures(panels, "Observed against fitted")
-        if any((rows.observed[rows.drawn] == 0).any() for rows in shown):
-            yield note("On a log scale, a triangle at the foot of a plot marks a count of zero.")
     else:
         yield tag("p", "No row has a count that can be shown.")
     yield remarks

@@ -54,6 +54,13 @@ def test_only_terms_with_small_levels_are_withheld():
     assert Contents(analysis.fit("sex + age + district"), 100).withheld == ["(Intercept)", "age"]
 
 
+def test_a_fixed_total_is_masked_whole():
+    table = pd.DataFrame({"a": list("xxyy"), "status": ["dead", "alive"] * 2, "n": [3, 97, 40, 60]})
+    fit = tc.Analysis([tc.Source(table, count="n", outcome="status")]).fit("status + a:status")
+    (rows,) = Contents(fit, 10).comparisons
+    assert sorted(rows.observed[rows.drawn]) == [40, 60]
+
+
 def test_life_tables_are_masked(regional):
     frame = Contents(regional, life={"by": "district"}).life_frame
     assert frame["masked"].any() and frame.loc[frame["masked"], "ex"].isna().all()
