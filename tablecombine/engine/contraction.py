@@ -184,11 +184,34 @@ def _kernel(big: Operand, small: Operand, out: Operand) -> np.ndarray:
     vector = vector.transpose([vector_letters.index(letter) for letter in order if letter in vector_letters])
     vector = vector[tuple(slice(None) if letter in vector_letters else None for letter in order)]
     if inner in summed:
-        product, left = (matrix @ vector.swapaxes(-1, -2))[..., 0], order[:-1]
+        np.einsum((matrix @ vector.swapaxes(-1, -2))[..., 0], order[:-1], kept, out=result)
     else:
-        product, left = (vector.swapaxes(-1, -2) @ matrix)[..., 0, :], [*order[:-2], inner]
-    np.einsum(product, left, kept, out=result)
+        _sum_rows(vector.swapaxes(-1, -2), matrix, [*order[:-2], inner], (result, kept))
     return out[0]
+
+
+def _sum_rows(rows: np.ndarray, matrices: np.ndarray, letters: list[int], out: Operand) -> None:
+    """Fill `out` with the stack of row-matrix products, whose axes are `letters`, summed over those that it lacks.
+
+    A large stack is made in pieces, each added while it is in the cache.
+    """
+    (result, kept), lengths = out, dict(zip(letters, (*matrices.shape[:-2], matrices.shape[-1]), strict=True))
+    looped = [letter for letter in letters[:-1] if letter not in kept]
+    piece = math.prod(length for letter, length in lengths.items() if letter not in looped)
+    if not looped or letters[-1] not in kept or piece < _LEAST_SLAB:
+        np.einsum((rows @ matrices)[..., 0, :], letters, kept, out=result)
+        return
+    for letter in (letter for letter in letters[:-1] if letter in kept):
+        if piece // lengths[letter] < _LEAST_SLAB:
+            break
+        looped.insert(0, letter)
+        piece //= lengths[letter]
+    rows = np.broadcast_to(rows, (*matrices.shape[:-2], *rows.shape[-2:]))
+    result[...] = 0.0
+    for place in np.ndindex(*(lengths[letter] for letter in looped)):
+        at = dict(zip(looped, place, strict=True))
+        stack = tuple(at.get(letter, slice(None)) for letter in letters[:-1])
+        result[tuple(at.get(letter, slice(None)) for letter in kept)] += (rows[stack] @ matrices[stack])[..., 0, :]
 
 
 def _merged(*operands: Operand) -> list[Operand]:
