@@ -83,7 +83,7 @@ def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[C
     estimated = any(isinstance(rule, str) for rule in model.dispersion_rules)
     yield Caution(
         "lack-of-fit",
-        f"The model does not fit: Pearson χ² is {total:,.1f} on {df:,.6g} df "
+        f"The model does not fit: Pearson χ² is {total:,.1f} on {round(df, 1):,.10g} df "
         + ("(p < 1e-16)" if p < 1e-16 else f"(p = {p:.2g})")
         + (f", and {sources[worst].name!r} fits worst. " if len(sources) > 1 else ". ")
         + (
