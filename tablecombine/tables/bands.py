@@ -11,7 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from tablecombine.errors import InputError
-from tablecombine.tables.words import unaccented
+from tablecombine.tables.words import unaccented, without_footnote
 
 
 class _Written(NamedTuple):
@@ -24,9 +24,10 @@ class _Written(NamedTuple):
 _N = r"(\d{1,10}(?:\.\d{1,17})?)"
 _SIGNS = str.maketrans({**dict.fromkeys("‐‑‒–—―−~", "-"), "≥": ">=", "≤": "<=", "_": " ", "∞": "inf"})
 _UNITS = re.compile(
-    r"(?<![a-z])(years? of age|years? old|years?|yrs?|y|ages?|aged|from|between|ans?|anos?|anni|jahren?|jaar|ar)"
+    r"(?<![a-z])(years? of age|years? old|years?|yrs?|y|ages?|aged|from|between|ans?|anos?|anni|jahr|jahren?|jaar|ar)"
     r"(?![a-z])\.?"
 )
+_WORDS = ((re.compile(r"(?<=\d)_(?=\d)"), "-"), (re.compile(r"\bone\b"), "1"), (re.compile(r"^infants?$"), "<1"))
 _BRACKETS = re.compile(rf"([\[(\]]) ?(-?){_N} ?[,;-] ?(?:(-?){_N}|\+?inf) ?([\])\[])")
 _SINGLE = re.compile(rf"(-?){_N}")
 _RANGE = re.compile(rf"{_N} ?(?:--?|to|through|thru|and|bis|a|til|tot|\.\.) ?{_N}")
@@ -34,7 +35,8 @@ _RANGE_BELOW = re.compile(rf"{_N} ?(?:-|to|and|bis|but)? ?(?:<|under|less than|u
 _BELOW = re.compile(rf"(?:<|under|below|less than|younger than|before|lt|unter|moins de|menos de) ?{_N}")
 _UP_TO = re.compile(rf"(?:<=|=<|le|up to) ?{_N}|{_N} (?:and|or|&) (?:under|less|younger|below|earlier)")
 _OPEN = re.compile(
-    rf"(?:>=|=>|ge|ab) ?{_N}|{_N} ?(?:\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|later|greater|higher)"
+    rf"(?:>=|=>|ge|ab|\+) ?{_N}"
+    rf"|{_N} ?(?:\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|later|greater|higher)"
     r"|(?:et|ou) plus|und (?:mehr|alter)|[oe]? ?mas|og derover)"
 )
 _ABOVE = re.compile(rf"(?:>|over|above|more than|older than|gt) ?{_N}")
@@ -163,7 +165,10 @@ def _read(label: str) -> _Written | None:
         return None
     if label.isascii() and label.isdigit() and len(label) < 10:
         return _Written(float(label), float(label) + 1)
-    text = " ".join(_UNITS.sub(" ", unaccented(label).translate(_SIGNS)).split()).lstrip("'")
+    text = without_footnote(unaccented(label))
+    for pattern, plain in _WORDS:
+        text = pattern.sub(plain, text)
+    text = " ".join(_UNITS.sub(" ", text.translate(_SIGNS)).split()).lstrip("'")
     band = _match(text)
     if band is None or band.high - band.low < 1e-5 or abs(band.low) >= 1e9 or 1e9 < band.high < math.inf:
         return None

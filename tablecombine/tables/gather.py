@@ -16,7 +16,7 @@ from tablecombine.tables.rows import TOTAL, Axis, Rows, count_distinct, first_re
 from tablecombine.tables.spec import Columns
 from tablecombine.tables.table import Field, Schema
 from tablecombine.tables.values import read_values
-from tablecombine.tables.words import as_text, fold, fold_header, is_total, toml_key
+from tablecombine.tables.words import as_text, fold, fold_header, is_measure, is_total, toml_key
 
 Axes = dict[str, Axis]
 Cover = dict[str, tuple[str, ...]]
@@ -87,7 +87,7 @@ def labelled(raw: RawTable, schema: Schema, notes: list[str]) -> tuple[RawTable,
 
 
 def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
-    """An empty label in a row that says Total elsewhere is a total too. Any other is a fault."""
+    """An empty label in a row that says Total elsewhere is a total too, as is a last row with no labels at all."""
     blank = [name for name, axis in axes.items() if "" in axis.levels]
     if not blank:
         return axes
@@ -97,6 +97,10 @@ def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
         total |= np.array([is_total(text) for text in texts])[codes]
     for axis in axes.values():
         total |= axis.has(axis.subtotals)
+    if len(blank) == len(axes) and raw.spec.check_totals and not raw.typed and not any(a.summed for a in axes.values()):
+        unlabelled = np.all([axis.has([""]) for axis in axes.values()], axis=0)
+        foot = np.asarray(raw.lines) == raw.lines[len(total) - 1]
+        total |= unlabelled & (unlabelled == foot).all() & (len(axes) > 1)
     result = dict(axes)
     for name in blank:
         axis = axes[name]
@@ -225,7 +229,7 @@ def _extra_axes(raw: RawTable, axes: Axes, notes: list[str]) -> Axes:
 
 
 def _candidates(raw: RawTable, axes: Axes, others: list[str]) -> list[tuple[str, Axis]]:
-    """Columns that could classify the rows: text before whole numbers, and never a column of fractions."""
+    """Columns that could classify the rows: text before whole numbers, and never fractions or a measure."""
     ranked = []
     for header in others:
         values = raw.columns[header].numbers()
@@ -233,6 +237,8 @@ def _candidates(raw: RawTable, axes: Axes, others: list[str]) -> list[tuple[str,
             continue
         axis = read_axis(raw, header, header, None, [])
         numeric = all(is_value(level) for level in axis.levels) and any(map(is_number, axis.levels))
+        if numeric and is_measure(header):
+            continue
         if not numeric or all(level.lstrip("-").isdigit() for level in axis.levels if is_number(level)):
             levels = real_levels(axis)
             if not numeric and all(map(is_band, levels)):  # bands may overlap, even if they are no dimension

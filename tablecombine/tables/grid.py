@@ -143,6 +143,8 @@ def find_end(rows: list[Row], top: int) -> int:
             like_data = last < len(cells) and cells[last].strip() in values and is_value(cells[last].strip())
         if _NOTE.fullmatch(filled[0]) and (len(filled) < usual or not like_data or apart):
             end = i
+        elif not like_data and last is not None and _is_damaged(rows, top, i, numeric, last):
+            break
         elif len(filled) == 1 < width:
             if apart or not (is_band(filled[0]) or (width == 2 and " " not in filled[0])):  # else a missing count
                 end = i
@@ -151,6 +153,27 @@ def find_end(rows: list[Row], top: int) -> int:
         elif apart:
             end = i
     return end
+
+
+def _is_damaged(rows: list[Row], top: int, i: int, numeric: Counter[int], last: int) -> bool:
+    """Whether a row at the foot belongs to the table, though it is cut short or has words for numbers."""
+    cells, previous = [cell.strip() for cell in rows[i].cells], rows[i - 1]
+    follows = (
+        rows[i].line == previous.line + 1 and len(previous.cells) > last and is_value(previous.cells[last].strip())
+    )
+    counted = [cell for j, cell in enumerate(cells) if j in numeric and cell]
+    if follows and i == len(rows) - 1 and 1 < len(cells) <= last and counted and all(map(is_number, counted)):
+        return True
+    labels = {j: cell for j, cell in enumerate(cells[:last]) if j not in numeric and cell}
+    if not labels or not (follows or len(rows[i].filled()) > 2):
+        return False
+    before = [row.cells for row in rows[max(top + 1, i - 200) : i] if len(row.cells) > last]
+    before = [own for own in before if is_number(own[last].strip())]
+    cut = len(cells) - 1 if len(cells) > 1 else None
+    return all(
+        any(own[j].strip().startswith(cell) if j == cut else own[j].strip() == cell for own in before)
+        for j, cell in labels.items()
+    )
 
 
 def _is_aside(row: Row, header: list[str]) -> bool:

@@ -13,7 +13,19 @@ from tablecombine.tables.columns import Coded, compact
 from tablecombine.tables.raw import RawTable
 from tablecombine.tables.rows import TOTAL, Axis
 from tablecombine.tables.table import Field
-from tablecombine.tables.words import as_text, fold, is_subtotal, is_total, is_unknown, plural, quoted, toml_key
+from tablecombine.tables.words import (
+    as_text,
+    fold,
+    is_subtotal,
+    is_total,
+    is_unknown,
+    plural,
+    quoted,
+    toml_key,
+    without_footnote,
+)
+
+_MARKS = tuple("*†‡¹²³")  # of footnotes; a number in brackets may be part of a name
 
 
 def spelling(field: Field) -> Callable[[str], str | None]:
@@ -45,20 +57,27 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
         )
     first: dict[str, str] = {}
     unknown, subtotals, result, respelt = set(), set(), [], []
+    present = set(labels)
+    usual = (TOTAL, "T") if named is None and fold(name) in ("sex", "gender") else (TOTAL,)
     for text, label in zip(texts, labels, strict=True):
         known = declared(label)
+        if known is None and label.endswith(_MARKS) and len(stem := without_footnote(label)) > 2:
+            known = declared(stem) or (first.setdefault(fold(stem), stem) if stem in present else None)
+            known = None if is_total(stem) or is_unknown(stem) else known
         if totals and (fold(label) in totals or fold(text) in totals):
             new = TOTAL if len(totals) == 1 else label
             subtotals.add(label)
         elif known is not None or label.isdigit():
             new = known or label
-        elif label == TOTAL or (named is None and is_total(label) and not fold(label).startswith("sub")):
+        elif label in usual or (named is None and is_total(label) and not fold(label).startswith("sub")):
             new = TOTAL
         else:
             new = first.setdefault(fold(label), label)
             if named is None and (is_subtotal(new) or is_total(new)):
                 subtotals.add(new)
-            elif is_unknown(new) and (raw.spec.unknown != "keep" or field is None):
+            elif is_unknown(new, field is not None and field.interval) and (
+                raw.spec.unknown != "keep" or field is None
+            ):
                 unknown.add(new)
         if new not in (label, TOTAL):
             respelt.append(f"{label!r} as {new!r}")
@@ -137,7 +156,13 @@ def check_declared(raw: RawTable, name: str, axis: Axis, field: Field) -> None:
 
 
 def _lower_bounds_by_custom(name: str, header: str, labels: list[str], notes: list[str]) -> bool:
-    """Whether plain numbers with gaps are surely lower bounds: an abridged life table's, or ending in an open band."""
+    """Whether plain numbers with gaps are surely lower bounds: ages in fives, or ending in an open band."""
+    if sum(label.endswith(("-", "–")) for label in labels) > 1:  # 0-, 5-, 10-
+        labels = [label.rstrip("-– ") for label in labels]
+        if all(label.rstrip("+").isdigit() for label in labels):
+            notes.append(f"Column {header!r} was read as the lower bounds of bands, the last of them open.")
+            return True
+        return False
     spans = sorted(map(bands.band_limits, labels))
     if len(spans) < 3 or any(high - low != 1 for low, high in spans[:-1]):
         return False
@@ -147,7 +172,9 @@ def _lower_bounds_by_custom(name: str, header: str, labels: list[str], notes: li
     if (not ends_open and spans[-1][1] != lows[-1] + 1) or (steps[1:] == 1).any():
         return False
     key = toml_key(name)
-    if ends_open or lows[:4] in ([0, 1, 5, 10], [0, 1, 5, 15], [0, 5, 10, 15]):
+    ages = re.search(r"\bages?\b", fold(name).replace("_", " ")) and lows[-1] < 150
+    fives = ages and len(lows) > 3 and all(low % 5 == 0 or low == 1 for low in lows)
+    if ends_open or fives or lows[:4] in ([0, 1, 5, 10], [0, 1, 5, 15], [0, 5, 10, 15]):
         read = listing(bands.from_lower_bounds([bands.band_label(*span) for span in spans], math.inf)[-2:])
         notes.append(
             f"Column {header!r} was read as the lower bounds of bands, ending {read}. "

@@ -19,7 +19,8 @@ _PLAIN = {
 }
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", ".", "..", "...", "…", ":", "missing"}
 _MISSING |= {"not applicable", "not available"}
-_SUPPRESSED = {"suppressed", "supp", "confidential", "*", "**", "***", "x", "[x]", "c", "[c]", "(c)", "s", "(s)"}
+_SUPPRESSED = {"suppressed", "supp", "supp.", "confidential"}
+_SUPPRESSED |= {"*", "**", "***", "x", "[x]", "c", "[c]", "(c)", "s", "(s)"}
 _LESS_THAN = re.compile(r"(<=|≤|<) ?([1-9]\d{0,3})", re.ASCII)
 DASHES = {"-", "–", "—", "−", "--"}
 

@@ -13,7 +13,7 @@ from tablecombine.tables import bands
 from tablecombine.tables.columns import Column, compact
 from tablecombine.tables.numbers import is_missing, is_number
 from tablecombine.tables.spec import Columns, Population, Source, Standard, TableSpec
-from tablecombine.tables.words import as_text, fold, fold_header, is_subtotal, is_total, is_unknown
+from tablecombine.tables.words import as_text, fold, fold_header, is_subtotal, is_total, is_unknown, without_footnote
 
 
 class Lines:
@@ -90,7 +90,7 @@ class RawTable:
 
     def looks_like_bands(self, name: str) -> bool | None:
         """True for bands with a range or an open band among them, None for plain numbers, otherwise False."""
-        labels = self.real_labels(name)
+        labels = [label for label in self.real_labels(name) if label.isdigit() or not is_unknown(label, True)]
         if labels and all(map(is_number, labels)):
             return None
         recovered = bands.recover_dates(labels)
@@ -131,6 +131,7 @@ class RawTable:
         if header in self.columns:
             return header
         close = [own for own in self.columns if fold_header(own) == fold_header(header)]
+        close = close or [own for own in self.columns if fold_header(without_footnote(own)) == fold_header(header)]
         if len(close) > 1:
             raise InputError(f"{self.origin}: {header!r} could be column {close[0]!r} or {close[1]!r}.")
         return close[0] if close else None
@@ -139,6 +140,7 @@ class RawTable:
         found = self.find(header)
         if found is None:
             wide = sum(map(bands.is_band, self.columns)) > 1 or bool(self.repeated)
+            wide = wide or (not self.typed and sum(map(self.holds_numbers, list(self.columns)[:9])) > 3)
             hint = ' If the table is wide, name what its header holds: across = "year".' if wide else ""
             raise InputError(
                 f"{self.origin}: there is no column {header!r}, which `{key}` names."

@@ -7,10 +7,12 @@ from tablecombine.tables import storage
 from tablecombine.tables.delimited import read_delimited
 from tablecombine.tables.formats import eurostat, hmd, wonder
 from tablecombine.tables.grid import Grid
+from tablecombine.tables.headings import infer_shape
 from tablecombine.tables.lookups import tidy_lookup
 from tablecombine.tables.raw import RawTable
 from tablecombine.tables.shapes import long_table, wide_table
 from tablecombine.tables.spec import TableSpec
+from tablecombine.tables.table import Schema
 from tablecombine.tables.tidying import tidy
 from tablecombine.tables.typed import read_frame, read_parquet
 
@@ -19,9 +21,9 @@ __all__ = ["RawTable", "open_table", "tidy", "tidy_lookup"]
 _FORMATS = {"wonder": wonder, "hmd": hmd, "eurostat": eurostat}
 
 
-def open_table(spec: TableSpec, name: str) -> RawTable:
-    """Read a file or frame. `name` stands for a frame in messages."""
-    return shape_table(open_grid(spec, name), spec)
+def open_table(spec: TableSpec, name: str, schema: Schema | None = None) -> RawTable:
+    """Read a file or frame. `name` stands for a frame in messages. `schema` lets headings be matched to dimensions."""
+    return shape_table(open_grid(spec, name), spec, schema)
 
 
 def open_grid(spec: TableSpec, name: str) -> Grid:
@@ -47,7 +49,7 @@ def open_grid(spec: TableSpec, name: str) -> Grid:
     return grid
 
 
-def shape_table(grid: Grid, spec: TableSpec) -> RawTable:
+def shape_table(grid: Grid, spec: TableSpec, schema: Schema | None = None) -> RawTable:
     if not grid.header.filled():
         raise InputError(f"{grid.origin}: its columns have no names.")
     for name, module in _FORMATS.items():
@@ -55,6 +57,8 @@ def shape_table(grid: Grid, spec: TableSpec) -> RawTable:
             raw: RawTable = module.read(grid, spec)
             break
     else:
+        if schema:
+            grid, spec = infer_shape(grid, spec, schema)
         raw = wide_table(grid, spec) if spec.across else long_table(grid, spec)
     if not len(raw.lines) or not raw.columns:
         raise InputError(f"{raw.origin}: the table is empty.")

@@ -25,8 +25,8 @@ def long_table(grid: Grid, spec: TableSpec) -> RawTable:
     names = iter(names_in(spec.down))
     columns: dict[str, Column] = {}
     repeated = set()
-    upper = _cells(grid.above[-1], grid) if grid.above and len(grid.above[-1].filled()) > 1 else None
-    for j, (header, column) in enumerate(zip(_cells(grid.header, grid), grid.columns, strict=True)):
+    upper = row_cells(grid.above[-1], grid) if grid.above and len(grid.above[-1].filled()) > 1 else None
+    for j, (header, column) in enumerate(zip(row_cells(grid.header, grid), grid.columns, strict=True)):
         if j == 0:
             header = header.removeprefix("# ")
         if (not header or header.startswith("Unnamed: ")) and (_is_empty(column) if spec.down else _is_filler(column)):
@@ -55,7 +55,7 @@ def wide_table(grid: Grid, spec: TableSpec) -> RawTable:
     measured = next((i for i, row in enumerate(block) if matches(Row(0, row.cells[1:]), wanted)), None)
     if measured is None or len(block) == len(across):
         block, measured = rows[-len(across) :], None
-    grid, heads, moved = _labels_first(grid, [_cells(row, grid) for row in block], spec)
+    grid, heads, moved = _labels_first(grid, [row_cells(row, grid) for row in block], spec)
     first = moved or _first_value_column(grid, heads, spec)
     grid, stub = _stub(grid, heads, first, spec)
     for head in heads[:-1]:  # a merged cell's text is in its first column
@@ -65,7 +65,7 @@ def wide_table(grid: Grid, spec: TableSpec) -> RawTable:
     cells: dict[tuple[str, ...], dict[str, Column]] = {}
     for j in range(first, len(grid.columns)):
         labels = [head[j] for head in heads]
-        if _is_text(grid.columns[j], 1.0) or (not labels[-1] and _is_empty(grid.columns[j])):
+        if holds_text(grid.columns[j], 1.0) or (not labels[-1] and _is_empty(grid.columns[j])):
             notes += [f"Column {labels[-1]!r} holds no numbers, and was not used."] * bool(labels[-1])
             continue
         measure = VALUE if measured is None else labels.pop(measured)
@@ -119,7 +119,7 @@ def _interleave(columns: list[Column]) -> Column:
     return Column(text, numbers)
 
 
-def _cells(row: Row, grid: Grid) -> list[str]:
+def row_cells(row: Row, grid: Grid) -> list[str]:
     return [clean(cell) for cell in [*row.cells, *[""] * len(grid.columns)][: len(grid.columns)]]
 
 
@@ -131,7 +131,7 @@ def _labels_first(grid: Grid, heads: list[list[str]], spec: TableSpec) -> tuple[
         header = fold_header(next((head[j] for head in reversed(heads) if head[j]), ""))
         if header in named or (LABEL_HEADER.fullmatch(header) and not is_band(header) and not is_total(header)):
             return True
-        return _is_text(grid.columns[j], 0.9) and "" not in compact(grid.columns[j].text()).texts
+        return holds_text(grid.columns[j], 0.9) and "" not in compact(grid.columns[j].text()).texts
 
     labels = [j for j in range(len(grid.columns)) if is_label(j)]
     first = _first_value_column(grid, heads, replace(spec, down=()))
@@ -163,7 +163,7 @@ def _first_value_column(grid: Grid, heads: list[list[str]], spec: TableSpec) -> 
         if (numbered and is_band(header)) or is_total(header):
             break
         label = fold_header(header) in named or (LABEL_HEADER.fullmatch(fold_header(header)) and not is_band(header))
-        if label or (numbered and header) or _is_text(grid.columns[j], 0.5) or not all(head[j] for head in heads):
+        if label or (numbered and header) or holds_text(grid.columns[j], 0.5) or not all(head[j] for head in heads):
             first = j + 1
         else:
             break
@@ -193,7 +193,7 @@ def _is_empty(column: Column) -> bool:
     return not any(compact(column.text()).texts)
 
 
-def _is_text(column: Column, share: float) -> bool:
+def holds_text(column: Column, share: float) -> bool:
     if column.numbers() is not None:
         return False
     texts = [text for text in compact(column.text()).texts if text]

@@ -49,7 +49,9 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
         totals.refuse_unnamed_totals(rows, settled | {name for name, field in schema.items() if field.levels})
     if check and totals.has_totals(rows):
         plain = layout.format == "plain"
-        totals.check_totals(rows, events=events, complete=complete, sizes=plain)
+        header = next(iter(raw.value_columns().values()), None)
+        column = f", column {header!r}" if isinstance(header, str) and not layout.unnamed_values else ""
+        totals.check_totals(rows, events=events, complete=complete, sizes=plain, column=column)
     for name in reversed([name for name, axis in rows.axes.items() if axis.summed]):
         axis = rows.axes[name]
         if axis.column in layout.never_summed and len(axis.levels) > 1:
@@ -136,13 +138,13 @@ def _check_sizes(raw: RawTable, rows: Rows, before_summing: bool) -> Rows:
     if bad.any():
         row = int(np.argmax(bad))
         size, amount = rows.size[row], f"{'at least ' * bool(np.isnan(rows.count[row]))}{figure(least[row])} events"
+        counts = raw.value_columns().get("count")
+        labels = rows.describe(row) + (f"; the events are in column {counts!r}" if isinstance(counts, str) else "")
         if key == "trials" and not np.isnan(size):
-            raise InputError(
-                f"{rows.place(row)}{column}: {amount} in only {figure(size)} trials ({rows.describe(row)})."
-            )
+            raise InputError(f"{rows.place(row)}{column}: {amount} in only {figure(size)} trials ({labels}).")
         raise InputError(
             f"{rows.place(row)}{column}: {amount}, but the {key} {'are' if key == 'trials' else 'is'} "
-            f"{'missing' if np.isnan(size) else 'zero'} ({rows.describe(row)}). Correct it, or leave such rows out "
+            f"{'missing' if np.isnan(size) else 'zero'} ({labels}). Correct it, or leave such rows out "
             'with missing_exposure = "omit".'
         )
     if before_summing or not absent.any():

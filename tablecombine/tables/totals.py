@@ -35,11 +35,14 @@ def has_totals(rows: Rows) -> bool:
     return any(TOTAL in axis.levels for axis in rows.axes.values())
 
 
-def check_totals(rows: Rows, *, events: bool, complete: bool, sizes: bool) -> None:
+def check_totals(rows: Rows, *, events: bool, complete: bool, sizes: bool, column: str) -> None:
     """Refuse a total that its parts cannot add up to. Unless the table is `complete`, some parts may be absent."""
     leaves, kinds = patterns(rows)
     low, high = rows.limits()
     slack = rounding(rows.count, exact_if_whole=events)
+    unknown = np.zeros(len(rows), bool)
+    for axis in rows.axes.values():
+        unknown |= axis.has(axis.unknown)
     for over, totals in kinds:
         groups, number = rows.group(*over)
         own = groups[totals]
@@ -47,6 +50,9 @@ def check_totals(rows: Rows, *, events: bool, complete: bool, sizes: bool) -> No
         least, most = (sums(groups[leaves], limit[leaves], number)[own] for limit in (low, high))
         tolerance = slack * (parts + 1) + 1e-9 * least
         bad = (parts > 0) & ((high[totals] < least - tolerance) | (complete & (low[totals] > most + tolerance)))
+        if bad.any() and unknown.any() and not np.isnan(rows.count).any():  # some totals leave the unknown out
+            known = leaves & ~unknown
+            bad &= np.abs(low[totals] - sums(groups[known], low[known], number)[own]) > tolerance
         if not events:  # a population may repeat, as over causes of death
             bad &= np.abs(low[totals] * parts - least) > tolerance
         if bad.any():
@@ -57,14 +63,11 @@ def check_totals(rows: Rows, *, events: bool, complete: bool, sizes: bool) -> No
             amount = figure(least[i]) if least[i] == most[i] else f"{figure(least[i])} to {figure(most[i])}"
             stated = "suppressed" if np.isnan(rows.count[totals[i]]) else figure(rows.count[totals[i]])
             raise InputError(
-                f"{rows.place(totals[i])}: the total ({rows.describe(totals[i])}) is {stated}, but its "
+                f"{rows.place(totals[i])}{column}: the total ({rows.describe(totals[i])}) is {stated}, but its "
                 f"{plural(parts[i], 'part')} add{'s' * int(parts[i] == 1)} up to "
                 f"{amount.replace('to inf', 'or more')}. {UNCHECKED}{use}"
             )
         if sizes and rows.size is not None:
-            unknown = np.zeros(len(rows), bool)
-            for axis in rows.axes.values():
-                unknown |= axis.has(axis.unknown)
             size = np.where(unknown & np.isnan(rows.size), 0.0, rows.size)
             added = sums(groups[leaves], size[leaves], number)[own]
             tolerance = rounding(size, exact_if_whole=False) * (parts + 1) + 1e-6 * added

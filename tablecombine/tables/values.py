@@ -36,6 +36,8 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
     declared = getattr(raw.spec, "suppressed", None)
     declared = raw.layout.suppressed if declared is None else tuple(declared)
     marks = {fold(mark): meaning for mark, meaning in raw.spec.marks.items()}
+    if counts and declared:  # the range itself, written in place of the count
+        marks = {f"{declared[0]}{dash}{declared[1]}": "suppressed" for dash in "-–"} | marks
 
     def place(text: str) -> str:
         return raw.place(int(np.argmax(codes == texts.index(text))), header)
@@ -55,7 +57,7 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
                 f"{place(doubtful[0])}: {doubtful[0]!r} could be {both[0]} or {both[1]}, and nothing in the column "
                 'settles it. Give the decimal mark: decimal = "." or decimal = ",".'
             )
-        if doubtful and (decimal == "," or "," in doubtful[0]):
+        if doubtful and (decimal == "," or "," in doubtful[0] or not proof):
             shown = figure(numbers.read_number(doubtful[0], decimal) or 0).replace(",", "")
             notes.append(f"In column {header!r}, {doubtful[0]} was read as {shown}.")
     values = np.full(len(texts), np.nan)
@@ -90,9 +92,20 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
 
 
 def _settle(raw: RawTable, header: str, texts: list[str], doubtful: list[str], whole: bool) -> str | None:
-    """The decimal mark that the other columns of values prove, or else the one that is customary."""
+    """The decimal mark that the other columns of values prove, or else the one customary for this column or them."""
     proved: set[str] = set()
+    customary: set[str | None] = set()
     for other in raw.value_headers() - {header}:
-        proof, _ = numbers.evidence(raw.columns[other].text().texts)
+        others = raw.columns[other].text().texts
+        proof, unsettled = numbers.evidence(others)
         proved |= {mark for mark, cell in proof.items() if not cell.isdigit()}
-    return proved.pop() if len(proved) == 1 else numbers.by_custom(texts, doubtful, raw.separator, whole)
+        if unsettled and not proof:
+            customary.add(numbers.by_custom(others, unsettled, raw.separator, whole=True))
+    if len(proved) == 1:
+        return proved.pop()
+    customary.discard(None)
+    own = numbers.by_custom(texts, doubtful, raw.separator, whole)
+    if own is None and len(customary) == 1 and not proved:
+        mark = customary.pop() or ""
+        return None if any(mark in text for text in doubtful) else mark  # only as the same thousands separator
+    return own

@@ -12,15 +12,20 @@ _TOTAL = re.compile(
     r"(grand |sub-? ?)?(totals?|totale|totaal|totalt)|sum|summe|overall|all|both|both sexes|both genders|persons"
     r"|all (ages?|age groups|sexes|genders|persons|people|causes|causes of death|races|years|regions|areas|origins"
     r"|cities|counties|states|countries|groups|categories)|total,? all \w+|insgesamt|gesamt|zusammen|ensemble|i alt"
-    r"|yhteensa|ogolem|razem|celkem|ambos sexos|men and women|males and females"
+    r"|alle|tous|todos|tutti|yhteensa|ogolem|razem|celkem|ambos sexos|men and women|males and females"
 )
 _SUBTOTAL = re.compile(r"(sub-? ?)?totals?\b.+|.+\b(sub-? ?)?totals?\)?|all .+")
 _REMAINDER = re.compile(r"all (other|remaining)\b.*")
 _UNKNOWN = re.compile(
     r"((age|sex|gender|race|origin|year|region|county|state) )?"
     r"(unknown|not stated|not known|not specified|unspecified|not reported|not recorded|unstated)"
-    r"( (age|sex|gender|race|origin|year|region|county|state))?|unk|missing|unbekannt|inconnu|uoplyst|onbekend"
+    r"( (age|sex|gender|race|origin|year|region|county|state))?|unk\.?|missing|unbekannt|inconnu|uoplyst|onbekend"
 )
+_MEASURE = re.compile(
+    r"(.* )?(rates?|percent|%|per \d.*|expected|pop|population|exposure|person.years|lives|deaths|cases|events)"
+)
+_NO_BAND = re.compile(r"ns|n/?a|n\.a\.|not available|\?+")
+_FOOTNOTE = re.compile(r"(?<=\S) ?(?:[*†‡]{1,3}|[¹²³⁴⁵⁶⁷⁸⁹]\)?)$|(?<=\S) (?:\([1-9a-e]\)|\[[1-9a-e]\])$")
 
 
 def clean(text: str) -> str:
@@ -71,8 +76,20 @@ def is_subtotal(label: str) -> bool:
     return _SUBTOTAL.fullmatch(folded) is not None and not _REMAINDER.fullmatch(folded)
 
 
-def is_unknown(label: str) -> bool:
-    return _UNKNOWN.fullmatch(fold(label).strip("()")) is not None
+def is_unknown(label: str, among_bands: bool = False) -> bool:
+    """`NA` and `NS` are places, except among bands."""
+    folded = fold(label).strip("()")
+    return bool(_UNKNOWN.fullmatch(folded) or (among_bands and _NO_BAND.fullmatch(folded)))
+
+
+def is_measure(header: str) -> bool:
+    """Whether a header names an amount, which never classifies rows."""
+    return _MEASURE.fullmatch(fold_header(header)) is not None
+
+
+def without_footnote(text: str) -> str:
+    """Text less a final mark such as `*`, `¹` or `(1)`."""
+    return _FOOTNOTE.sub("", text)
 
 
 def quoted(text: str) -> str:

@@ -93,16 +93,19 @@ class Request:
         """
         progress.report("reading the tables")
         names = self.source_names()
-        sources = [open_table(spec, f"source {name!r}") for spec, name in zip(self.sources, names, strict=True)]
+        groups = self.settings.groups
+        stated = {name: Field() for name in named} | {
+            name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in self.settings.dimensions.items()
+        }
+        sources = [open_table(spec, f"source {name!r}", stated) for spec, name in zip(self.sources, names, strict=True)]
         populations = [
-            open_array(spec) if is_hdf5(spec.data) else open_table(spec, f"population {i}")
+            open_array(spec) if is_hdf5(spec.data) else open_table(spec, f"population {i}", stated)
             for i, spec in enumerate(self.populations, 1)
         ]
         labelled = [part for raw in populations for part in (raw.axes if isinstance(raw, RawArray) else [raw])]
         lookups = [open_table(spec, f"lookup {i}") for i, spec in enumerate(self.lookups, 1)]
-        standard = [] if self.standard is None else [open_table(self.standard, "the standard table")]
+        standard = [] if self.standard is None else [open_table(self.standard, "the standard table", stated)]
         dimensions = self._dimensions(named, scored, [*sources, *labelled], lookups, standard)
-        groups = self.settings.groups
         schema = {name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in dimensions.items()}
         lookup_tables = []
         for raw in lookups:
