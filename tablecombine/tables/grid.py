@@ -13,7 +13,7 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing
 from tablecombine.tables import limits
-from tablecombine.tables.bands import is_band
+from tablecombine.tables.bands import band_limits, is_band
 from tablecombine.tables.columns import Column, Number, encode
 from tablecombine.tables.keys import names_in
 from tablecombine.tables.numbers import is_number, is_suppressed, is_value
@@ -232,6 +232,9 @@ def _header_by_shape(origin: str, rows: list[Row], lookup: bool) -> int:
 
 def _like_headings(row: Row, alone: bool) -> bool:
     filled = row.filled()
+    ranges = [band_limits(cell) for cell in filled[:200] if not is_number(cell) and is_band(cell)]
+    if len(ranges) > 1 and all(a[0] < b[0] and a[1] - b[0] in (0, 1) for a, b in pairwise(ranges)):  # 0, 1-4, 5-9
+        return True
     numbers = [int(cell) for cell in filled if cell.isascii() and cell.isdigit() and len(cell) < 9]
     if not numbers or len(numbers) < sum(map(is_number, filled)):
         return False

@@ -140,7 +140,7 @@ class RawTable:
         found = self.find(header)
         if found is None:
             wide = sum(map(bands.is_band, self.columns)) > 1 or bool(self.repeated)
-            wide = wide or (not self.typed and sum(map(self.holds_numbers, list(self.columns)[:9])) > 3)
+            wide = wide or (not self.typed and sum(map(self.holds_numbers, list(self.columns)[:9])) > 2)
             hint = ' If the table is wide, name what its header holds: across = "year".' if wide else ""
             raise InputError(
                 f"{self.origin}: there is no column {header!r}, which `{key}` names."

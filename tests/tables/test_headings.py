@@ -50,6 +50,10 @@ def test_messy_forms_give_the_clean_table(table, text):
     assert table(text, exposure="E") == SIZED
 
 
+def test_bands_across_may_start_with_a_plain_number(table):
+    assert table("sex,0,1-4,5+ / m,7,8,9") == {"0 m": 7, "1-4 m": 8, "5+ m": 9}
+
+
 def test_the_one_dimension_left_takes_a_row_of_unfamiliar_headings(table):
     text = ",a,,b, / age,n,E,n,E / 0-4,1,10,2,20"
     assert table(text, "age city", exposure="E") == {"0-4 a": (1, 10), "0-4 b": (2, 20)}
