@@ -212,5 +212,5 @@ def test_what_is_no_address(scheduler):
 
 def test_without_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"pip install 'tablecombine\[dask\]'"):
+    with pytest.raises(InputError, match=r"pip install 'dask\[distributed\]'"):
         tc.example().fit(scheduler=object())
