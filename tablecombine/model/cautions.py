@@ -9,6 +9,7 @@ import numpy as np
 
 from tablecombine.engine.axes import Axes, Axis, join, on
 from tablecombine.engine.factor import Factor
+from tablecombine.engine.rows import Rows
 from tablecombine.errors import listing
 from tablecombine.model.estimation import Estimate
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
@@ -41,10 +42,11 @@ _BY_STATUS = {
 
 
 def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
-    status = found.status
     for verdict, (code, message) in _BY_STATUS.items():
-        if verdict in status and not (verdict == PRIOR and _only_centred(model, found)):
-            yield Caution(code, message.format(listing(np.array(model.design.columns)[status == verdict], most=4)))
+        # A column that rests on curvature is no less fragile for having run to a boundary.
+        columns = (model.status if verdict == CURVATURE else found.status) == verdict
+        if columns.any() and not (verdict == PRIOR and _only_centred(model, found)):
+            yield Caution(code, message.format(listing(np.array(model.design.columns)[columns], most=4)))
 
 
 def _only_centred(model: Model, found: Estimate) -> bool:
@@ -99,6 +101,7 @@ def about_weights(model: Model) -> Iterator[Caution]:
     layout, design = model.layout, model.design
     varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
     mixing: dict[str, list[str]] = {}
+    splitting: dict[str, list[str]] = {}
     open_bands = {name for name, dimension in layout.template.dimensions.items() if dimension.open_assumed}
     affected = {part.variable for term in design.terms for part in term.parts if part.uses_scores} & open_bands
     for source in layout.sources:
@@ -110,6 +113,19 @@ def about_weights(model: Model) -> Iterator[Caution]:
             affected |= {axis.dim} & open_bands if mixed[-1] else set()
         if weights.given is None:
             affected |= {name for name in open_bands if _width_is_offset(source, name, varying)}
+        elif source.size is None and not source.input.outcome:
+            for axis in source.rows.axes:
+                split = _split_by_width(source, axis, weights.grids)
+                if split.any():
+                    splitting.setdefault(source.name, []).append(axis.dim)
+                affected |= {axis.dim} & open_bands if split[-1] else set()
+    if splitting:
+        sources = "; ".join(f"{name!r} by {', '.join(dims)}" for name, dims in splitting.items())
+        yield Caution(
+            "assumed-split",
+            f"Counts are divided more finely than any population or exposure ({sources}), so that is split by width "
+            "alone. The rates of those rows are wrong unless it really is that even: give a finer [[population]].",
+        )
     if mixing:
         sources = "; ".join(f"{name!r} over {', '.join(dims)}" for name, dims in mixing.items())
         how, remedy = "they are weighted by width alone", "give a [[population]] with the real mix"
@@ -141,15 +157,35 @@ def _unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> 
     rows = source.rows
     own = on(rows.axes, effect.dim)
     group = np.zeros(len(effect.codes), dtype=np.intp) if own is None else own.codes
-    covered = np.full(len(group), len(rows) > 0)
-    if own is not None and not rows.complete:
-        covered = rows.spread(1.0).sum_to((own,)).values[own.codes] > 0
     if own is not None and rows.starts is not None:
         group = _linked(rows.spread(np.arange(len(rows)), elsewhere=-1), own)[own.codes]
-    for given in (axis for grid in grids for axis in grid if axis.dim == effect.dim):
+    return _covered(rows, own) & _spans(_given_groups(group, effect.dim, grids), effect)
+
+
+def _split_by_width(source: Observed, own: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
+    """For each level of a dimension: whether its given weight is split by width, and some row takes only a part."""
+    group = _given_groups(np.zeros(len(own.codes), dtype=np.intp), own.dim, grids)
+    return (np.bincount(group, _covered(source.rows, own) & _spans(group, own)) > 0)[group]
+
+
+def _covered(rows: Rows, own: Axis | None) -> np.ndarray | bool:
+    """Whether some row has each level of the dimension."""
+    if own is None or rows.complete:
+        return len(rows) > 0
+    return rows.spread(1.0).sum_to((own,)).values[own.codes] > 0
+
+
+def _given_groups(group: np.ndarray, dim: str, grids: tuple[Axes, ...]) -> np.ndarray:
+    """Groups of a dimension's levels, divided wherever a table of weights divides them."""
+    for given in (axis for grid in grids for axis in grid if axis.dim == dim):
         group = np.unique(group * given.size + given.codes, return_inverse=True)[1]
-    pairs = np.unique(group * effect.size + effect.codes)
-    return covered & (np.bincount(pairs // effect.size)[group] > 1)
+    return group
+
+
+def _spans(group: np.ndarray, axis: Axis) -> np.ndarray:
+    """For each level: whether its group has levels that the axis tells apart."""
+    pairs = np.unique(group * axis.size + axis.codes)
+    return np.bincount(pairs // axis.size)[group] > 1
 
 
 def _linked(row_of: Factor, axis: Axis) -> np.ndarray:

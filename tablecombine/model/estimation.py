@@ -17,7 +17,8 @@ from tablecombine.engine.rank import NullSpace, generic_point
 from tablecombine.engine.start import starting_values
 from tablecombine.errors import InputError
 from tablecombine.model.covariance import Covariance
-from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, Model, Tuning
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, Model, Tuning
+from tablecombine.model.ridge import find_ridge
 from tablecombine.model.tuning import Tuner, first_tuning
 from tablecombine.model.uncertainty import Uncertainty, unsupported_overlap
 
@@ -44,7 +45,7 @@ class Estimate:
     iterations: int
     tuning: Tuning
     rank: int
-    generic_point: np.ndarray
+    generic_point: np.ndarray  # or `beta`, if the maximum is a ridge
     undetermined: NullSpace  # at the generic point: by the tables and the penalties together
     unobserved: NullSpace  # at the generic point: by the tables alone
     limits: Limits | None = None
@@ -105,6 +106,10 @@ def _estimate(
     concave = all(table.resolved for table in problem.tables)
     if restarts is None and limits is not None and not (usual or concave or problem.dear):
         result, limits, maxima = best_of(8)  # another hidden level may be the one that vanishes
+    ridge = find_ridge(model, result, **options) if limits is None else None
+    if ridge is not None:
+        result, free = ridge.result, free & ~ridge.held
+        maxima = maxima and (replace(maxima[0], beta=result.point.beta), *maxima[1:])
     iterations, cause = result.iterations, CAUSES.get(result.status)
     tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
     if obstacle and (model.design.penalties or any(isinstance(rule, str) for rule in model.dispersion_rules)):
@@ -138,6 +143,9 @@ def _estimate(
         limits,
         maxima,
     )
+    if ridge is not None:
+        status, flat = np.where(ridge.held, NOT_ESTIMABLE, status), ridge.space
+        found = replace(found, status=status, generic_point=found.beta, undetermined=flat, unobserved=flat)
     if uncertainty is None:
         return found
     return replace(
@@ -209,8 +217,13 @@ def _record(
     ends: list[tuple[Maximum, Limits | None]], new: Maximum, limits: Limits | None, problem: Problem, margin: float
 ) -> None:
     for i, (end, end_limits) in enumerate(ends):
-        both_infinite = limits is not None and end_limits is not None
-        if abs(end.objective - new.objective) < margin and (both_infinite or problem.reach(end.beta - new.beta) < 0.01):
+        if abs(end.objective - new.objective) >= margin:
+            continue
+        if limits is not None and end_limits is not None:  # one limit, unless a valley lies between the two
+            same = problem.at((end.beta + new.beta) / 2).value > new.objective - 0.01
+        else:
+            same = problem.reach(end.beta - new.beta) < 0.01
+        if same:
             ends[i] = replace(end, starts=end.starts + 1), end_limits
             return
     ends.append((new, limits))

@@ -90,6 +90,8 @@ class Model:
             tables.append(Observations(surface, source.rows, source.likelihood, source.scale, weight))
         if not any(len(table.rows) for table in tables):
             origin = self.layout.sources[0].input.table.origin
+            if any(table.weight == 0 for table in tables):
+                raise InputError(f"{origin}: no source has both counts and a likelihood_weight above 0.")
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
         problem = SufficientProblem(tuple(tables), *prior_arrays(self.design, self.priors))
         problem.check_memory()

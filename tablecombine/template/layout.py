@@ -164,6 +164,11 @@ def _meaning(
         (trials if source.size_kind == "trials" else rates if weighted else bare).append(source)
     if bare and (rates or trials):
         other, kind = ((rates or trials)[0], "rates" if rates else "probabilities")
+        if bare[0].outcome:
+            raise InputError(
+                f"{bare[0].table.origin}: source {bare[0].name!r} has fixed totals (outcome), so it cannot join the "
+                f"{kind} of {other.name!r}. Count only its events, and give its totals as trials."
+            )
         raise InputError(
             f"{bare[0].table.origin}: source {bare[0].name!r} has bare counts, with no exposure or population, so it "
             f"cannot join the {kind} of {other.name!r}. Give it an exposure, trials or a [[population]], or put it "

@@ -70,6 +70,8 @@ def observe(
         raise InputError(f"{table.place(int(order[stranded.argmax()]))}: there are events, but the cells have {cause}.")
     used = ~missing & ~empty
     left_out = {"have no count": missing, "have no exposure and no events": empty & ~missing}
+    if source.likelihood_weight == 0:
+        left_out["have a likelihood weight of 0"], used = used, np.zeros(len(used), dtype=bool)
     remarks: tuple[str, ...] = ()
     if source.outcome:
         group = _fixed_totals(source, template)[order]

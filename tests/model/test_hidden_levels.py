@@ -1,0 +1,80 @@
+"""What a fit says when no table shows a level, or its weight."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import tablecombine as tc
+
+AGES = pd.DataFrame({"age": ["40-49", "50-59", "60-69", "70-79", "80-89"], "years": 1000.0})
+HIDDEN = {"sex": ["m", "f"], "age": "interval"}
+
+
+def codes(fit):
+    return {caution.code for caution in fit.warnings}
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("dispersion", [1, "estimate"])
+@pytest.mark.parametrize("aliased", ["", " + older"])
+def test_a_ridge_gives_no_number_along_it_and_the_right_errors_across_it(copies, dispersion, aliased, tmp_path):
+    # Log rates are concave in age, and a mixture of two slopes is convex: the best has one slope and any sex ratio.
+    table = AGES.assign(y=[10, 30, 75, 150, 260])
+    sources = [tc.Source(table, "y", exposure="years", name=f"copy {i}", study="all") for i in range(copies)]
+    lookup = tc.Lookup(AGES[["age"]].assign(older=np.arange(5.0)))
+    analysis = tc.Analysis(sources, HIDDEN, lookups=[lookup])
+    analysis.fit("sex * poly(age, 1)" + aliased, dispersion=dispersion).save(tmp_path / "fit.h5")
+    fit = tc.load(tmp_path / "fit.h5")
+    assert fit.coefficients.set_index("name").loc["sex[f]", "status"] == "not estimable"
+    assert {"curvature", "not-estimable"} <= codes(fit) and not fit.predict("sex")["estimable"].any()
+    plain = analysis.fit("poly(age, 1)", dispersion=fit.dispersion)
+    assert_allclose(fit.predict("age")[["estimate", "se"]], plain.predict("age")[["estimate", "se"]], rtol=1e-6)
+
+
+def test_a_hidden_level_that_vanishes_is_fragile_and_has_a_rival():
+    # Probabilities level off under a half, so one sex never dies, and the table cannot say which.
+    table = AGES.assign(y=[60, 220, 420, 470, 480])
+    fit = tc.Analysis([tc.Source(table, "y", trials="years")], HIDDEN).fit("sex + poly(age, 1)")
+    assert {"curvature", "boundary", "rival-maxima"} <= codes(fit)
+    assert_allclose(fit.maxima()["behind"].unique()[:2], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "bands, warned",
+    [
+        (["60-69", "70-79", "80+"], set()),
+        (["60-79", "80+"], {"assumed-split"}),
+        (["60-69", "70+"], {"assumed-split", "open-band"}),
+    ],
+)
+def test_counts_finer_than_their_population(bands, warned):
+    deaths = tc.Source(pd.DataFrame({"age": ["60-69", "70-79", "80+"], "y": [10, 20, 40]}), "y")
+    people = [tc.Population(pd.DataFrame({"age": bands, "n": 1000}), "n")]
+    fit = tc.Analysis([deaths], {"age": "interval"}, populations=people).fit("age")
+    wider = tc.Analysis([deaths], {"age": {"open_width": 20}}, populations=people).fit("age")
+    assert codes(fit) == warned
+    assert np.allclose(fit.predict("age")["estimate"], wider.predict("age")["estimate"]) != ("open-band" in warned)
+
+
+def test_a_source_of_no_weight_determines_nothing():
+    ages = tc.Source(AGES.assign(y=[10, 20, 41, 80, 160]), "y", exposure="years", name="ages", study="a")
+    table = pd.DataFrame({"sex": ["m", "f"], "y": [5, 900], "years": 2500})
+    sexes = tc.Source(table, "y", exposure="years", name="sexes", study="b", likelihood_weight=0)
+    analysis = tc.Analysis([ages, sexes], HIDDEN)
+    fit = analysis.fit("sex + poly(age, 1)")
+    assert list(fit.coefficients["status"]) == ["estimable", "not estimable", "estimable"]
+    assert (fit.rank, fit.df_resid) == (2, 3) and "lack-of-fit" not in codes(fit)
+    assert "likelihood weight of 0" in fit.summary()
+    with pytest.raises(tc.InputError, match="likelihood_weight above 0"):
+        tc.Analysis([sexes]).fit("sex")
+
+
+def test_fixed_totals_cannot_join_trials():
+    both = pd.DataFrame({"status": ["alive", "dead"], "y": [90, 10]})
+    sources = [
+        tc.Source(both, "y", outcome=["status"], name="totals", study="a"),
+        tc.Source(AGES.assign(y=5), "y", trials="years", name="lives", study="b"),
+    ]
+    with pytest.raises(tc.InputError, match="give its totals as trials"):
+        tc.Analysis(sources).fit("status")
