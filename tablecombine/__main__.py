@@ -1,5 +1,5 @@
 import sys
 
-from tablecombine.cli.main import main
+from tablecombine.cli.main import command
 
-sys.exit(main())
+sys.exit(command())

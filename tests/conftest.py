@@ -10,6 +10,7 @@ def large_paths(monkeypatch):
     """Send small analyses down the code that large ones take."""
     from tablecombine.design import blocks
     from tablecombine.engine import contraction, factor, gram, jacobian, likelihoods, panels, product, rank, sufficient
+    from tablecombine.model import covariance
 
     def forget_plans():
         product._plan.cache_clear()
@@ -17,6 +18,8 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(blocks, "_ONE_BLOCK", 0)
     monkeypatch.setattr(product, "SMALL", 4)
     monkeypatch.setattr(factor, "_THREADED", 8)
+    monkeypatch.setattr(factor, "_TILE", 50)
+    monkeypatch.setattr(covariance, "_LAZY", 0)
     monkeypatch.setattr(contraction, "_THREADED", 8)
     monkeypatch.setattr(contraction, "_LEAST_SLAB", 1)
     monkeypatch.setattr(contraction, "_LEAST_VECTOR", 2)
@@ -24,6 +27,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(jacobian, "WIDE", 4)
     monkeypatch.setattr(jacobian, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(panels, "_NARROWED", 0)
+    monkeypatch.setattr(panels, "_SLAB", 100)
     monkeypatch.setattr(likelihoods, "_CHUNK", 16)
     monkeypatch.setattr(sufficient, "_LONG", 0)
     monkeypatch.setattr(jacobian, "_BATCH", 2)

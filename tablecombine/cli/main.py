@@ -5,6 +5,7 @@ imported, which keeps start-up short.
 """
 
 import argparse
+import gc
 import importlib
 import os
 import sys
@@ -75,6 +76,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
     except MemoryError:
         return _fail("out of memory. Use coarser bands, fewer dimensions or fewer interactions.", 2)
+
+
+def command() -> int:
+    """`main` as a process of its own, where collecting garbage during imports and at exit is a tenth of a small fit."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def _fail(message: str, status: int) -> int:

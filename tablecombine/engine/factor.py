@@ -13,6 +13,7 @@ import numpy as np
 from tablecombine.engine import threads
 from tablecombine.engine.axes import Axes, Axis, grouping, join, on, refines, shape
 
+_TILE = 64_000  # cells
 _THREADED = 500_000  # cells from which a sum is shared among threads
 
 
@@ -28,8 +29,8 @@ class Factor:
         """From values whose axes, on distinct dimensions, are in any order."""
         order = sorted(range(len(axes)), key=lambda i: axes[i].rank)
         kept = tuple(axes[i] for i in order if axes[i].size > 1)
-        values = np.asarray(values, dtype=float).reshape(shape(tuple(axes))).transpose(order)
-        return Factor(np.ascontiguousarray(values).reshape(shape(kept)), kept)
+        values = np.asarray(values).reshape(shape(tuple(axes))).transpose(order)
+        return Factor(contiguous(values).reshape(shape(kept)), kept)
 
     def broadcast(self, axes: Axes) -> np.ndarray:
         """The values, repeated within groups so as to broadcast against an array on finer axes."""
@@ -72,6 +73,25 @@ class Factor:
         for before, length, after, codes in _sum_plan(self.axes, axes):
             values = _sum_middle(values.reshape(before, length, after), codes)
         return Factor(values.reshape(shape(axes)), axes)
+
+
+def contiguous(view: np.ndarray) -> np.ndarray:
+    """A transposed array as floats in C order. It is copied in tiles that stay in the cache."""
+    if view.flags.c_contiguous:
+        return np.asarray(view, dtype=float)
+    out = np.empty(view.shape)
+    pairs = [(view, out)]
+    while pairs:
+        old, new = pairs.pop()
+        if old.size <= _TILE:
+            new[...] = old
+            continue
+        reach = [min(a, b) * n * (n > 1) for a, b, n in zip(old.strides, new.strides, old.shape, strict=True)]
+        axis = reach.index(max(reach)) if max(reach) > 0 else int(np.argmax(old.shape))
+        for half in (slice(old.shape[axis] // 2, None), slice(old.shape[axis] // 2)):
+            index = (*[slice(None)] * axis, half)
+            pairs.append((old[index], new[index]))
+    return out
 
 
 @lru_cache(maxsize=65536)

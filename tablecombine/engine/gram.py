@@ -25,6 +25,9 @@ def panel_product(left: Panel, right: Panel, weights: np.ndarray, symmetric: boo
     first, second = left.expansion, right.expansion
     if not (len(first.columns) and len(second.columns) and len(weights)):
         return []
+    if second.keys == 1 and second.width >= WIDE and len(first.columns) <= 2 * first.width and first.width > 2:
+        own = (left.by_cell() @ first.compact).toarray() * weights[:, None]  # so that the wide one is read as it lies
+        return [(first.columns, second.columns, second.after(own.T @ right.values))]
     pairs, pair = _distinct(left.key * second.keys + right.key, first.keys * second.keys)
     if first.width >= WIDE or (first.width > 2 and second.width >= 5 * WIDE):
         return [_wide_product(left.take(rows), right.take(rows), weights[rows]) for _, rows in by_key(pair)]

@@ -207,7 +207,7 @@ def jacobians(slopes: Margins, tables: Sequence[Rows], blocks: Sequence[Block]) 
     margins = slopes.margins([join(rows.axes, block.axes) for rows, block in pairs])
 
     def lay_out(i: int) -> Panel:
-        return pairs[i][1].panel(margins[i], pairs[i][0].axes).narrowed()
+        return pairs[i][1].panel(margins[i], pairs[i][0].axes, narrow=True)
 
     large = sum(margin.values.size for margin in margins) > 50_000 * len(pairs)
     made = iter(threads.each(lay_out, range(len(pairs))) if large else map(lay_out, range(len(pairs))))

@@ -20,10 +20,11 @@ from scipy import sparse
 
 from tablecombine.engine import threads
 from tablecombine.engine.axes import Axes, Axis, grouping, join, on, shape, size
-from tablecombine.engine.factor import Factor
+from tablecombine.engine.factor import Factor, contiguous
 from tablecombine.engine.symmetric import crossing, span
 
 _NARROWED = 20_000  # entries for each key from which narrowing pays
+_SLAB = 1_000_000  # entries
 _MANY = 6_000  # columns from which a block is eliminated, not factored densely
 
 
@@ -140,20 +141,6 @@ class Panel:
     def to_sparse(self) -> sparse.csr_array:
         return self.by_cell() @ self.expansion.matrix
 
-    def narrowed(self) -> Panel:
-        """With the expansion multiplied in, if a key's cells are many and their columns few, as for a polynomial."""
-        expansion = self.expansion
-        if expansion.width < 8 or self.values.size < _NARROWED * expansion.keys or expansion.narrow is None:
-            return self
-        values = np.zeros((len(self.key), expansion.narrow.width))
-
-        def fill(group: tuple[int, np.ndarray | slice]) -> None:
-            part = expansion.part(group[0])
-            values[group[1], : len(part.columns)] = part.apply(self.values[group[1]])
-
-        threads.each(fill, by_key(self.key))
-        return Panel(values, self.key, expansion.narrow)
-
     def add_to(self, out: np.ndarray) -> None:
         """Add the panel to a dense array of rows × coefficients."""
         expansion = self.expansion
@@ -232,11 +219,14 @@ class Block:
         cells = Factor(np.arange(size(self.axes)).reshape(shape(self.axes)), self.axes).at(dim, level)
         return Block(cells.axes, self.matrix[cells.values.ravel()])
 
-    def panel(self, margin: Factor, grid: Axes) -> Panel:
-        """The derivative of each cell of `grid`, from the margin over the join of the grid and the block."""
+    def panel(self, margin: Factor, grid: Axes, narrow: bool = False) -> Panel:
+        """The derivative of each cell of `grid`, from the margin over the join of the grid and the block.
+
+        With `narrow`, the expansion is multiplied in if a key's cells are many and its columns few, as in a polynomial.
+        """
         if grid not in self._layouts:
             self._layouts[grid] = _Layout(grid, self)
-        return self._layouts[grid].panel(margin)
+        return self._layouts[grid].panel(margin, narrow)
 
 
 class _Layout:
@@ -270,7 +260,7 @@ class _Layout:
             matrix = choice @ block.matrix
         self.expansion = Expansion(matrix, cells.shape[1])
 
-    def panel(self, margin: Factor) -> Panel:
+    def panel(self, margin: Factor, narrow: bool) -> Panel:
         values = margin.values
         for position, index, present in self.gathers:
             values = values.take(index, axis=position)
@@ -279,7 +269,25 @@ class _Layout:
         long = [i for i, length in enumerate(self.split) if length > 1]
         order = sorted(range(len(long)), key=lambda i: long[i] % 2)
         values = values.reshape([self.split[i] for i in long]).transpose(order)
-        return Panel(values.reshape(size(self.grid), self.expansion.width), self.key, self.expansion)
+        expansion = self.expansion
+        if narrow and expansion.width >= 8 and values.size >= _NARROWED * expansion.keys and expansion.narrow:
+            view = values if self.grid else values[None]
+            return Panel(self._narrowed(view, expansion.narrow), self.key, expansion.narrow)
+        return Panel(contiguous(values).reshape(size(self.grid), expansion.width), self.key, expansion)
+
+    def _narrowed(self, view: np.ndarray, narrow: Expansion) -> np.ndarray:
+        """Slab by slab along the grid's first axis, so that the wide panel is never held whole."""
+        out, each = np.zeros((len(self.key), narrow.width)), len(self.key) // len(view)
+
+        def fill(slab: slice) -> None:
+            rows = slice(slab.start * each, slab.stop * each)
+            wide = contiguous(view[slab]).reshape(-1, self.expansion.width)
+            for key, own in by_key(self.key[rows]):
+                part = self.expansion.part(key)
+                out[rows][own, : len(part.columns)] = part.apply(wide[own])
+
+        threads.each(fill, threads.pieces(len(view), _SLAB * len(view) // view.size))
+        return out
 
 
 def _touched(joint: Axis, own: Axis | None, effect: Axis | None) -> tuple[np.ndarray, ...]:

@@ -23,7 +23,7 @@ from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.jacobian import Jacobian
 from tablecombine.engine.newton import damped
 from tablecombine.engine.problem import Point, Problem
-from tablecombine.engine.start import normal_equations
+from tablecombine.engine.start import normal_equations, offer_factor
 from tablecombine.engine.symmetric import Symmetric
 
 TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
@@ -118,9 +118,11 @@ def ranks(flat: Point, jacobians: Sequence[Jacobian], order: np.ndarray | None =
     order = np.arange(problem.order) if order is None else order
     rows = sum(len(table.rows) for table in problem.tables)
     scale = column_scale(flat)
-    guide = None if _direct(rows, problem.order) else normal_equations(problem, flat, jacobians)[::2]
+    guide = None if _direct(rows, problem.order) else _Shifted(*normal_equations(problem, flat, jacobians)[::2], scale)
     first = null_space(jacobians, scale, guide=guide)
     flat_kept = ~first.dependent(order)
+    if guide is not None:
+        offer_factor(flat, guide.solver, first.directions, flat_kept)
     if flat_kept.all() or _in_design(problem, first):
         return Ranks(first, first, flat.beta, flat_kept, flat_kept)
     candidates: list[tuple[NullSpace, np.ndarray]] = []
@@ -153,22 +155,22 @@ def null_space(
     jacobians: Sequence[Jacobian],
     scale: np.ndarray,
     tolerance: float = TOLERANCE,
-    guide: tuple[Symmetric, float] | None = None,
+    guide: _Shifted | None = None,
 ) -> NullSpace:
     """The null space of the stacked Jacobians.
 
-    `guide` is a weighted J'J that is wanted anyway, and its mean weight. It only says where to look.
+    `guide` is a weighted J'J that is wanted anyway. It only says where to look.
     """
     columns = len(scale)
     if guide is None and _direct(sum(jacobian.shape[0] for jacobian in jacobians), columns):
         values, basis = _singular([jacobian.dense() / scale for jacobian in jacobians], columns)
     else:
-        found = None if guide is None else _smallest_singular(jacobians, scale, *guide, exact=False)
+        found = None if guide is None else _smallest_singular(jacobians, scale, guide, exact=False)
         if found is None:
             gram = new_matrix(columns, jacobians[0].local)
             for jacobian in jacobians:
                 jacobian.add_gram(gram)
-            found = _smallest_singular(jacobians, scale, gram, 1.0, exact=True)
+            found = _smallest_singular(jacobians, scale, _Shifted(gram, 1.0, scale), exact=True)
         assert found is not None
         values, basis = found
     null = values < tolerance
@@ -200,16 +202,23 @@ def _restricted(jacobians: Sequence[Jacobian], scale: np.ndarray, basis: np.ndar
     return values, basis @ right
 
 
+class _Shifted:
+    """The factor of a weighted J'J, shifted just enough to have one. `weight` is the mean of the rows' weights."""
+
+    def __init__(self, gram: Symmetric, weight: float, scale: np.ndarray) -> None:
+        self.weight = weight
+        self.solver = damped(gram, np.ones(len(scale), dtype=bool), _SHIFT * weight * scale**2)
+
+
 def _smallest_singular(
-    jacobians: Sequence[Jacobian], scale: np.ndarray, gram: Symmetric, weight: float, exact: bool
+    jacobians: Sequence[Jacobian], scale: np.ndarray, gram: _Shifted, exact: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The smallest singular values of a large Jacobian: all that are near zero, and at least one that is not.
 
     Inverse iteration on J'J finds the subspace, which is widened until it holds clearly non-null directions. If
     `gram` is not exactly J'J, gives None unless each direction is clearly null or clearly not.
     """
-    columns = len(scale)
-    solver = damped(gram, np.ones(columns, dtype=bool), _SHIFT * weight * scale**2)
+    columns, solver, weight = len(scale), gram.solver, gram.weight
 
     def inverse_times(vectors: np.ndarray) -> np.ndarray:
         return weight * scale[:, None] * solver.solve(scale[:, None] * vectors)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tablecombine.engine import threads
 from tablecombine.engine.axes import Axes, shape, size
 from tablecombine.engine.factor import Factor
 
@@ -53,8 +54,13 @@ class Rows:
         values = np.broadcast_to(np.asarray(values, dtype=float), len(self))
         if self.cells is None:
             return Factor(np.ascontiguousarray(values).reshape(shape(self.axes)), self.axes)
-        flat = np.full(size(self.axes), elsewhere)
-        flat[self.cells] = values if self.starts is None else np.repeat(values, np.diff(self.starts))
+        cells, flat = self.cells, np.empty(size(self.axes)) if self.complete else np.full(size(self.axes), elsewhere)
+        by_cell = values if self.starts is None else np.repeat(values, np.diff(self.starts))
+
+        def fill(part: slice) -> None:
+            flat[cells[part].astype(np.intp, copy=False)] = by_cell[part]
+
+        threads.each(fill, threads.pieces(len(cells), 262_144))
         return Factor(flat.reshape(shape(self.axes)), self.axes)
 
     def take(self, chosen: np.ndarray) -> Rows:

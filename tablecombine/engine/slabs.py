@@ -7,13 +7,13 @@ work, and its results are added into place. Slabs may share levels.
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
 
+from tablecombine.ahead import read_ahead
 from tablecombine.engine import memory, threads
 from tablecombine.engine.axes import Axes, Axis, join, on, ordered, partition, refines, shape, size
 from tablecombine.engine.factor import Factor, reduced
@@ -21,7 +21,6 @@ from tablecombine.engine.product import Margins, Product
 
 _KEPT_CELLS = 4_000_000  # of the factor's own margins, which are kept so that layout and raking need few passes
 _READ_AHEAD = 3
-_TILE = 64_000  # cells
 
 
 class Window:
@@ -93,28 +92,6 @@ class Slab:
     read: Callable[[], Factor]
 
 
-def transposed(values: np.ndarray, axes: Sequence[Axis]) -> Factor:
-    """`Factor.of` for a large array: it is copied in tiles that stay in the cache, which is about twice as fast."""
-    values, kept = values.reshape([axis.size for axis in axes if axis.size > 1]), [a for a in axes if a.size > 1]
-    order = sorted(range(len(kept)), key=lambda i: kept[i].rank)
-    source = values.transpose(order)
-    if source.flags.c_contiguous:
-        return Factor(np.asarray(source, dtype=float), ordered(kept))
-    out = np.empty(source.shape)
-    pairs = [(source, out)]
-    while pairs:
-        old, new = pairs.pop()
-        if old.size <= _TILE:
-            new[...] = old
-            continue
-        reach = [min(a, b) * n * (n > 1) for a, b, n in zip(old.strides, new.strides, old.shape, strict=True)]
-        axis = reach.index(max(reach))
-        for half in (slice(old.shape[axis] // 2, None), slice(old.shape[axis] // 2)):
-            index = (*[slice(None)] * axis, half)
-            pairs.append((old[index], new[index]))
-    return Factor(out, ordered(kept))
-
-
 def held(factor: Factor) -> Callable[[], Factor]:
     """The `read` of a slab that is in memory."""
     return partial(Factor, factor.values, factor.axes)
@@ -123,25 +100,12 @@ def held(factor: Factor) -> Callable[[], Factor]:
 def add_slabs(slabs: Sequence[Slab], question: Question, ahead: bool = False) -> list[Factor]:
     """One pass. With `ahead`, other threads read the next few slabs meanwhile."""
     totals = question.zeros()
-    for slab, factor in zip(slabs, _read_ahead(slabs) if ahead else (slab.read() for slab in slabs), strict=True):
+    readers = min(threads.count(), _READ_AHEAD) if ahead else 0
+    for slab, factor in zip(slabs, read_ahead(lambda slab: slab.read(), slabs, readers), strict=True):
         own = question.within(slab.window)
         for total, part in zip(totals, Product([factor, *own.factors]).margins(own.requests, own.weights), strict=True):
             slab.window.add(total, part.values)
     return totals
-
-
-def _read_ahead(slabs: Sequence[Slab]) -> Iterator[Factor]:
-    from concurrent.futures import Future, ThreadPoolExecutor
-
-    readers = min(threads.count(), _READ_AHEAD)
-    with ThreadPoolExecutor(readers, thread_name_prefix="tablecombine-reader") as pool:
-        coming: deque[Future[Factor]] = deque()
-        for slab in slabs:
-            coming.append(pool.submit(slab.read))
-            if len(coming) > readers:
-                yield coming.popleft().result()
-        while coming:
-            yield coming.popleft().result()
 
 
 class Slabbed:

@@ -19,7 +19,7 @@ def normal_equations(
     problem: Problem, flat: Point, jacobians: Sequence[Jacobian]
 ) -> tuple[Symmetric, np.ndarray, float]:
     """J' · weights · J, or a lower bound on it; J' · weights · response; and the mean weight."""
-    key = ("normal equations", *(table.weight for table in problem.tables))
+    key = _key("normal equations", problem)
     if key not in flat.kept:
         normal, responses, total = problem.new_matrix(), [], 0.0
         for i, (table, mean) in enumerate(zip(problem.tables, flat.means, strict=True)):
@@ -37,6 +37,30 @@ def normal_equations(
     return flat.kept[key]
 
 
+def _key(name: str, problem: Problem) -> tuple[object, ...]:
+    return (name, *(table.weight for table in problem.tables))
+
+
+class _Holding(Solver):
+    """Solves on the free columns, from the slightly shifted factor of a singular matrix and its null vectors."""
+
+    def __init__(self, whole: Solver, null: np.ndarray, free: np.ndarray) -> None:
+        self._whole, self.free = whole, free
+        self._null = null @ np.linalg.pinv(null[~free])  # each vector is one at its own held column
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        right = right * self.free
+        right[~self.free] = -self._null.T @ right
+        solution = self._whole.solve(right)
+        return (solution - self._null @ solution[~self.free]) * self.free
+
+
+def offer_factor(flat: Point, whole: Solver, null: np.ndarray, free: np.ndarray) -> None:
+    """The rank test has factored the normal equations, so `starting_values` need not."""
+    if flat.problem.dear:
+        flat.kept[_key("factor", flat.problem)] = _Holding(whole, null, free)
+
+
 def starting_values(
     problem: Problem, flat: Point, jacobians: Sequence[Jacobian], free: np.ndarray
 ) -> tuple[np.ndarray, Solver]:
@@ -51,8 +75,11 @@ def starting_values(
     typical = float(np.median(normal.diagonal() / metric)) if problem.order else 0.0
     best, solver = problem.at(np.zeros(problem.order)), None
     best.means = flat.means
+    offered = None if problem.precision.any() else flat.kept.pop(_key("factor", problem), None)
     for ridge in (1e-9, 1e-6, 1e-4, 1e-2, 1.0):
-        factor = damped(normal, free, problem.precision + ridge * typical * metric)
+        factor, offered = offered, None
+        if factor is None or (factor.free != free).any():
+            factor = damped(normal, free, problem.precision + ridge * typical * metric)
         trial = problem.at(factor.solve(right))
         if solver is None or trial.value > best.value:
             solver = factor

@@ -126,6 +126,17 @@ class Solver:
     def log_determinant(self) -> float:
         return 2.0 * float(np.log(self._upper.diagonal()).sum())
 
+    def inverse_diagonal(self) -> np.ndarray:
+        """Half the work of the whole inverse."""
+        if not self._upper.size:
+            return np.zeros(0)
+        root, squares = lapack.dtrtri(self._upper)[0], np.zeros(len(self.free))
+        for part in threads.pieces(len(root), 128):
+            above, corner = root[: part.start, part], np.triu(root[part, part])
+            squares[: part.start] += np.einsum("ij,ij->i", above, above)
+            squares[part] += np.einsum("ij,ij->i", corner, corner)
+        return squares * self.free
+
     def inverse(self) -> np.ndarray:
         if not self._upper.size:
             return self._upper

@@ -13,6 +13,8 @@ from tablecombine.engine.bordered import Bordered, BorderedSolver, Structured
 from tablecombine.engine.jacobian import Jacobian
 from tablecombine.engine.symmetric import Solver, Symmetric, mirror
 
+_LAZY = 1_000  # coefficients from which the whole inverse is worth putting off
+
 
 class Covariance:
     """Rows and columns of coefficients that were held are zero."""
@@ -22,11 +24,9 @@ class Covariance:
 
     @staticmethod
     def inverse_of(solver: Solver) -> Covariance:
-        return (
-            StructuredCovariance(solver.structured)
-            if isinstance(solver, BorderedSolver)
-            else Covariance(solver.inverse())
-        )
+        if isinstance(solver, BorderedSolver):
+            return StructuredCovariance(solver.structured)
+        return Covariance(solver.inverse()) if len(solver.free) < _LAZY else _Inverse(solver)
 
     def around(self, middle: Symmetric, diagonal: np.ndarray) -> Covariance:
         """The sandwich V · (middle + diag(diagonal)) · V."""
@@ -85,6 +85,24 @@ class Covariance:
         columns, values = np.zeros(present.shape, dtype=np.intp), np.zeros(present.shape)
         columns[present], values[present] = place, rows.data
         return np.einsum("ij,ijk,ik->i", values, self.block(used)[columns[:, :, None], columns[:, None, :]], values)
+
+
+class _Inverse(Covariance):
+    """An inverse that is formed only when more than its diagonal is wanted."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    @cached_property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        return self._solver.inverse()
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal() if "matrix" in vars(self) else self._solver.inverse_diagonal()
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal
 
 
 class StructuredCovariance(Covariance):

@@ -3,12 +3,15 @@
 from functools import partial
 from typing import Any
 
+from tablecombine.ahead import read_ahead
 from tablecombine.errors import InputError
 from tablecombine.tables import limits
 from tablecombine.tables.columns import from_arrow, from_series
 from tablecombine.tables.grid import Grid, Row
 from tablecombine.tables.raw import consecutive
 from tablecombine.tables.words import as_text
+
+_READERS = 2  # threads that decode row groups ahead
 
 
 def read_frame(frame: Any, name: str) -> Grid:
@@ -36,17 +39,21 @@ def read_parquet(path: str) -> Grid:
         return InputError(f"{path}: this Parquet file cannot be read, and may be incomplete ({error}).")
 
     try:
-        schema, count = pq.read_schema(path), pq.read_metadata(path).num_rows
+        schema, metadata = pq.read_schema(path), pq.read_metadata(path)
     except (pa.ArrowException, OSError) as error:
         raise damaged(error) from None
+    count = metadata.num_rows
     names = [f.name for f in schema if not f.name.startswith("__index_level_") and not pa.types.is_nested(f.type)]
     _check_size(path, count, len(names))
 
     def load(name: str) -> Any:
+        def read(group: int) -> Any:
+            with pq.ParquetFile(path, metadata=metadata, read_dictionary=[name]) as file:
+                return file.read_row_group(group, [name], use_threads=False).column(0).chunks
+
         try:
-            with pq.ParquetFile(path, read_dictionary=[name]) as file:
-                for group in range(file.num_row_groups):
-                    yield from file.read_row_group(group, [name], use_threads=False).column(0).chunks
+            for chunks in read_ahead(read, range(metadata.num_row_groups), _READERS):
+                yield from chunks
         except (pa.ArrowException, OSError) as error:
             raise damaged(error) from None
 

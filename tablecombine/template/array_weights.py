@@ -14,7 +14,7 @@ from tablecombine.engine.factor import Factor
 from tablecombine.engine.product import Stored, margin
 from tablecombine.engine.raking import ratio
 from tablecombine.engine.rows import Rows
-from tablecombine.engine.slabs import Slab, Slabbed, Window, transposed
+from tablecombine.engine.slabs import Slab, Slabbed, Window
 from tablecombine.errors import InputError
 from tablecombine.tables.array_file import ArrayFile
 from tablecombine.tables.array_table import ArrayTable
@@ -126,4 +126,4 @@ def _arranged(values: np.ndarray, matches: list[Match]) -> Factor:
             padded = np.zeros((*values.shape[:i], length, *values.shape[i + 1 :]))
             padded.swapaxes(0, i)[present] = values.swapaxes(0, i)
             values = padded
-    return transposed(values, [axis for axis, _ in matches if axis is not None])
+    return Factor.of(values, [axis for axis, _ in matches if axis is not None])

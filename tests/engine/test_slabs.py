@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from tablecombine.engine import slabs
+from tablecombine.engine import factor
 from tablecombine.engine.axes import full_axis, ordered, partition, shape
 from tablecombine.engine.factor import Factor
 from tablecombine.engine.product import product
@@ -69,9 +69,9 @@ def test_margins_that_are_known_take_no_pass():
 
 @pytest.mark.parametrize("lengths", [(7, 5, 1, 3, 4), (2, 3, 4), (9, 2), (1,), ()])
 def test_tiles_give_the_plain_transpose(monkeypatch, lengths):
-    monkeypatch.setattr(slabs, "_TILE", 5)
+    monkeypatch.setattr(factor, "_TILE", 5)
     axes = [full_axis(f"d{i}", length) for i, length in enumerate(lengths)]
     values = np.random.default_rng(0).integers(0, 1000, lengths)
-    found, expected = slabs.transposed(values, axes), Factor.of(values, axes)
-    assert found.axes == expected.axes and found.values.dtype == float
-    assert np.array_equal(found.values, expected.values)
+    found = Factor.of(values, axes)
+    assert found.axes == ordered(axes) and found.values.dtype == float
+    assert np.array_equal(found.values, values.transpose(np.argsort(lengths).astype(int)).squeeze())
