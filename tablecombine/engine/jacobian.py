@@ -20,7 +20,7 @@ from tablecombine.engine.product import Margins
 from tablecombine.engine.rows import Rows
 from tablecombine.engine.symmetric import Symmetric, crossing, span
 
-_CHUNK = 4_000_000  # entries of a Jacobian that are made dense at once
+_CHUNK = 2_000_000  # entries of a Jacobian that are made dense at once
 _ALWAYS_DENSE = 200_000
 _BATCH = 100  # the fewest rows for which a dense product pays
 
@@ -122,20 +122,23 @@ class Jacobian:
         if self.mostly_full:
             for chunk in self.chunks():
                 rows = self.take(chunk).dense()
-                partner = reduce(add, (other.take(chunk).dense() for other in others))
-                partner += rows * (own[chunk, None] / 2)
+                partner = rows * (own[chunk, None] / 2)
+                for other in others:
+                    partner += other.take(chunk).dense()
                 out.add_crossed(rows, partner)
             return
-        self.add_gram(out, own)
 
-        def crossed(rows: np.ndarray | slice) -> Piece:
+        def crossed(rows: np.ndarray | slice) -> tuple[Piece, Piece]:
             down, left = _on_own_columns(self.take(rows).to_sparse())
             across, right = _on_own_columns(reduce(add, (other.take(rows).to_sparse() for other in others)))
-            return down, across, left.T @ right
+            return (down, across, left.T @ right), (down, down, left.T @ (left * own[rows, None]))
 
         widest = max(self.panels, key=lambda panel: (panel.expansion.keys > 1, len(panel.expansion.columns)))
-        for piece in threads.each(crossed, _alike(widest.key)):
-            out.add_block(*piece, mirrored=True)
+        batches = _alike(widest.key)
+        for wave in threads.pieces(len(batches), 4 * threads.count()):
+            for between, within in threads.each(crossed, batches[wave]):
+                out.add_block(*between, mirrored=True)
+                out.add_block(*within, mirrored=False)
 
 
 def _alike(key: np.ndarray) -> list[np.ndarray | slice]:

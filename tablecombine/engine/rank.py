@@ -30,6 +30,7 @@ TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
 _ENTRY = 1e-6  # an entry of a unit null vector below this is rounding error
 _SHIFT = 1e-11  # added to the scaled J'J so that it can be factored
 _DIRECT_WORK = 4e8  # rows · columns² up to which the Jacobian is factored whole
+_PROBES = 6  # random vectors of a subspace, whose image is under 1/100 of its norm with a chance of 10⁻¹²
 _TOO_ALIASED = "Drop the terms that no table is classified by, or that repeat other terms."
 
 
@@ -238,7 +239,10 @@ def _smallest_singular(
         width = min(columns, 4 * width)
     if not exact:
         values = inverse_squares**-0.5
-        if not clear.all():
+        if (unclear := int((~clear).sum())) > _PROBES:
+            probes = basis[:, ~clear] @ random.standard_normal((unclear, _PROBES))
+            values[~clear] = _restricted(jacobians, scale, probes)[0].max()
+        if unclear and (unclear <= _PROBES or values[~clear].max() >= TOLERANCE / 100):
             values[~clear], basis[:, ~clear] = _restricted(jacobians, scale, basis[:, ~clear])
         return (values, basis) if (values[~clear] < TOLERANCE / 10).all() else None
     values, basis = _restricted(jacobians, scale, basis)
