@@ -13,6 +13,7 @@ import tablecombine as tc
 from benchmarks.jobs import prepared
 from benchmarks.timing import best_of
 from tablecombine.design.formula import parse
+from tablecombine.engine import threads
 from tablecombine.model.matrices import Matrices
 from tablecombine.template.layout import lay_out
 
@@ -53,7 +54,9 @@ def _value_and_gradient(problem: Any, rng: np.random.Generator) -> Any:
 def gradient(size: int) -> dict:
     made, rng = prepared("county", size), np.random.default_rng(0)
     problem = made.analysis()._model().problem
-    return {"cells": made.n_cells, **best_of(lambda: _value_and_gradient(problem, rng), least=5, most=30, budget=2.0)}
+    with threads.alone(True):  # as in a fit
+        timed = best_of(lambda: _value_and_gradient(problem, rng), least=5, most=30, budget=2.0)
+    return {"cells": made.n_cells, **timed}
 
 
 def structured(size: int) -> list[dict]:
@@ -76,7 +79,7 @@ def structured(size: int) -> list[dict]:
         return fresh.ranks
 
     information, right = point().information(observed=False), rng.normal(size=problem.order)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, threads.alone(problem.dear):
         path = made.write(folder)
         kernels = {
             "reading Parquet": (lambda: read(tc.read_analysis(path)), {"bytes": frame}),

@@ -24,8 +24,6 @@ from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.placing import place
 
-MEASURES = ("count", "rate", "probability", "share")
-
 
 def checked_measure(layout: Layout, measure: str | None) -> str:
     """The measure asked for, if the sources give it a meaning."""

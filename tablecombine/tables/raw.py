@@ -99,9 +99,6 @@ class RawTable:
             return False
         return any(high - low != 1 for low, high in map(bands.band_limits, labels)) or self.layout.format != "plain"
 
-    def is_numeric(self, name: str) -> bool:
-        return self.looks_like_bands(name) is None
-
     def real_labels(self, name: str) -> list[str]:
         """A dimension's recoded labels, without totals, unknown levels and blanks."""
         header = self.header_of(name)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tablecombine import progress
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.array_file import is_hdf5
 from tablecombine.tables.array_table import RawArray, open_array
 from tablecombine.tables.levels import reconcile
@@ -119,6 +119,7 @@ class Request:
         tables: list[Any] = [tidy(raw, schema, planning) for raw in sources]
         tables += [raw.tidy(with_study) if isinstance(raw, RawArray) else tidy(raw, with_study) for raw in populations]
         tables += [tidy(raw, with_study) for raw in standard]
+        _require_columns(dimensions, [*tables, *lookup_tables], [*sources, *populations])
         read: Iterator[Any] = iter(reconcile([*tables, *lookup_tables], schema))
         return replace(
             self.settings,
@@ -160,6 +161,21 @@ class Request:
             bands = False not in looks and (True in looks or name in scored or name.casefold().startswith("age"))
             dimensions[name] = Declared(interval=bool(having) and bands and name != STUDY)
         return dimensions
+
+
+def _require_columns(dimensions: Mapping[str, Declared], tables: Sequence[Any], raws: Sequence[Any]) -> None:
+    """A dimension whose levels are not listed takes them from some table."""
+    for name, how in dimensions.items():
+        found = any(name in (*table.labels, *getattr(table, "where", ())) for table in tables)
+        if how.levels is None and name != STUDY and not found:
+            headers = [header for raw in raws for header in raw.names()]
+            alike = [header for header in headers if name.casefold() in header.casefold()]
+            raise InputError(
+                f"[dimensions] {name}: no table has this column, with levels other than totals "
+                f"({listing([raw.origin for raw in raws], 4)}). Name it with "
+                f'`columns = {{ {name} = "{alike[0] if alike else "…"}" }}`, or list the dimension\'s levels.'
+                + ("" if alike else suggest(name, headers))
+            )
 
 
 def _lookup_key(raw: RawTable, known: list[str], wanted: list[str], tables: list[RawTable]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from tablecombine.engine.axes import ordered, partition
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import InputError
 from tablecombine.tables.bands import band_label, band_limits
 from tablecombine.tables.table import LookupTable, Table
 from tablecombine.template.declared import STUDY, Declared
@@ -64,11 +64,7 @@ def _dimension(name: str, how: Declared, tables: list[Table], inputs: Inputs) ->
     extra: list[Table | LookupTable] = [*inputs.lookups, *([inputs.standard] if inputs.standard else [])]
     labels = list(dict.fromkeys(labels or _labels(name, extra, inputs)))
     if not labels:
-        columns = {column for table in tables for column in table.labels}
-        raise InputError(
-            f'[dimensions] {name}: no table has this column. Name it with `columns = {{ {name} = "…" }}`, or list '
-            f"the dimension's levels.{suggest(name, columns) if columns else ''}"
-        )
+        raise InputError(f"[dimensions] {name}: no row of any table has a level of it. List the dimension's levels.")
     if not how.interval:
         return Dimension(name, tuple(labels))
     return _intervals(name, how, labels, _labels(name, extra, inputs))
