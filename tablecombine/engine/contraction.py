@@ -27,6 +27,8 @@ def multiply(factors: Sequence[Factor]) -> Factor:
     """The product. Small factors are merged first, and the rest meet slab by slab, while each is in the cache."""
     axes = join(*(factor.axes for factor in factors))
     parts = sorted(factors, key=lambda factor: factor.values.size)
+    if size(axes) >= _THREADED and parts[-1].axes == axes:  # at the flat point this saves a copy of the population
+        parts = [part for part in parts[:-1] if part.values.flat[0] != 1 or (part.values != 1).any()] + parts[-1:]
     if size(axes) < _THREADED or len(parts) == 1:
         return reduce(mul, parts)
     while len(parts) > 2:
