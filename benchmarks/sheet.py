@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.peers import SAME_DEVIANCE
-from benchmarks.timing import ONCE, PROFILE, print_profile
+from benchmarks.timing import ONCE, PROFILE, again, print_profile
 
 ROOT = Path(__file__).resolve().parent.parent
 OURS = "tablecombine"
@@ -103,7 +103,7 @@ class Sheet:
 
         def measure() -> dict:
             runs: list[dict] = []
-            while len(runs) < self.size(most, 1) and (sum(run["seconds"] for run in runs) < 8):
+            while len(runs) < self.size(most, 1) and again([run["seconds"] for run in runs]):
                 output, usage = python(arguments, self.timeout)
                 runs.append(usage)
             if self.profile:

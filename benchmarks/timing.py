@@ -6,15 +6,20 @@ import os
 import pstats
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 PROFILE = "BENCHMARK_PROFILE"  # if this variable is set, `best_of` also profiles one run
 ONCE = "BENCHMARK_ONCE"  # if this one is, it runs the work no more often than it must
 
 
-def best_of(work: Callable[[], Any], least: int = 1, most: int = 5, budget: float = 5.0) -> dict:
-    """Run again while under `budget` seconds in all. Gives the times, and the fastest run's result if it is a dict.
+def again(times: Sequence[float], budget: float = 10.0) -> bool:
+    """Whether to run once more: under `budget` seconds in all, or after a first run of under a minute."""
+    return sum(times) < (60.0 if len(times) == 1 else budget)
+
+
+def best_of(work: Callable[[], Any], least: int = 1, most: int = 5, budget: float = 10.0) -> dict:
+    """Run while `again` says so. Gives the times, and the fastest run's result if it is a dict.
 
     A result's `compile_seconds` is left out of `seconds`, and `first_seconds` is the whole of the first run.
     """
@@ -22,7 +27,7 @@ def best_of(work: Callable[[], Any], least: int = 1, most: int = 5, budget: floa
     best = {"seconds": float("inf")}
     most = least if os.environ.get(ONCE) else most
     gc.collect()
-    while len(times) < least or (len(times) < most and sum(times) < budget):
+    while len(times) < least or (len(times) < most and again(times, budget)):
         began = time.perf_counter()
         result = work()
         times.append(time.perf_counter() - began)

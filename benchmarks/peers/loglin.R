@@ -4,7 +4,7 @@ numbers <- lapply(strsplit(args[-1], ","), as.integer)
 shape <- numbers[[2]]
 cells <- array(readBin(args[1], "double", prod(shape)), shape)
 times <- c()
-while (length(times) < 5 && sum(times) < 5) {
+while (length(times) < 5 && sum(times) < ifelse(length(times) == 1, 60, 10)) {
   times <- c(times, system.time(suppressWarnings(
     fitted <- loglin(cells, numbers[-(1:2)], fit = TRUE, eps = 0, iter = numbers[[1]], print = FALSE)$fit
   ))[["elapsed"]])

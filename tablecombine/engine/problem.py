@@ -84,7 +84,8 @@ class Problem:
     def dear(self) -> bool:
         """Whether the information costs enough more than the gradient to be worth reusing."""
         joint = [size(join(table.rows.axes, block.axes)) for table in self.tables for block in table.surface.blocks]
-        return self.order > 400 or sum(joint) > 50 * SMALL or len(joint) > 50
+        entries = self.order * sum(len(table.rows) for table in self.tables)
+        return self.order > 400 or max(sum(joint), entries) > 50 * SMALL or len(joint) > 50
 
     @cached_property
     def patience(self) -> float:
