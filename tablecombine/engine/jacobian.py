@@ -15,7 +15,7 @@ from tablecombine.engine import threads
 from tablecombine.engine.axes import join, size
 from tablecombine.engine.factor import Factor
 from tablecombine.engine.gram import WIDE, Piece, panel_product, rooted_rows
-from tablecombine.engine.panels import Block, Panel
+from tablecombine.engine.panels import Block, Expansion, Panel
 from tablecombine.engine.product import Margins
 from tablecombine.engine.rows import Rows
 from tablecombine.engine.symmetric import Symmetric, crossing, span
@@ -152,10 +152,8 @@ def _alike(key: np.ndarray) -> list[np.ndarray | slice]:
 
 def _on_own_columns(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The columns that a sparse matrix uses, and the dense matrix on them."""
-    used = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-    place = (np.cumsum(used) - 1)[matrix.indices]
-    compact = sparse.csr_array((matrix.data, place, matrix.indptr), shape=(matrix.shape[0], int(used.sum())))
-    return np.flatnonzero(used), compact.toarray()
+    rows = Expansion(matrix, 1)
+    return rows.columns, rows.compact.toarray()
 
 
 def _products(pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> list[tuple[Piece, bool]]:
@@ -223,6 +221,14 @@ def jacobians(slopes: Margins, tables: Sequence[Rows], blocks: Sequence[Block]) 
         else:
             results.append(on_grid if rows.cells is None else on_grid.take(rows.cells))
     return results
+
+
+def design_sums(
+    cells: Margins, weights: Sequence[Factor] | None, blocks: Sequence[Block], power: int = 1
+) -> np.ndarray:
+    """X'v, where v is the cell values times the sum of the weights, with X's entries raised to `power`."""
+    pairs = zip(blocks, cells.margins([block.axes for block in blocks], weights), strict=True)
+    return reduce(add, (m.values.ravel() @ (b.matrix if power == 1 else b.matrix.power(power)) for b, m in pairs))
 
 
 def add_cell_gram(out: Symmetric, cells: Margins, weights: Sequence[Factor] | None, blocks: Sequence[Block]) -> None:

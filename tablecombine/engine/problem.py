@@ -17,7 +17,7 @@ from tablecombine.engine import memory
 from tablecombine.engine.axes import join, refines, size
 from tablecombine.engine.bordered import new_matrix
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.jacobian import Jacobian, add_cell_gram, jacobians, local_columns
+from tablecombine.engine.jacobian import Jacobian, add_cell_gram, design_sums, jacobians, local_columns
 from tablecombine.engine.likelihoods import FixedTotals, Likelihood
 from tablecombine.engine.product import SMALL, Product, peak_size
 from tablecombine.engine.rows import Rows
@@ -207,10 +207,8 @@ class Point:
         """X' diag(m′) W' values, from one value for each row of each table, with X's entries raised to `power`."""
         total = np.zeros(self.problem.order)
         for cells, members, tables in self._groups():
-            blocks = cells.surface.blocks
             weights = [table.rows.spread(values[i]) for i, table in zip(members, tables, strict=True)]
-            for block, margin in zip(blocks, cells.slope.margins([b.axes for b in blocks], weights), strict=True):
-                total += margin.values.ravel() @ (block.matrix if power == 1 else block.matrix.power(power))
+            total += design_sums(cells.slope, weights, cells.surface.blocks, power)
         return total
 
     @cached_property

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from tablecombine.engine.factor import Factor
-from tablecombine.engine.jacobian import add_cell_gram
+from tablecombine.engine.jacobian import add_cell_gram, design_sums
 from tablecombine.engine.likelihoods import Independent
 from tablecombine.engine.problem import Observations, Point, Problem
 from tablecombine.engine.product import Margins, Product
@@ -43,9 +43,8 @@ class SufficientProblem(Problem):
         """X'y."""
         total = np.zeros(self.order)
         for table in self.tables:
-            blocks, counts = table.surface.blocks, Product([table.rows.spread(table.likelihood.count)])
-            for block, margin in zip(blocks, counts.margins([block.axes for block in blocks]), strict=True):
-                total += table.weight * (margin.values.ravel() @ block.matrix)
+            counts = Product([table.rows.spread(table.likelihood.count)])
+            total += table.weight * design_sums(counts, None, table.surface.blocks)
         return total
 
     @cached_property

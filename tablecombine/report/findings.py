@@ -13,7 +13,7 @@ from tablecombine.errors import listing
 from tablecombine.model.cautions import chi_square_tail
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
 from tablecombine.report.contents import Contents
-from tablecombine.report.text import fixed, number, p_value
+from tablecombine.report.text import fixed, number, p_phrase
 from tablecombine.tables.bands import band_limits
 
 _SIGNIFICANT = 0.01  # as for the warning about lack of fit
@@ -34,10 +34,6 @@ def findings(contents: Contents) -> list[str]:
         return [*found, "The fit did not converge, so there are no estimates."]
     found += [_determined(contents), _goodness(contents), *_agreement(contents)]
     return [*found, *list(_effects(contents))[:_MOST_EFFECTS], *_life(contents), *_masked(contents)]
-
-
-def _p(value: float) -> str:
-    return f"p = {p_value(value)}".replace("= <", "< ")
 
 
 def _tables(contents: Contents) -> str:
@@ -78,7 +74,7 @@ def _goodness(contents: Contents) -> str:
     if any(caution.code == "lack-of-fit" for caution in fit.warnings):
         narrow = "" if math.isfinite(fit._found.dispersion_df) else " So the limits on this page are too narrow."
         return f"The counts depart from the model by more than chance allows: {figures}.{narrow}"
-    return f"There is no clear sign of lack of fit: {figures} ({_p(chi_square_tail(statistic, df))})."
+    return f"There is no clear sign of lack of fit: {figures} ({p_phrase(chi_square_tail(statistic, df))})."
 
 
 def _agreement(contents: Contents) -> Iterator[str]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tablecombine.report.text import Text, fixed, number, p_value, paragraph, table
+from tablecombine.report.text import Text, fixed, number, p_phrase, p_value, paragraph, table
 
 if TYPE_CHECKING:
     from tablecombine.model.comparison import HypothesisTest
@@ -52,18 +52,13 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:].rstrip('.')}."
 
 
-def _p(value: float | None) -> str:
-    text = p_value(value)
-    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
-
-
 def describe_test(test: HypothesisTest) -> str:
     lines = [paragraph(f"{_METHODS[test.method]} test of {test.hypothesis}")]
     df = number(test.df if test.df_adjusted is None else test.df_adjusted, 4)
     if test.f is not None:
-        lines.append(f"F = {fixed(test.f, 3)} on {df} and {number(test.df_denominator, 4)} df, {_p(test.p)}")
+        lines.append(f"F = {fixed(test.f, 3)} on {df} and {number(test.df_denominator, 4)} df, {p_phrase(test.p)}")
     elif test.chi2 is not None:
-        lines.append(f"χ² = {fixed(test.chi2, 3)} on {test.df:,} df, {_p(test.p)}")
+        lines.append(f"χ² = {fixed(test.chi2, 3)} on {test.df:,} df, {p_phrase(test.p)}")
     else:
         lines.append("No result.")
     if test.design_effect is not None:

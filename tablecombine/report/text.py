@@ -34,6 +34,11 @@ def p_value(value: float | None) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
+def p_phrase(value: float | None) -> str:
+    """For a sentence: `p = 0.0312` or `p < 0.0001`."""
+    return f"p = {p_value(value)}".replace("= <", "< ")
+
+
 def printable(text: object) -> str:
     """A user's label, without characters that would move a terminal's cursor."""
     return "".join(c if c.isprintable() else " " for c in str(text))
