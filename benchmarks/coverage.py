@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 from scipy.special import pdtr
 
 import tablecombine as tc
-from tablecombine.model.prediction import quantile
+from tablecombine.inference.prediction import quantile
 
 RUNS, QUICK_RUNS = 1_000, 2
 SEED = 1

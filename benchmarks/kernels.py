@@ -12,8 +12,8 @@ import numpy as np
 import tablecombine as tc
 from benchmarks.jobs import prepared
 from benchmarks.timing import best_of
-from tablecombine.design.formula import parse
-from tablecombine.engine import threads
+from tablecombine.design.formula.formula import parse
+from tablecombine.engine.arrays import threads
 from tablecombine.model.matrices import Matrices
 from tablecombine.template.layout import lay_out
 
@@ -79,7 +79,7 @@ def structured(size: int) -> list[dict]:
         return fresh.ranks
 
     information, right = point().information(observed=False), rng.normal(size=problem.order)
-    with tempfile.TemporaryDirectory() as folder, threads.alone(problem.dear):
+    with tempfile.TemporaryDirectory() as folder, threads.alone(problem.expensive):
         path = made.write(folder)
         kernels = {
             "reading Parquet": (lambda: read(tc.read_analysis(path)), {"bytes": frame}),

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from tablecombine.engine.product import margin
-from tablecombine.model.check import Check
+from tablecombine.engine.arrays.product import margin
+from tablecombine.estimability.check import Check
+from tablecombine.estimability.remedies import Mend, extended_weights
 from tablecombine.model.margins import Grid
-from tablecombine.model.mending import Mend, extended_weights
 from tablecombine.model.model import ESTIMABLE, Model
-from tablecombine.tables.table import Labels, Table
+from tablecombine.tables.core.table import Labels, Table
 from tablecombine.template.inputs import SourceInput
 from tablecombine.template.layout import lay_out
 

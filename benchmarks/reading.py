@@ -41,9 +41,9 @@ def read(path: str) -> dict:
     import pandas  # noqa: F401  (Arrow imports it on first use)
     import pyarrow.parquet  # noqa: F401
 
+    from tablecombine.tables.core.spec import Source
+    from tablecombine.tables.core.table import Field
     from tablecombine.tables.read import open_table, tidy
-    from tablecombine.tables.spec import Source
-    from tablecombine.tables.table import Field
 
     schema = {"county": Field(), "sex": Field(), "age": Field(interval=True), "year": Field(interval=True)}
     start = time.perf_counter()

@@ -25,9 +25,9 @@ import numpy as np
 
 import tablecombine as tc
 from benchmarks.scale_slabs import passes, write
-from tablecombine.engine.cluster import Cluster
-from tablecombine.model.distributing import on_cluster
-from tablecombine.tables import array_file
+from tablecombine.engine.arrays.dask_slabs import Cluster
+from tablecombine.model.on_cluster import on_cluster
+from tablecombine.tables.files import hdf5_array as array_file
 
 _LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -85,7 +85,7 @@ def passes(fit: Any) -> int:
 
 def measure(folder: Path) -> dict:
     import tablecombine as tc
-    from tablecombine.tables import array_file
+    from tablecombine.tables.files import hdf5_array as array_file
 
     array_file.LOADED_CELLS = 0  # so that the quick size takes the same path
     start = time.perf_counter()

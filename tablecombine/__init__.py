@@ -9,25 +9,25 @@ from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.version import __version__
 
 if TYPE_CHECKING:
-    from tablecombine.io.examples import example
-    from tablecombine.io.reading import read_analysis
-    from tablecombine.io.store import load
-    from tablecombine.model.analysis import Analysis
-    from tablecombine.model.anova import compare
-    from tablecombine.model.fit import Fit
-    from tablecombine.tables.spec import Lookup, Population, Source, Standard
+    from tablecombine.api.analysis import Analysis
+    from tablecombine.api.examples import example
+    from tablecombine.api.fit import Fit
+    from tablecombine.api.reading import read_analysis
+    from tablecombine.inference.anova import compare
+    from tablecombine.store.store import load
+    from tablecombine.tables.core.spec import Lookup, Population, Source, Standard
 
 _HOMES = {
-    "Analysis": "model.analysis",
-    "Fit": "model.fit",
-    "Lookup": "tables.spec",
-    "Population": "tables.spec",
-    "Source": "tables.spec",
-    "Standard": "tables.spec",
-    "compare": "model.anova",
-    "example": "io.examples",
-    "load": "io.store",
-    "read_analysis": "io.reading",
+    "Analysis": "api.analysis",
+    "Fit": "api.fit",
+    "Lookup": "tables.core.spec",
+    "Population": "tables.core.spec",
+    "Source": "tables.core.spec",
+    "Standard": "tables.core.spec",
+    "compare": "inference.anova",
+    "example": "api.examples",
+    "load": "store.store",
+    "read_analysis": "api.reading",
 }
 __all__ = [
     "Analysis",

@@ -9,8 +9,12 @@ import pytest  # noqa: E402
 def large_paths(monkeypatch):
     """Send small analyses down the code that large ones take."""
     from tablecombine.design import blocks
-    from tablecombine.engine import contraction, factor, gram, jacobian, likelihoods, panels, product, rank, sufficient
-    from tablecombine.model import covariance
+    from tablecombine.engine.arrays import contraction, factor, product
+    from tablecombine.engine.families import independent as likelihoods
+    from tablecombine.engine.linalg import covariance, gram, jacobian
+    from tablecombine.engine.linalg import jacobian_blocks as panels
+    from tablecombine.engine.objective import sufficient
+    from tablecombine.engine.solve import rank
 
     def forget_plans():
         product._plan.cache_clear()

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pandas as pd
+from explicit import Explicit
 
 import tablecombine as tc
-from tablecombine.engine.reference import Explicit
 
 KINDS = ("counts", "totals", "exposure", "population", "trials", "hazards", "counts and totals")
 TERMS = (

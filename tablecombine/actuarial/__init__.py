@@ -5,19 +5,19 @@ from typing import Any
 
 # Each public name and its module, which is imported on first use. No name may also be a module's.
 _MODULES = {
-    "variance_factor": "heterogeneity",
-    "pool_variance_factors": "heterogeneity",
-    "rate_limits": "heterogeneity",
-    "uniformity_tests": "uniformity",
-    "two_way_analysis": "uniformity",
-    "Duplicates": "duplicates",
-    "variance_from_claims": "duplicates_sums",
-    "variance_by_sums_assured": "duplicates_sums",
-    "fit_pareto": "duplicates_pareto",
-    "frequency_test": "duplicates_pareto",
+    "variance_factor": "heterogeneity.variance_factor",
+    "pool_variance_factors": "heterogeneity.variance_factor",
+    "rate_limits": "heterogeneity.variance_factor",
+    "uniformity_tests": "heterogeneity.uniformity",
+    "two_way_analysis": "heterogeneity.uniformity",
+    "Duplicates": "duplicates.schemes",
+    "variance_from_claims": "duplicates.sums",
+    "variance_by_sums_assured": "duplicates.sums",
+    "fit_pareto": "duplicates.pareto",
+    "frequency_test": "duplicates.pareto",
     "mixed_cohort": "cohorts",
     "multiplicative_rates": "multiplicative",
-    "lapse_model": "lapses",
+    "lapse_model": "lapses.models",
 }
 
 __all__ = sorted(_MODULES)

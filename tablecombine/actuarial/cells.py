@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from tablecombine.api.analysis import Analysis
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.model.analysis import Analysis
+from tablecombine.tables.core.spec import Source
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Source
-from tablecombine.tables.table import Field
 from tablecombine.template.declared import STUDY
 
 Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]

@@ -17,13 +17,13 @@ import pandas as pd
 from scipy.special import chdtrc, expit, ndtr, xlogy
 
 from tablecombine.actuarial.cells import Cells, Data, read_cells
-from tablecombine.actuarial.summaries import joined, shown
-from tablecombine.design.tokens import quoted
+from tablecombine.api.analysis import Analysis
+from tablecombine.api.fit import Fit
+from tablecombine.design.formula.tokens import quoted
+from tablecombine.display.document import joined, shown
 from tablecombine.errors import ConvergenceError, InputError, listing, suggest
-from tablecombine.model.analysis import Analysis
-from tablecombine.model.fit import Fit
-from tablecombine.model.prediction import quantile
-from tablecombine.tables.spec import Source
+from tablecombine.inference.prediction import quantile
+from tablecombine.tables.core.spec import Source
 from tablecombine.template.declared import as_labels, is_number
 
 Effects: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series  # in the order of the levels, or by name

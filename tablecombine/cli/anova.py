@@ -26,10 +26,10 @@ def _is_fit(name: str) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.store import load
-    from tablecombine.model.anova import compare
-    from tablecombine.report.hypotheses import describe_anova
-    from tablecombine.report.record import to_json
+    from tablecombine.inference.anova import compare
+    from tablecombine.inference.document import describe_anova
+    from tablecombine.report.fit_record import to_json
+    from tablecombine.store.store import load
 
     saved = [name for name in args.files if _is_fit(name)]
     if saved and len(saved) < len(args.files):

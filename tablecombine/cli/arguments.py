@@ -9,12 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError
-from tablecombine.report.text import paragraph
 
 if TYPE_CHECKING:
-    from tablecombine.model.analysis import Analysis
-    from tablecombine.model.cautions import Caution
+    from tablecombine.api.analysis import Analysis
+    from tablecombine.fitting.warnings import Caution
 
 
 def add_analysis(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def _dispersion(text: str) -> float | str:
 
 def analysis_from(args: argparse.Namespace) -> Analysis:
     """The analysis that `add_analysis` describes. Pass `args.formula` on to its methods."""
-    from tablecombine.io.reading import read_analysis
+    from tablecombine.api.reading import read_analysis
 
     if not any(name.lower().endswith(".toml") for name in args.files):
         return _from_tables(args)
@@ -57,10 +57,10 @@ def analysis_from(args: argparse.Namespace) -> Analysis:
 
 
 def _from_tables(args: argparse.Namespace) -> Analysis:
-    from tablecombine.design.formula import parse
-    from tablecombine.model.analysis import Analysis
+    from tablecombine.api.analysis import Analysis
+    from tablecombine.design.formula.formula import parse
+    from tablecombine.tables.core.spec import Population, Source
     from tablecombine.tables.read import open_table
-    from tablecombine.tables.spec import Population, Source
 
     if args.formula is None:
         raise InputError('Tables given directly need a formula, such as --formula "deaths ~ sex + poly(age, 3)".')

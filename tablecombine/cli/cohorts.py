@@ -11,11 +11,11 @@ from tablecombine.actuarial.cohorts import Force
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.errors import InputError, suggest
 from tablecombine.papers.drawing import new_figure, save
-from tablecombine.report.record import to_json
-from tablecombine.tables.bands import band_limits
+from tablecombine.report.fit_record import to_json
+from tablecombine.tables.core.bands import band_limits
+from tablecombine.tables.core.spec import Standard
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Standard
-from tablecombine.tables.table import Field
 
 _LAWS: dict[str, Callable[[float, float, float], float]] = {
     "linear": lambda a, b, t: a + b * t,

@@ -11,7 +11,7 @@ from tablecombine.cli.arguments import add_output, require_other_file
 from tablecombine.errors import InputError
 
 if TYPE_CHECKING:
-    from tablecombine.model.fit import Fit
+    from tablecombine.api.fit import Fit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,9 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.frames import write_frame
-    from tablecombine.io.store import load
-    from tablecombine.report.record import to_json
+    from tablecombine.report.fit_record import to_json
+    from tablecombine.store.store import load
+    from tablecombine.store.write_frame import write_frame
 
     others = args.sources or args.leave_one_out or args.maxima or args.mix is not None or args.profile is not None
     if not args.residuals and (args.output is not None or args.mask_below is not None):
@@ -68,7 +68,7 @@ def _results(
     fit: Fit, args: argparse.Namespace, stated: dict[str, dict[str, float]]
 ) -> Iterator[tuple[str, Any, list[str]]]:
     """Each result's JSON key, value and text."""
-    from tablecombine.report import diagnostics
+    from tablecombine.diagnostics import document as diagnostics
 
     if args.sources:
         yield "sources", (frame := fit.disagreement()), diagnostics.sources_text(frame)

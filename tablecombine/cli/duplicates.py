@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.actuarial.summaries import shown
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.display.document import shown
 from tablecombine.errors import InputError, listing
-from tablecombine.io.atomic import replacing
-from tablecombine.report.record import to_json
-from tablecombine.tables.bands import is_band
-from tablecombine.tables.numbers import is_number
-from tablecombine.tables.raw import RawTable
+from tablecombine.report.fit_record import to_json
+from tablecombine.store.atomic import replacing
+from tablecombine.tables.core.bands import is_band
+from tablecombine.tables.core.numbers import is_number
+from tablecombine.tables.core.raw import RawTable
+from tablecombine.tables.core.spec import Population
+from tablecombine.tables.core.words import is_subtotal, is_total
 from tablecombine.tables.read import open_table
-from tablecombine.tables.spec import Population
-from tablecombine.tables.values import read_values
-from tablecombine.tables.words import is_subtotal, is_total
+from tablecombine.tables.shape.values import read_values
 
 Report = tuple[dict[str, Any], list[str]]  # for JSON, and as paragraphs
 

@@ -3,7 +3,7 @@
 import argparse
 import shlex
 
-from tablecombine.io.examples import example_names, write_example
+from tablecombine.api.examples import example_names, write_example
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ import warnings
 from pathlib import Path
 
 from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file, warn
+from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError
-from tablecombine.report.text import paragraph
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output and fit.converged:
         fit.save(args.output)
     if args.json:
-        from tablecombine.report.record import to_json
+        from tablecombine.report.fit_record import to_json
 
         print(to_json(fit.to_dict()))
     else:

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.actuarial.summaries import shown
 from tablecombine.cli.arguments import add_where, where_from
+from tablecombine.display.document import shown
+from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError, suggest
-from tablecombine.report.record import to_json
-from tablecombine.report.text import paragraph
-from tablecombine.tables.bands import band_limits
+from tablecombine.report.fit_record import to_json
+from tablecombine.tables.core.bands import band_limits
+from tablecombine.tables.core.spec import Source
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Source
-from tablecombine.tables.table import Field
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

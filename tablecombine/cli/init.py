@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import tablecombine
+from tablecombine.api.draft import draft_analysis
 from tablecombine.errors import InputError
-from tablecombine.io.atomic import replacing
-from tablecombine.io.init import draft_analysis
+from tablecombine.store.atomic import replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,9 +6,9 @@ from tablecombine import actuarial
 from tablecombine.cli.arguments import add_where, require_other_file, where_from
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.errors import InputError
-from tablecombine.io.frames import write_frame
 from tablecombine.papers.drawing import checked_path, new_figure, save
-from tablecombine.report.record import to_json
+from tablecombine.report.fit_record import to_json
+from tablecombine.store.write_frame import write_frame
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ import sys
 from typing import Any
 
 from tablecombine.cli.arguments import add_output, add_where, require_other_file, where_from
+from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError
-from tablecombine.report.text import paragraph
 
 _FOR_SURVIVAL = ("method", "probabilities", "infant_ax")
 
@@ -42,8 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.frames import write_frame
-    from tablecombine.io.store import load
+    from tablecombine.store.store import load
+    from tablecombine.store.write_frame import write_frame
 
     require_other_file(args.output, [args.fit, args.standard])
     options = {name: getattr(args, name) for name in ("level", "death", "age_dimension", "mask_below")}

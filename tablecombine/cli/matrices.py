@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from pathlib import Path
 
-    from tablecombine.io.matrix_market import write_matrices
+    from tablecombine.store.matrix_market import write_matrices
 
     analysis = analysis_from(args)
     for name in ("cells", "rows", "totals", "columns") if Path(args.output).is_dir() else ():

@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.frames import write_frame
-    from tablecombine.io.store import load
+    from tablecombine.store.store import load
+    from tablecombine.store.write_frame import write_frame
 
     require_other_file(args.output, [args.fit])
     options = {"level": args.level, "measure": args.measure, "mask_below": args.mask_below}

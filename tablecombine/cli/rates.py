@@ -3,12 +3,12 @@
 import argparse
 
 from tablecombine import actuarial
-from tablecombine.actuarial.summaries import shown
 from tablecombine.cli.arguments import add_where, require_other_file, where_from
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.display.document import shown
 from tablecombine.errors import InputError
-from tablecombine.io.frames import write_frame
-from tablecombine.report.record import to_json
+from tablecombine.report.fit_record import to_json
+from tablecombine.store.write_frame import write_frame
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

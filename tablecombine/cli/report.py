@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.store import load
+    from tablecombine.store.store import load
 
     require_other_file(args.output, [args.fit])
     options = {name: getattr(args, name) for name in ("title", "mask_below", "by", "probabilities", "death")}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tablecombine import papers
 from tablecombine.errors import InputError
-from tablecombine.report.record import to_json
+from tablecombine.report.fit_record import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from tablecombine.cli.arguments import add_where, warn, where_from
 from tablecombine.errors import InputError
 
 if TYPE_CHECKING:
-    from tablecombine.model.fit import Fit
+    from tablecombine.api.fit import Fit
 
 # The options that each task takes.
 _OPTIONS = {
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.io.store import load
+    from tablecombine.store.store import load
 
     task = next((name for name in ("contrast", "constrain", "ratio") if getattr(args, name)), "test")
     given = {name: getattr(args, name) for names in _OPTIONS.values() for name in sorted(names)}
@@ -57,8 +57,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(fit: Fit, task: str, args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from tablecombine.report.hypotheses import describe_estimates
-    from tablecombine.report.record import to_json
+    from tablecombine.inference.document import describe_estimates
+    from tablecombine.report.fit_record import to_json
 
     if task == "test":
         test = fit.test(args.hypotheses, **options)

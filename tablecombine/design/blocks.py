@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tablecombine.design.coding import build_terms
-from tablecombine.design.formula import Formula, fault
-from tablecombine.design.terms import Part, Term, Variable
-from tablecombine.engine import memory
-from tablecombine.engine.axes import Axes, cell_map, join, ordered, partition, refines, size
-from tablecombine.engine.panels import Block
+from tablecombine.design.formula.formula import Formula, fault
+from tablecombine.design.terms.base import Part, Term, Variable
+from tablecombine.design.terms.coding import build_terms
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import Axes, cell_map, join, ordered, partition, refines, size
+from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.template.template import Template
 
 _ONE_BLOCK = 50_000  # cells up to which one block for all terms is the cheapest

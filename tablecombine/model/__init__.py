@@ -1,1 +1,1 @@
-"""Analysis and Fit: covariance, estimability, prediction, tests and selection."""
+"""A formula on a set of tables."""

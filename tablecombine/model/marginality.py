@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from tablecombine.design.factors import Factor, FormulaTerm
-from tablecombine.design.terms import Variable
+from tablecombine.design.formula.syntax import FormulaFactor, FormulaTerm
+from tablecombine.design.terms.base import Variable
 
 
-def _within(inner: Factor, outer: Factor) -> bool:
+def _within(inner: FormulaFactor, outer: FormulaFactor) -> bool:
     """Whether the columns of one factor are within the span of another."""
     if inner.variable != outer.variable:
         return False
@@ -22,7 +22,7 @@ def _within(inner: Factor, outer: Factor) -> bool:
     return inner == outer or straight or (inner.kind, outer.kind) == ("contrast", "name")
 
 
-def _below(inner: Factor, outer: Factor) -> bool:
+def _below(inner: FormulaFactor, outer: FormulaFactor) -> bool:
     """Whether a factor is another one, or a simpler form of it."""
     if inner.variable != outer.variable:
         return False
@@ -31,7 +31,7 @@ def _below(inner: Factor, outer: Factor) -> bool:
     return _within(inner, outer)
 
 
-def _overlaps(inner: Factor, outer: Factor) -> bool:
+def _overlaps(inner: FormulaFactor, outer: FormulaFactor) -> bool:
     """Whether a factor holds some of what an interaction with `outer` needs as its margin."""
     if inner.variable != outer.variable:
         return False
@@ -80,7 +80,7 @@ def split(term: FormulaTerm, variables: Mapping[str, Variable]) -> list[FormulaT
     return [FormulaTerm(factors) for factors in itertools.product(*pieces)]
 
 
-def _split_factor(factor: Factor, variable: Variable) -> list[Factor]:
+def _split_factor(factor: FormulaFactor, variable: Variable) -> list[FormulaFactor]:
     if factor.kind == "poly":
         return [replace(factor, degrees=(degree,)) for degree in factor.degrees]
     count, rows = len(variable.levels), list(variable.contrasts.values())

@@ -10,16 +10,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine import memory
-from tablecombine.engine.axes import join, size
-from tablecombine.engine.jacobian import Jacobian, jacobians
-from tablecombine.engine.panels import Panel
-from tablecombine.engine.product import margin
-from tablecombine.engine.rows import Rows
-from tablecombine.engine.surface import Surface
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import join, size
+from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
+from tablecombine.engine.linalg.jacobian_blocks import Panel
+from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.errors import InputError, suggest
 from tablecombine.model.model import Model
-from tablecombine.tables.table import Labels
+from tablecombine.tables.core.table import Labels
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.placing import place

@@ -14,18 +14,18 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine.design.blocks import variables
-from tablecombine.design.contrasts import full_contrasts
-from tablecombine.engine import memory
-from tablecombine.engine.axes import ordered, size
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.likelihoods import FixedTotals
-from tablecombine.engine.product import margin
+from tablecombine.design.terms.contrasts import full_contrasts
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import ordered, size
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.errors import InputError
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY
 
 if TYPE_CHECKING:
-    from tablecombine.model.analysis import Analysis
+    from tablecombine.api.analysis import Analysis
 
 _ADVICE = "`fit` does not need the explicit matrices. For them, use coarser bands or fewer dimensions."
 
@@ -88,9 +88,9 @@ class Matrices:
         The rows left out are the model's constraints, taken to be orthogonal to X. A column that is a combination of
         earlier ones has an empty row.
         """
-        from tablecombine.engine.jacobian import Jacobian
-        from tablecombine.engine.panels import Panel
-        from tablecombine.engine.rank import null_space
+        from tablecombine.engine.linalg.jacobian import Jacobian
+        from tablecombine.engine.linalg.jacobian_blocks import Panel
+        from tablecombine.engine.solve.rank import null_space
 
         cells, order = self.X.shape
         memory.require(5.0 * cells * order, f"X⁻¹, of {order:,} × {cells:,} entries,", _ADVICE)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from tablecombine.design.blocks import Design, build_design, variables
-from tablecombine.design.formula import Formula
-from tablecombine.engine.axes import join, on
-from tablecombine.engine.jacobian import Jacobian
-from tablecombine.engine.problem import LogJacobians, Observations, Point, Problem
-from tablecombine.engine.product import Weights
-from tablecombine.engine.rank import NullSpace, Ranks, ranks
-from tablecombine.engine.sufficient import SufficientProblem
-from tablecombine.engine.surface import Surface
+from tablecombine.design.formula.formula import Formula
+from tablecombine.engine.arrays.axes import join, on
+from tablecombine.engine.arrays.product import Weights
+from tablecombine.engine.linalg.jacobian import Jacobian
+from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.objective.problem import LogJacobians, Observations, Point, Problem
+from tablecombine.engine.objective.sufficient import SufficientProblem
+from tablecombine.engine.solve.rank import NullSpace, Ranks, ranks
 from tablecombine.errors import InputError
 from tablecombine.model.priors import prior_arrays, prior_columns
 from tablecombine.template.declared import STUDY

@@ -8,14 +8,14 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.axes import Axes, Axis
-from tablecombine.engine.jacobian import add_cell_gram
-from tablecombine.engine.newton import damped
-from tablecombine.engine.panels import Block
-from tablecombine.engine.problem import Problem
-from tablecombine.engine.product import product
-from tablecombine.engine.surface import Surface
-from tablecombine.engine.symmetric import Symmetric
+from tablecombine.engine.arrays.axes import Axes, Axis
+from tablecombine.engine.arrays.product import product
+from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.jacobian import add_cell_gram
+from tablecombine.engine.linalg.jacobian_blocks import Block
+from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.objective.problem import Problem
+from tablecombine.engine.solve.newton import damped
 from tablecombine.model.model import Model
 
 _OUTSIDE = 1e-12  # the share of a column's sum of squares that may lie outside a span

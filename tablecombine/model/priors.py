@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tablecombine.design.blocks import Design
-from tablecombine.design.formula import parse
+from tablecombine.design.formula.formula import parse
 from tablecombine.errors import InputError, suggest
 from tablecombine.template.declared import is_number
 

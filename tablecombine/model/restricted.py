@@ -14,9 +14,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from tablecombine.design.blocks import Design
-from tablecombine.engine.panels import Block
-from tablecombine.engine.rank import column_ranges
-from tablecombine.engine.surface import Surface
+from tablecombine.engine.linalg.jacobian_blocks import Block
+from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError
 from tablecombine.model.model import Model
 

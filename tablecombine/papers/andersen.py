@@ -8,7 +8,7 @@ import pandas as pd
 import tablecombine as tc
 from tablecombine import actuarial
 from tablecombine.bundled import datasets_folder
-from tablecombine.papers.figures import Figure, Reproduction, compare, inform, misprint
+from tablecombine.papers.printed_values import Figure, Reproduction, compare, inform, misprint
 
 _CITIES = {"Fredericia": "0.315", "Horsens": "0.227", "Kolding": "0.218", "Vejle": "0.240"}
 _AGES = {  # the row effect, then Table 3's expected numbers

@@ -6,7 +6,7 @@ import pandas as pd
 
 from tablecombine import actuarial
 from tablecombine.bundled import datasets_folder
-from tablecombine.papers.figures import Figure, Reproduction, compare, inform, misprint
+from tablecombine.papers.printed_values import Figure, Reproduction, compare, inform, misprint
 
 _TERMS = ("1.2", "0.0", "5.6", "1.7", "2.3", "0.1", "0.7", "0.2", "3.0")
 _RECOMPUTED = {"3": "5.45", "4": "1.56", "5": "2.66", "8": "0.30"}

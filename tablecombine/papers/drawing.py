@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tablecombine.errors import InputError
-from tablecombine.io.atomic import replacing
+from tablecombine.store.atomic import replacing
 
 
 def new_figure(width: float = 7.0, height: float = 4.6) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 
 import tablecombine as tc
 from tablecombine.papers.drawing import new_figure, save
-from tablecombine.papers.figures import Figure, Reproduction, compare, inform
+from tablecombine.papers.printed_values import Figure, Reproduction, compare, inform
 
 FORMULAS = {
     4: "0 + status + status:(alcohol + smoking + sex + poly(age, [1, 2, 3, 5]) + alcohol:poly(age, 1))",

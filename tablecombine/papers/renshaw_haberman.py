@@ -9,7 +9,7 @@ import numpy as np
 from tablecombine import actuarial
 from tablecombine.bundled import datasets_folder
 from tablecombine.papers.drawing import new_figure, save
-from tablecombine.papers.figures import Figure, Reproduction, compare, inform, misprint, unexplained
+from tablecombine.papers.printed_values import Figure, Reproduction, compare, inform, misprint, unexplained
 
 # For each branch of a lattice: its printed df, then the printed 5% and 1% points of F on that and infinite df.
 _FIGURE_3 = {"age": ["2"], "duration": ["2"], "office": ["6"], "type": ["4"]}

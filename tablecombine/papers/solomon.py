@@ -7,7 +7,7 @@ import pandas as pd
 
 from tablecombine import actuarial
 from tablecombine.bundled import datasets_folder
-from tablecombine.papers.figures import Figure, Reproduction, compare, inform, misprint, unexplained
+from tablecombine.papers.printed_values import Figure, Reproduction, compare, inform, misprint, unexplained
 
 _ROUNDED = "The paper works from rounded intermediate figures."
 _LIMITS = {  # Table 7: the rate in units of 0.00001, and its limits in units of 0.0001

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.errors import InputError
-from tablecombine.model.check import Check, check_model
-from tablecombine.model.prediction import names, quantile
-from tablecombine.report import masking
-from tablecombine.report.observed import Comparison
+from tablecombine.estimability.check import Check, check_model
+from tablecombine.inference.prediction import names, quantile
+from tablecombine.report.plots import masking
+from tablecombine.report.plots.observed_fitted import ObservedFitted
 
 if TYPE_CHECKING:
-    from tablecombine.model.fit import Fit
+    from tablecombine.api.fit import Fit
 
 _MOST_TESTED = 600  # coefficients; the tests of disagreement cost the cube of their number
 
@@ -51,9 +51,9 @@ class Contents:
         return frame.assign(in_order=frame["term"].isin(ordered))[~frame["term"].isin(self.withheld)]
 
     @cached_property
-    def comparisons(self) -> list[Comparison]:
+    def comparisons(self) -> list[ObservedFitted]:
         """One for each source that has rows."""
-        return [Comparison(self.fit, i, self.below) for i, s in enumerate(self.layout.sources) if len(s.rows)]
+        return [ObservedFitted(self.fit, i, self.below) for i, s in enumerate(self.layout.sources) if len(s.rows)]
 
     @cached_property
     def disagreement(self) -> pd.DataFrame | str:

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from tablecombine.display.text import fixed, number, p_phrase
 from tablecombine.errors import listing
-from tablecombine.model.cautions import chi_square_tail
+from tablecombine.fitting.warnings import chi_square_tail
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
 from tablecombine.report.contents import Contents
-from tablecombine.report.text import fixed, number, p_phrase
-from tablecombine.tables.bands import band_limits
+from tablecombine.tables.core.bands import band_limits
 
 _SIGNIFICANT = 0.01  # as for the warning about lack of fit
 _LARGE_PERCENT = 1.0

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 
+from tablecombine.api.analysis import Analysis
+from tablecombine.api.fit import Fit
+from tablecombine.display.html import Html, bullets, facts, folded, styles, table, tag
 from tablecombine.errors import listing
-from tablecombine.model.analysis import Analysis
-from tablecombine.model.check import Check
-from tablecombine.model.fit import Fit
+from tablecombine.estimability.check import Check
 from tablecombine.report import tables
-from tablecombine.report.markup import Html, bullets, facts, folded, styles, table, tag
 
 _MOST_COEFFICIENTS = 300
 _NO_MATHJAX = "tex2jax_ignore mathjax_ignore"  # or a notebook would typeset a label such as $x$

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tablecombine import progress
+from tablecombine.display.html import Html, joined, styles, tag
 from tablecombine.errors import InputError
-from tablecombine.io.atomic import replacing
 from tablecombine.report import sections
 from tablecombine.report.contents import Contents
-from tablecombine.report.markup import Html, joined, styles, tag
+from tablecombine.store.atomic import replacing
 
 if TYPE_CHECKING:
-    from tablecombine.model.fit import Fit
+    from tablecombine.api.fit import Fit
 
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tablecombine.display.html import Html, bullets, facts, folded, note, table, tag, verbatim
+from tablecombine.display.text import fixed, number, p_value
 from tablecombine.errors import listing
-from tablecombine.io.store import versions
 from tablecombine.model.model import ESTIMABLE
 from tablecombine.report import tables
-from tablecombine.report.coefficient_plots import MOST_PANELS, coefficient_panels
 from tablecombine.report.contents import Contents
-from tablecombine.report.coverage_plots import MOST_STRIPS, coverage_panels
 from tablecombine.report.findings import findings
-from tablecombine.report.fitted_plots import OUTLYING, fitted_panels, residual_panels
-from tablecombine.report.life_plots import life_panels
-from tablecombine.report.markup import Html, bullets, facts, folded, note, table, tag, verbatim
-from tablecombine.report.observed import Comparison
-from tablecombine.report.panels import Panel, svg_of
-from tablecombine.report.text import fixed, number, p_value
+from tablecombine.report.plots.charts import Chart, svg_of
+from tablecombine.report.plots.coefficients import MOST_PANELS, coefficient_panels
+from tablecombine.report.plots.coverage import MOST_STRIPS, coverage_panels
+from tablecombine.report.plots.fitted import OUTLYING, fitted_panels, residual_panels
+from tablecombine.report.plots.life_tables import life_panels
+from tablecombine.report.plots.observed_fitted import ObservedFitted
+from tablecombine.store.store import versions
 from tablecombine.version import __version__
 
 _MOST_COEFFICIENTS = 4_000
@@ -32,7 +32,7 @@ _MOST_LIFE_TABLES, _MOST_EXPECTANCIES, _SCREEN = 6, 4_000, 25
 _REFIT_COLUMNS, _REFIT_CELLS, _REFIT_SOURCES = 60, 100_000, 6  # up to which the model is refitted without each source
 
 
-def _figures(panels: Sequence[Panel], subject: str) -> Html:
+def _figures(panels: Sequence[Chart], subject: str) -> Html:
     figures = []
     for panel in panels:
         address = "data:image/svg+xml;base64," + base64.b64encode(svg_of(panel)).decode()
@@ -89,7 +89,7 @@ def coefficients(contents: Contents) -> Iterator[Html]:
         yield table(["Penalty", "Effective df", "λ"], rows)
 
 
-def _plotted(contents: Contents) -> tuple[list[Comparison], Html]:
+def _plotted(contents: Contents) -> tuple[list[ObservedFitted], Html]:
     """The sources to plot, and a line on the others."""
     shown = [rows for rows in contents.comparisons if rows.unmasked.any()]
     masked = [rows.source.name for rows in contents.comparisons if rows not in shown]
@@ -161,7 +161,7 @@ def disagreement(contents: Contents) -> Iterator[Html]:
     yield from _without_each(contents)
 
 
-def _levels(comparisons: Sequence[Comparison]) -> Html:
+def _levels(comparisons: Sequence[ObservedFitted]) -> Html:
     """How each source lies against the fit, over the rows that are drawn."""
     listed = [
         [rows.source.name, f"{drawn.sum():,}", fixed(rows.observed[drawn].sum() / rows.fitted[drawn].sum(), 4)]

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from tablecombine.display.text import Text, fixed, number, p_value, paragraph, table
 from tablecombine.model.model import ESTIMABLE
-from tablecombine.report.text import Text, fixed, number, p_value, paragraph, table
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tablecombine.model.fit import Fit
+    from tablecombine.api.fit import Fit
 
 _SCREEN, _LONG_TERM = 40, 12
 _SCALES = {"count": "log count", "share": "log count, with totals fixed", "rate": "log rate"}

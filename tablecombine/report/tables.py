@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from tablecombine.display.html import Html, bullets, facts, folded, joined, note, table, tag
+from tablecombine.display.text import fixed, number, p_value
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
-from tablecombine.report.markup import Html, bullets, facts, folded, joined, note, table, tag
-from tablecombine.report.masking import suppresses
-from tablecombine.report.text import fixed, number, p_value
+from tablecombine.report.plots.masking import suppresses
 
 if TYPE_CHECKING:
-    from tablecombine.model.cautions import Caution
-    from tablecombine.model.check import Check
-    from tablecombine.model.fit import Fit
-    from tablecombine.template.observed import Observed
+    from tablecombine.api.fit import Fit
+    from tablecombine.estimability.check import Check
+    from tablecombine.fitting.warnings import Caution
+    from tablecombine.template.source_rows import Observed
 
 _LONG_TERM = 12  # columns beyond which a term is folded away, in a model that has more than a screenful
 _SCREEN = 40

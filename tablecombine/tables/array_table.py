@@ -15,14 +15,14 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.errors import InputError, suggest
-from tablecombine.tables import array_file
-from tablecombine.tables.array_file import ArrayFile, checksums, cut, opened, slab_plan
-from tablecombine.tables.gather import labelled
-from tablecombine.tables.raw import RawTable
+from tablecombine.tables.core.raw import RawTable
+from tablecombine.tables.core.spec import Population
+from tablecombine.tables.core.table import Field, Labels, Schema, Table
+from tablecombine.tables.core.words import fold_header
+from tablecombine.tables.files import hdf5_array as array_file
+from tablecombine.tables.files.hdf5_array import ArrayFile, checksums, cut, opened, slab_plan
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Population
-from tablecombine.tables.table import Field, Labels, Schema, Table
-from tablecombine.tables.words import fold_header
+from tablecombine.tables.tidy.select_rows import labelled
 
 _BY_AXIS = ("where", "recode", "lower_bounds", "totals")
 _FOR_TEXT = ("format", "sheet", "encoding", "separator", "decimal", "header", "across", "down", "marks")

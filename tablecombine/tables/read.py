@@ -3,18 +3,18 @@
 import os
 
 from tablecombine.errors import InputError
-from tablecombine.tables import storage
-from tablecombine.tables.delimited import read_delimited
-from tablecombine.tables.formats import eurostat, hmd, wonder
-from tablecombine.tables.grid import Grid
-from tablecombine.tables.headings import infer_shape
-from tablecombine.tables.lookups import tidy_lookup
-from tablecombine.tables.raw import RawTable
-from tablecombine.tables.shapes import long_table, wide_table
-from tablecombine.tables.spec import TableSpec
-from tablecombine.tables.table import Schema
-from tablecombine.tables.tidying import tidy
-from tablecombine.tables.typed import read_frame, read_parquet
+from tablecombine.tables.core.raw import RawTable
+from tablecombine.tables.core.spec import TableSpec
+from tablecombine.tables.core.table import Schema
+from tablecombine.tables.files import decoding as storage
+from tablecombine.tables.files.delimited import read_delimited
+from tablecombine.tables.files.find_table import Sheet
+from tablecombine.tables.files.frames import read_frame, read_parquet
+from tablecombine.tables.publishers import eurostat, hmd, wonder
+from tablecombine.tables.shape.headings import infer_shape
+from tablecombine.tables.shape.reshape import long_table, wide_table
+from tablecombine.tables.tidy.lookups import tidy_lookup
+from tablecombine.tables.tidy.pipeline import tidy
 
 __all__ = ["RawTable", "open_table", "tidy", "tidy_lookup"]
 
@@ -26,7 +26,7 @@ def open_table(spec: TableSpec, name: str, schema: Schema | None = None) -> RawT
     return shape_table(open_grid(spec, name), spec, schema)
 
 
-def open_grid(spec: TableSpec, name: str) -> Grid:
+def open_grid(spec: TableSpec, name: str) -> Sheet:
     """A table's cells. The kind of file is told from its contents, not its name."""
     if not isinstance(spec.data, str | os.PathLike):
         return read_frame(spec.data, name)
@@ -36,7 +36,7 @@ def open_grid(spec: TableSpec, name: str) -> Grid:
         if start.startswith(b"PAR1"):
             return read_parquet(path)
         if start.startswith(b"PK\x03\x04") and storage.is_workbook(path):
-            from tablecombine.tables.workbook import read_workbook
+            from tablecombine.tables.files.workbook import read_workbook
 
             return read_workbook(path, spec)
         if spec.sheet is not None:
@@ -49,7 +49,7 @@ def open_grid(spec: TableSpec, name: str) -> Grid:
     return grid
 
 
-def shape_table(grid: Grid, spec: TableSpec, schema: Schema | None = None) -> RawTable:
+def shape_table(grid: Sheet, spec: TableSpec, schema: Schema | None = None) -> RawTable:
     if not grid.header.filled():
         raise InputError(f"{grid.origin}: its columns have no names.")
     for name, module in _FORMATS.items():

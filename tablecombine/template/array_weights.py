@@ -8,16 +8,16 @@ from operator import mul
 
 import numpy as np
 
-from tablecombine.engine import memory
-from tablecombine.engine.axes import Axis, join, on, ordered, partition, size
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import Stored, margin
-from tablecombine.engine.raking import ratio
-from tablecombine.engine.rows import Rows
-from tablecombine.engine.slabs import Slab, Slabbed, Window
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import Axis, join, on, ordered, partition, size
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import Stored, margin
+from tablecombine.engine.arrays.raking import ratio
+from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.arrays.slabs import Slab, Slabbed, Window
 from tablecombine.errors import InputError
-from tablecombine.tables.array_file import ArrayFile
 from tablecombine.tables.array_table import ArrayTable
+from tablecombine.tables.files.hdf5_array import ArrayFile
 from tablecombine.template.placing import place, region
 from tablecombine.template.template import Template
 from tablecombine.template.weights import StudyWeights, Totals, shares_of_width

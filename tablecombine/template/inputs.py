@@ -12,12 +12,12 @@ from typing import Any
 
 from tablecombine import progress
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.tables.array_file import is_hdf5
 from tablecombine.tables.array_table import RawArray, open_array
-from tablecombine.tables.levels import reconcile
+from tablecombine.tables.core.spec import Lookup, Population, Source, Standard
+from tablecombine.tables.core.table import Field, LookupTable, Table
+from tablecombine.tables.files.hdf5_array import is_hdf5
 from tablecombine.tables.read import RawTable, open_table, tidy, tidy_lookup
-from tablecombine.tables.spec import Lookup, Population, Source, Standard
-from tablecombine.tables.table import Field, LookupTable, Table
+from tablecombine.tables.tidy.spellings import reconcile
 from tablecombine.template.declared import STUDY, Declared
 
 

@@ -10,19 +10,19 @@ from functools import cached_property
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import product
-from tablecombine.engine.rows import Rows
-from tablecombine.engine.surface import LINKS, link
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import product
+from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.objective.cell_means import LINKS, link
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.array_table import ArrayTable
-from tablecombine.tables.table import Table
+from tablecombine.tables.core.table import Table
 from tablecombine.template.array_weights import array_totals, from_array
+from tablecombine.template.build import build_template
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
-from tablecombine.template.levels import build_template
-from tablecombine.template.observed import Observed, observe
 from tablecombine.template.placing import Placed, describe_cell, place, region
+from tablecombine.template.source_rows import Observed, observe
 from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
 from tablecombine.template.template import Template
 from tablecombine.template.weights import StudyWeights, Totals, from_populations, width_factors, with_exposures

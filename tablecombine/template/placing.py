@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine import memory, threads
-from tablecombine.engine.axes import Axes, Axis, cell_map, ordered, partition, shape, size
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.rows import Rows
+from tablecombine.engine.arrays import memory, threads
+from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, ordered, partition, shape, size
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import InputError
-from tablecombine.tables.table import Labels
+from tablecombine.tables.core.table import Labels
 from tablecombine.template.template import Template
 
 Choice = tuple[np.ndarray, sparse.csr_array]  # a code for each row, and codes × levels

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import Weights, margin
-from tablecombine.engine.rows import Rows
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import Weights, margin
+from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.array_table import ArrayTable
-from tablecombine.tables.table import Labels, Table
+from tablecombine.tables.core.table import Labels, Table
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
 

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.axes import Axes, Axis, full_axis, ordered
+from tablecombine.engine.arrays.axes import Axes, Axis, full_axis, ordered
 from tablecombine.errors import InputError, suggest
-from tablecombine.tables.bands import band_limits, is_band
+from tablecombine.tables.core.bands import band_limits, is_band
 
 
 @dataclass(frozen=True, eq=False)

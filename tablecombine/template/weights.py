@@ -9,14 +9,14 @@ from operator import mul
 
 import numpy as np
 
-from tablecombine.engine import memory
-from tablecombine.engine.axes import Axes, join, on, size
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import Weights, margin
-from tablecombine.engine.raking import rake, ratio
-from tablecombine.engine.rows import Rows
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import Axes, join, on, size
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import Weights, margin
+from tablecombine.engine.arrays.raking import rake, ratio
+from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import InputError
-from tablecombine.tables.table import Table
+from tablecombine.tables.core.table import Table
 from tablecombine.template.declared import STUDY
 from tablecombine.template.template import Template
 

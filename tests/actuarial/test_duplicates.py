@@ -13,7 +13,7 @@ from scipy import stats
 
 from tablecombine import actuarial
 from tablecombine.actuarial import Duplicates
-from tablecombine.actuarial.duplicates_exact import cumulants_from_sums, large_sample_sums
+from tablecombine.actuarial.duplicates.moments import cumulants_from_sums, large_sample_sums
 from tablecombine.errors import InputError
 
 SHARES = {1: 0.5, 2: 0.25, 4: 0.25}

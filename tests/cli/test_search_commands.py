@@ -5,8 +5,8 @@ import json
 import pytest
 
 import tablecombine as tc
+from tablecombine.api.examples import write_example
 from tablecombine.cli.main import main
-from tablecombine.io.examples import write_example
 
 
 @pytest.fixture(scope="module")

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from tablecombine.design.coding import build_terms
-from tablecombine.design.contrasts import full_contrasts
-from tablecombine.design.formula import parse
-from tablecombine.design.terms import Variable
+from tablecombine.design.formula.formula import parse
+from tablecombine.design.terms.base import Variable
+from tablecombine.design.terms.coding import build_terms
+from tablecombine.design.terms.contrasts import full_contrasts
 from tablecombine.errors import InputError
 
 SMOKING = {"ever": [-1, -1, 1, 1], "quit": [-1, 1, 0, 0], "heavy": [0, 0, -1, 1]}

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from tablecombine.design.coding import build_terms
-from tablecombine.design.formula import parse
-from tablecombine.design.terms import Variable
+from tablecombine.design.formula.formula import parse
+from tablecombine.design.terms.base import Variable
+from tablecombine.design.terms.coding import build_terms
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "design.json").read_text())
 GRID = {

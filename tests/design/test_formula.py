@@ -2,7 +2,7 @@
 
 import pytest
 
-from tablecombine.design.formula import fault, parse
+from tablecombine.design.formula.formula import fault, parse
 from tablecombine.errors import InputError
 
 

@@ -6,9 +6,9 @@ import random
 import numpy as np
 import pytest
 
-from tablecombine.design.coding import CODINGS, build_terms
-from tablecombine.design.formula import parse
-from tablecombine.design.terms import Variable
+from tablecombine.design.formula.formula import parse
+from tablecombine.design.terms.base import Variable
+from tablecombine.design.terms.coding import CODINGS, build_terms
 from tablecombine.errors import InputError
 
 VARIABLES = {

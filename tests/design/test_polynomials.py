@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sympy
 
-from tablecombine.design.polynomials import orthonormal_polynomials
+from tablecombine.design.terms.polynomials import orthonormal_polynomials
 from tablecombine.errors import InputError
 
 SPACINGS = {

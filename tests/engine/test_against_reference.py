@@ -5,8 +5,8 @@ import pytest
 from random_analyses import explicit, random_analysis
 from scipy import sparse
 
-from tablecombine.engine.rank import generic_point
-from tablecombine.engine.sandwich import score_variance
+from tablecombine.engine.objective.score_variance import score_variance
+from tablecombine.engine.solve.rank import generic_point
 
 pytestmark = pytest.mark.usefixtures("both_paths")
 

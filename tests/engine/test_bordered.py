@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 
 import tablecombine as tc
-from tablecombine.engine import bordered, gram, jacobian, panels, rank
-from tablecombine.model.covariance import StructuredCovariance
+from tablecombine.engine.linalg import bordered, gram, jacobian
+from tablecombine.engine.linalg import jacobian_blocks as panels
+from tablecombine.engine.linalg.covariance import StructuredCovariance
+from tablecombine.engine.solve import rank
 
 
 def counties(shared, count=90):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from tablecombine.engine.censoring import greatest_log_probability, within
-from tablecombine.engine.likelihoods import Independent
+from tablecombine.engine.families.censoring import greatest_log_probability, within
+from tablecombine.engine.families.independent import Independent
 
 
 @mpmath.workdps(60)

@@ -12,10 +12,10 @@ from large_studies import Study, assert_same_fit
 
 import tablecombine as tc
 from tablecombine.cli.main import main
-from tablecombine.engine import cluster
+from tablecombine.engine.arrays import dask_slabs as cluster
 from tablecombine.errors import InputError
-from tablecombine.model import distributing
-from tablecombine.tables import array_file
+from tablecombine.model import on_cluster as distributing
+from tablecombine.tables.files import hdf5_array as array_file
 
 distributed = pytest.importorskip("distributed")
 

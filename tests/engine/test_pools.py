@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import tablecombine as tc
-from tablecombine.engine.pools import Pooled
+from tablecombine.engine.families.censored_sums import Pooled
 from tablecombine.errors import InputError
 
 

@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pytest
 
-from tablecombine.engine.axes import cell_map, full_axis, join, ordered, partition, shape, size
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import Product
+from tablecombine.engine.arrays.axes import cell_map, full_axis, join, ordered, partition, shape, size
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import Product
 
 
 def random_axes(rng, full):

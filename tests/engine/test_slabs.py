@@ -3,11 +3,11 @@ import pickle
 import numpy as np
 import pytest
 
-from tablecombine.engine import factor
-from tablecombine.engine.axes import full_axis, ordered, partition, shape
-from tablecombine.engine.factor import Factor
-from tablecombine.engine.product import product
-from tablecombine.engine.slabs import in_slabs
+from tablecombine.engine.arrays import factor
+from tablecombine.engine.arrays.axes import full_axis, ordered, partition, shape
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import product
+from tablecombine.engine.arrays.slabs import in_slabs
 
 
 def random_case(seed):

@@ -9,10 +9,10 @@ from random_analyses import explicit
 
 import tablecombine as tc
 from tablecombine.design import blocks
-from tablecombine.engine import sufficient
-from tablecombine.engine.problem import Problem
-from tablecombine.engine.rank import generic_point
-from tablecombine.model import estimation
+from tablecombine.engine.objective import sufficient
+from tablecombine.engine.objective.problem import Problem
+from tablecombine.engine.solve.rank import generic_point
+from tablecombine.fitting import estimation
 
 LEVELS = {"a": 3, "b": 4, "c": 2, "age": 5}
 DIMENSIONS = {"a": "category", "b": "category", "c": "category", "age": "interval"}

@@ -6,7 +6,7 @@ from pytest import approx
 
 import tablecombine as tc
 from tablecombine import papers
-from tablecombine.io.examples import example_names
+from tablecombine.api.examples import example_names
 from tablecombine.papers import fellingham_tolley
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from tablecombine import papers
 from tablecombine.cli.main import main
-from tablecombine.papers.figures import Reproduction, compare, inform, misprint, unexplained
+from tablecombine.papers.printed_values import Reproduction, compare, inform, misprint, unexplained
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import pytest
 
 import tablecombine as tc
 from tablecombine.cli.main import main
-from tablecombine.io.frames import to_csv
 from tablecombine.report import contents, sections
+from tablecombine.store.write_frame import to_csv
 
 SECTIONS = "findings coverage estimability coefficients fitted residuals disagreement life-tables provenance"
 

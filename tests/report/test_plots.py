@@ -7,20 +7,20 @@ from matplotlib.text import Text
 from random_analyses import KINDS, random_analysis
 
 import tablecombine as tc
-from tablecombine.report.observed import Comparison
+from tablecombine.report.plots.observed_fitted import ObservedFitted
 
 NUMBERS = ["fitted", "lower", "upper"]
 
 
 def test_bands_of_a_complete_table_are_those_of_predict(regional):
-    (frame,) = Comparison(regional, 0, 0).summed([["age", "sex"]])
+    (frame,) = ObservedFitted(regional, 0, 0).summed([["age", "sex"]])
     expected = regional.predict(["age", "sex"])[["estimate", "lower", "upper"]]
     np.testing.assert_allclose(frame[NUMBERS], expected, rtol=1e-7)
 
 
 def test_bands_of_shares_are_those_of_predict():
     fit = tc.example("fellingham-tolley").fit()
-    (frame,) = Comparison(fit, 0, 0).summed([["age", "status"]])
+    (frame,) = ObservedFitted(fit, 0, 0).summed([["age", "status"]])
     expected = fit.predict(["age", "status"], {"study": "national"})[["estimate", "lower", "upper"]]
     np.testing.assert_allclose(frame[NUMBERS], expected, rtol=1e-7)
 
@@ -29,7 +29,7 @@ def test_bands_of_shares_are_those_of_predict():
 def test_sums_are_of_the_residuals_rows_for_every_kind_of_source(seed):
     fit = random_analysis(seed).fit()
     for position, source in enumerate(fit.sources["source"]):
-        rows, shown = fit.residuals(source), Comparison(fit, position, 0)
+        rows, shown = fit.residuals(source), ObservedFitted(fit, position, 0)
         name = next(iter(shown.levels))
         (frame,) = shown.summed([[name]])
         sums = rows.groupby(name)[["observed", "fitted", "size"]].sum().loc[np.array(shown.levels[name])[frame[0]]]

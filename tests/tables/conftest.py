@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from tablecombine.tables.core.spec import Source
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Source
-from tablecombine.tables.table import Field
 
 
 @pytest.fixture

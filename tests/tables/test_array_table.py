@@ -4,10 +4,10 @@ import pytest
 from large_studies import write_array
 
 from tablecombine.errors import InputError
-from tablecombine.tables import array_file
 from tablecombine.tables.array_table import open_array
-from tablecombine.tables.spec import Population
-from tablecombine.tables.table import Field
+from tablecombine.tables.core.spec import Population
+from tablecombine.tables.core.table import Field
+from tablecombine.tables.files import hdf5_array as array_file
 
 LABELS = {"place": ["Århus", "Odense", "Ribe"], "age": ["0-4", "5-9"]}
 VALUES = np.array([[10.0, 23], [31, 47], [52, 66]])

@@ -4,8 +4,8 @@ import random
 import pytest
 
 from tablecombine.errors import InputError
-from tablecombine.tables import numbers
-from tablecombine.tables.bands import band_label, band_limits, canonical_bands, recover_dates
+from tablecombine.tables.core import numbers
+from tablecombine.tables.core.bands import band_label, band_limits, canonical_bands, recover_dates
 
 SPELLINGS = {
     "30-34": ["30–34", "30 to 34", "[30,35)", "[30, 34]", "(29,34]", "Y30-34", "30-34 years", "Aged 30 - 34", "30-<35"],

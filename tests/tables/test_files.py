@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 
 from tablecombine.errors import InputError
-from tablecombine.tables import delimited, limits
+from tablecombine.tables.core import limits
+from tablecombine.tables.files import delimited
 
 CLEAN = "age,city,n,E\n0-4,Århus,3,1200.5\n0-4,NA,0,800\n5+,Århus,14,21000\n5+,NA,7,950\n"
 CELLS = {"0-4 Århus": (3, 1200.5), "0-4 NA": (0, 800), "5+ Århus": (14, 21000), "5+ NA": (7, 950)}

@@ -3,7 +3,7 @@
 import pytest
 
 from tablecombine.errors import InputError
-from tablecombine.tables.spec import Population, Standard
+from tablecombine.tables.core.spec import Population, Standard
 
 
 def wonder(columns, rows, zeros=True, suppressed=True, separator="\t", limits=("Year/Month: 2020",)):

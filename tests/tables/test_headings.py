@@ -4,9 +4,9 @@ import pytest
 
 from tablecombine.cli.main import main
 from tablecombine.errors import InputError
+from tablecombine.tables.core.spec import Source
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.spec import Source
-from tablecombine.tables.table import Field
 
 COUNTS = {"0-4 m": 1, "0-4 f": 2, "5+ m": 3, "5+ f": 4}
 SIZED = {key: (count, 10 * count) for key, count in COUNTS.items()}

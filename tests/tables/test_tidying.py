@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 
 from tablecombine.errors import InputError
-from tablecombine.tables.levels import reconcile
+from tablecombine.tables.core.spec import Lookup, Population, Source, Standard
+from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy_lookup
-from tablecombine.tables.spec import Lookup, Population, Source, Standard
-from tablecombine.tables.table import Field
+from tablecombine.tables.tidy.spellings import reconcile
 
 SMOKING = {"smoking": Field(levels=("never", "former", "heavy"), groups={"non": ("never", "former")})}
 

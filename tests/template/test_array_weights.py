@@ -6,9 +6,9 @@ import pytest
 from large_studies import DIMENSIONS, Study, assert_same_fit, long_table, write_array
 
 import tablecombine as tc
-from tablecombine.engine.slabs import Slabbed
+from tablecombine.engine.arrays.slabs import Slabbed
 from tablecombine.errors import InputError
-from tablecombine.tables import array_file
+from tablecombine.tables.files import hdf5_array as array_file
 
 STUDY = Study()
 

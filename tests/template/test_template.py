@@ -6,7 +6,7 @@ import pytest
 from random_analyses import random_analysis
 
 import tablecombine as tc
-from tablecombine.tables.bands import band_limits
+from tablecombine.tables.core.bands import band_limits
 
 
 def frame(**columns):

@@ -1,0 +1,1 @@
+"""Beard and Perks's allowance for duplicate policies."""

@@ -1,0 +1,1 @@
+"""Solomon's analysis of heterogeneity."""

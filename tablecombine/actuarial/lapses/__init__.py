@@ -1,0 +1,1 @@
+"""Renshaw and Haberman's models of lapses."""

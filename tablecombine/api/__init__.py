@@ -1,0 +1,1 @@
+"""What users call: `Analysis`, `Fit` and analysis files."""

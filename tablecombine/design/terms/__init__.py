@@ -1,0 +1,1 @@
+"""The kinds of term, and their columns and penalties."""

@@ -1,0 +1,1 @@
+"""Disagreement between sources, hidden mixes and rival maxima."""

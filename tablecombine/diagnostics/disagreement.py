@@ -1,0 +1,252 @@
+"""Whether the sources tell one story: each source against the others, and the fit without each in turn.
+
+A source is tested by giving it coefficients of its own, β + Dδ, and testing δ = 0 with the score at the fit. D holds
+only directions that the source and the others both estimate at the flat point, so no test rests on curvature. With
+K = (H + P)⁻¹ H_own D, the score D'u_own has the variance (D − K)' B_own (D − K) + K' (B_others + P) K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.jacobian_blocks import Block
+from tablecombine.engine.objective.problem import Point, Problem
+from tablecombine.engine.objective.score_variance import score_variance
+from tablecombine.engine.solve.newton import damped, maximise
+from tablecombine.errors import InputError, listing
+from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.goodness import goodness
+from tablecombine.fitting.uncertainty import unsupported_overlap
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
+
+_NEW = 1e-9  # the share of a direction's sum of squares that must be left for it to count
+_TESTS = ("shift", "shift_p", "chi2", "df", "p")
+_LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "note")
+
+
+def disagreement(fit: Fit) -> pd.DataFrame:
+    """Each source's `rows`, `deviance`, `pearson` and `pearson_df`, and two tests of it against the other sources.
+
+    `shift` is how far its level lies above theirs, on the scale of the model (a log rate ratio or log odds ratio),
+    and `shift_p` tests that. `chi2`, `df` and `p` test all the effects that both sides estimate. Sources that count
+    the same events are tested together. Where there is no test, `note` says why.
+    """
+    fit._require_convergence()
+    layout = fit._model.layout
+    frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
+    results: dict[int, dict[str, Any]] = {}
+    with progress.shown():
+        sides = _Sides(fit)
+        frame["pearson_df"] = sides.pearson_df()
+        for i, source in enumerate(layout.sources):
+            if i not in results:
+                progress.report(f"testing {source.name} against the other sources")
+                own = next((group for group in layout.same_events if i in group), [i])
+                results |= dict.fromkeys(own, sides.compare(own))
+    for name in _TESTS:
+        frame[name] = [float(results[i].get(name, np.nan)) for i in frame.index]
+    frame["note"] = [results[i]["note"] for i in frame.index]
+    return frame
+
+
+class _Sides:
+    """The finite part of a fit, ready to be split into one body of events and the rest."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.model, self.found = fit, fit._model, fit._found
+        self.problem, self.free = self.model.tuned(self.found.tuning), self.model.free
+        if self.found.limits is not None:
+            self.problem, self.free = self.problem.keeping(self.found.limits.kept), self.free & ~self.found.limits.held
+        self.point = self.problem.at(self.found.beta)
+        self.solver = damped(self.point.information(observed=False), self.free, self.problem.precision)
+
+    def pearson_df(self) -> np.ndarray:
+        """Each source's rows that have not vanished, less its share of the parameters."""
+        positions, inverse = range(len(self.problem.tables)), Covariance.inverse_of(self.solver)
+        shares = np.array([inverse.diagonal_times(self.point.information(False, [i])).sum() for i in positions])
+        rows, left = goodness(self.point).information, self.fit.pearson_df
+        trace = np.nan if left is None else rows.sum() - left
+        return np.maximum(rows - trace * shares / max(shares.sum(), 1e-300), 0).round(9)
+
+    def compare(self, own: list[int]) -> dict[str, Any]:
+        sources = self.model.layout.sources
+        together = listing([sources[i].name for i in own])
+        if len(own) == len(sources):
+            alone = f"{together} count the same events, so they are no check on one another."
+            return {"note": alone if len(own) > 1 else "There is no other source."}
+        if obstacle := unsupported_overlap(self.model.layout):
+            return {"note": obstacle}
+        notes = [f"{together} count the same events, and are tested as one."] if len(own) > 1 else []
+        overlap = self._overlap(own)
+        columns = _independent(overlap, self.model.ranks.flat.scale**2)
+        if not len(columns):
+            return {"note": " ".join([*notes, "No overlap: it estimates nothing that the other sources estimate."])}
+        effects = sparse.eye_array(len(self.free), format="csc")[:, columns].toarray()
+        result: dict[str, Any] = dict(zip(("chi2", "df", "p"), self._score_test(own, effects), strict=True))
+        levels = _level_directions(self.model, sources[own[0]].input.outcome)
+        levels = levels[:, _independent(levels.T @ overlap @ levels, self.model.ranks.flat.scale**2 @ levels**2)]
+        if levels.size:
+            result["shift_p"] = self._score_test(own, levels)[2]
+            if levels.shape[1] > 1:
+                notes.append("The outcome has several log odds, so there is a test of its level but no single shift.")
+            elif np.isnan(shift := self._shift(own, levels)):
+                notes.append("Its shift has no estimate: it is infinite, or the fit with it did not converge.")
+            else:
+                result["shift"] = shift
+        else:
+            notes.append("Its level cannot be checked: the model has no common level, or an effect that absorbs it.")
+        return result | {"note": " ".join(notes)}
+
+    @cached_property
+    def _flat(self) -> Point:
+        return self.problem.at(np.zeros(self.problem.order))
+
+    def _overlap(self, own: Sequence[int]) -> np.ndarray:
+        """At the flat point, the sums of squares of the own columns that the common columns do not explain."""
+        ours, both = Symmetric(self.problem.order), Symmetric(self.problem.order)
+        for i, jacobian in enumerate(self._flat.log_jacobians()):
+            jacobian.add_gram(both)
+            if i in own:
+                jacobian.add_gram(ours)
+        kept = self.model.ranks.flat_kept & self.free
+        gram = ours.dense()
+        return (gram - gram @ damped(both, kept, np.zeros(len(kept))).solve(gram)) * np.outer(kept, kept)
+
+    def _part(self, wanted: Sequence[int]) -> Point:
+        tables = tuple(self.problem.tables[i] for i in wanted)
+        return Problem(tables, 0 * self.problem.precision, self.problem.centre).at(self.found.beta)
+
+    def _variability(self, wanted: list[int]) -> Symmetric:
+        point, groups = self._part(wanted), self.model.layout.same_events
+        if not groups:
+            return point.information(observed=False)
+        together = [[wanted.index(i) for i in group] for group in groups if group[0] in wanted]
+        return score_variance(point, together, [self.found.tuning.dispersions[i] for i in wanted])
+
+    def _score_test(self, own: list[int], directions: np.ndarray) -> tuple[float, int, float]:
+        from scipy.special import chdtrc, fdtrc
+
+        others = [i for i in range(len(self.problem.tables)) if i not in own]
+        point = self._part(own)
+        pulled = self.solver.solve(point.information(observed=False).times(directions))
+        left, penalty = directions - pulled, self.found.tuning.design_effect * self.problem.precision
+        variance = left.T @ self._variability(own).times(left)
+        variance += pulled.T @ (self._variability(others).times(pulled) + penalty[:, None] * pulled)
+        score = directions.T @ point.gradient - pulled.T @ self.point.gradient
+        kept = _independent(variance, variance.diagonal())
+        if not len(kept):
+            return np.nan, 0, np.nan
+        chi2 = float(score[kept] @ np.linalg.solve(variance[np.ix_(kept, kept)], score[kept]))
+        df, residual = len(kept), self.found.dispersion_df
+        if math.isinf(residual):
+            return chi2, df, float(chdtrc(df, chi2))
+        pooled = set(self.model.dispersion_rules) == {ESTIMATE} and not self.model.layout.same_events
+        if not pooled or (self.fit._weights != 1).any():
+            return chi2, df, float(fdtrc(df, residual, chi2 / df))
+        if residual - df < 0.5:
+            return chi2, df, np.nan
+        # The disagreement is part of the χ² that gave the dispersion, so it is taken out of that.
+        return chi2, df, float(fdtrc(df, residual - df, chi2 / df * (residual - df) / max(residual - chi2, 1e-300)))
+
+    def _shift(self, own: Sequence[int], direction: np.ndarray) -> float:
+        """The estimate of δ, when only the own sources have it. NaN if it is infinite."""
+        tables = []
+        for i, table in enumerate(self.problem.tables):
+            added = sparse.csr_array(direction * (i in own))
+            blocks = [
+                Block(b.axes, sparse.hstack([b.matrix, b.matrix @ added], format="csr")) for b in table.surface.blocks
+            ]
+            tables.append(replace(table, surface=replace(table.surface, blocks=tuple(blocks))))
+        wider = Problem(tuple(tables), np.append(self.problem.precision, 0.0), np.append(self.problem.centre, 0.0))
+        result = maximise(wider, np.append(self.found.beta, 0.0), np.append(self.free, True))
+        return float(result.point.beta[-1]) if result.status == "converged" else np.nan
+
+
+def _independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The positions of the columns that are not combinations of those before them, by Cholesky's method."""
+    left = gram.diagonal().copy()
+    kept: list[int] = []
+    factor = np.zeros((int((left > _NEW * sizes).sum()), len(left)))
+    for column in range(len(left)):
+        if left[column] > _NEW * sizes[column] > 0:
+            earlier = factor[: len(kept)]
+            factor[len(kept)] = (gram[column] - earlier[:, column] @ earlier) / np.sqrt(left[column])
+            left -= factor[len(kept)] ** 2
+            kept.append(column)
+    return np.array(kept, dtype=np.intp)
+
+
+def _level_directions(model: Model, outcome: Sequence[str]) -> np.ndarray:
+    """Coefficients × directions that raise η by one everywhere, or under fixed totals the log odds of the outcome."""
+    design, found = model.design, []
+    positions = np.arange(len(design.columns))
+    for term in design.terms:
+        columns = positions[design.spans[term.name]]
+        if outcome and term.parts and {part.variable for part in term.parts} <= set(outcome):
+            for column in columns:
+                direction = 1.0 * (positions == column)
+                rise = sum((effect := block.matrix @ direction)[-1] - effect[0] for block in design.blocks)
+                found.append(direction / (rise if abs(rise) > 1e-9 else 1.0))
+        elif not outcome:
+            direction = 1.0 * np.isin(positions, columns)
+            effects = [block.matrix @ direction for block in design.blocks]
+            if max(map(np.ptp, effects)) < 1e-12 and abs(rise := sum(effect[0] for effect in effects)) > 1e-9:
+                return direction[:, None] / rise
+    return np.array(found).reshape(len(found), len(positions)).T
+
+
+def leave_one_out(fit: Fit) -> pd.DataFrame:
+    """The coefficients `without` each source in turn, on the same template and weights. Empty for a lone source.
+
+    `change` is the estimate less that of the whole fit. A coefficient that the other sources cannot separate from
+    another is `not estimable`, or `curvature` if only that separates them. `note` says why a fit gave no numbers,
+    or why they are in doubt.
+    """
+    fit._require_convergence()
+    sources, frames = fit._model.layout.sources, []
+    with progress.shown():
+        for source in sources if len(sources) > 1 else ():
+            progress.report(f"fitting without {source.name}")
+            layout = replace(fit._model.layout, sources=tuple(other for other in sources if other is not source))
+            frames.append(_refitted(fit, replace(fit._model, layout=layout)).assign(without=source.name))
+    return pd.concat(frames, ignore_index=True)[list(_LEFT_OUT)] if frames else pd.DataFrame(columns=list(_LEFT_OUT))
+
+
+def _refitted(whole: Fit, model: Model) -> pd.DataFrame:
+    try:
+        part = Fit(model, estimate(model))
+    except InputError as error:
+        blank = dict.fromkeys(("estimate", "se", "change"), np.nan)
+        return whole.coefficients.assign(**blank, status="not fitted", note=str(error))
+    frame, full = part.coefficients, whole._model
+    # An earlier column absorbs a dropped one, and then no longer means what it does in the whole fit.
+    fragile = model.ranks.flat.fixing(~full.ranks.flat_kept | model.penalised).involved()
+    frame.loc[fragile & (frame["status"] == ESTIMABLE), "status"] = CURVATURE
+    lost = model.undetermined.fixing(~full.free).involved() | ~full.free
+    frame.loc[lost, ["estimate", "se", "status"]] = np.nan, np.nan, NOT_ESTIMABLE
+    return frame.assign(change=frame["estimate"] - whole.coefficients["estimate"], note=" ".join(_notes(whole, part)))
+
+
+def _notes(whole: Fit, part: Fit) -> Iterator[str]:
+    found = part._found
+    if not part.converged:
+        yield f"The fit did not converge: {found.cause}."
+        return
+    if len(found.maxima) > 1:
+        gap = abs(found.maxima[1].objective)
+        yield f"The likelihood has rival maxima; the next is {'just as high' if gap < 1e-4 else f'{gap:.3g} lower'}."
+    newly = (found.status == BOUNDARY) & (whole._found.status != BOUNDARY)
+    if newly.any() and not all(table.resolved for table in part._model.problem.tables):
+        yield "Some effects run to a boundary. The other errors take it as known, and can be far too small."

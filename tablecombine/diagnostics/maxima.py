@@ -1,0 +1,76 @@
+"""Rival maxima of the likelihood, from seeded restarts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.engine.objective.problem import Problem
+from tablecombine.engine.solve.boundary import climb
+from tablecombine.engine.solve.rank import generic_point
+from tablecombine.engine.solve.start import starting_values
+from tablecombine.errors import InputError
+from tablecombine.fitting.goodness import goodness
+
+
+@dataclass(eq=False)
+class _End:
+    beta: np.ndarray
+    value: float
+    infinite: np.ndarray  # the columns with no finite estimate there
+    starts: int = 0
+    reported: bool = False
+
+
+def maxima(fit: Fit, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
+    """One row for each `maximum` found, the highest first, and each coefficient's `name` and `estimate` there.
+
+    `log_likelihood` has no penalty; `behind` is the distance below the highest in what was maximised. `starts` counts
+    the restarts that ended there, and `reported` marks the fit's own. Dispersion and smoothness stay as fitted.
+    """
+    for name, value, least in (("restarts", restarts, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    fit._require_convergence()
+    model, found = fit._model, fit._found
+    problem, free, finite = model.tuned(found.tuning), model.free, np.zeros(len(found.beta), dtype=bool)
+    infinite = finite if found.limits is None else found.limits.space.involved()
+    ends = [_End(found.beta, problem.at(found.beta).value, infinite, reported=True)]
+    with progress.shown():
+        centre = starting_values(problem, *model.flat, free & (model.ranks.flat_kept | model.penalised))[0]
+        for attempt in range(restarts):
+            progress.report(f"restart {attempt + 1} of {restarts}")
+            start = (centre + generic_point(problem, seed + 1001 + attempt) * (1 + attempt % 3)) * free
+            result, limits = climb(problem, start, free, model.ranks.flat.scale)
+            if result.status == "converged":
+                beta, infinite = result.point.beta, finite if limits is None else limits.space.involved()
+                _count(ends, _End(beta, problem.at(beta).value, infinite), problem)
+    model.release()
+    best, frames = max(end.value for end in ends), []
+    ends.sort(key=lambda end: (round(best - end.value, 6), not end.reported))
+    for number, end in enumerate(ends, 1):
+        columns = {
+            "maximum": number,
+            "log_likelihood": float(fit._weights @ goodness(model.problem.at(end.beta)).log_likelihood),
+            "behind": round(best - end.value, 6),
+            "starts": end.starts,
+            "reported": end.reported,
+            "name": list(model.design.columns),
+            "estimate": np.where(free & ~end.infinite, end.beta, np.nan),
+        }
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _count(ends: list[_End], new: _End, problem: Problem) -> None:
+    for end in ends:
+        level = abs(end.value - new.value) < 1e-6 + 1e-12 * problem.events
+        if level and problem.reach((end.beta - new.beta) * ~(end.infinite | new.infinite)) < 0.01:
+            end.starts += 1
+            return
+    new.starts = 1
+    ends.append(new)

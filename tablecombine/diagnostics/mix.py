@@ -1,0 +1,133 @@
+"""The mix of hidden levels inside observed rows: the one that a fit implies, and the fit under a stated one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.diagnostics.stated_mix import with_mix
+from tablecombine.engine.arrays.axes import Axis, cell_map, join
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.arrays.raking import ratio
+from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.solve.rank import column_ranges
+from tablecombine.fitting.estimation import estimate
+from tablecombine.model.model import Model
+from tablecombine.template.declared import STUDY
+
+_NUMBERS = ["share", "lowest", "highest"]
+_COLUMNS = ("source", "dimension", "level", "among", *_NUMBERS)
+_NUDGE = 1e-4
+
+
+def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
+    """The share of each `level` of each `dimension` that a source's rows mix, `among` those at risk or the events.
+
+    `share` is over all the rows that mix the level with others; `lowest` and `highest` are the extreme rows'.
+
+    With a `stated` mix of those at risk, such as {"alcohol": {"yes": 0.6}}, the result is instead each coefficient's
+    `estimate`, `se` and `status` beside `stated_estimate`, `stated_se` and `stated_status` from a refit, and the
+    `change`. The two deviances are in `attrs`.
+    """
+    fit._require_convergence()
+    if stated is None:
+        return _implied(fit)
+    with progress.shown():
+        model = with_mix(fit._model, stated)
+        refit = Fit(model, estimate(model))
+    refit._require_convergence()
+    frame, other = fit.coefficients[["name", "term", "estimate", "se", "status"]].copy(), refit.coefficients
+    for name in ("estimate", "se", "status"):
+        frame[f"stated_{name}"] = other[name]
+    frame["change"] = frame["stated_estimate"] - frame["estimate"]
+    frame.attrs = {"deviance": fit.deviance, "stated_deviance": refit.deviance}
+    return frame
+
+
+def _implied(fit: Fit) -> pd.DataFrame:
+    model, found = fit._model, fit._found
+    frame = _shares(model, found.beta)
+    open_directions = [(found.undetermined, found.generic_point)]
+    open_directions += [] if found.limits is None else [(found.limits.space, found.beta)]
+    for space, beta in open_directions:
+        if space.basis.size and len(frame):
+            nudge = space.directions @ np.random.default_rng(0).standard_normal(space.basis.shape[1])
+            nudge *= _NUDGE / np.abs(nudge * column_ranges(model.problem)).max()
+            moved = (_shares(model, beta + nudge)[_NUMBERS] - _shares(model, beta - nudge)[_NUMBERS]).abs()
+            frame.loc[moved["share"] > 1e-7 * _NUDGE, _NUMBERS] = np.nan
+            frame.loc[moved.max(axis=1) > 1e-7 * _NUDGE, ["lowest", "highest"]] = np.nan
+    return frame
+
+
+def _shares(model: Model, beta: np.ndarray) -> pd.DataFrame:
+    layout, point, frames = model.layout, model.problem.at(beta), []
+    varying = join(*model.design.term_axes, *(offset.axes for own in layout.offsets.values() for offset in own))
+    for position, source in enumerate(layout.sources):
+        table = model.problem.tables[position]
+        for name in (axis.dim for axis in varying if axis.dim not in (STUDY, *source.input.outcome)):
+            dimension = layout.template.dimensions[name]
+            grid = join(source.rows.axes, (dimension.axis,))
+            if grid == source.rows.axes and source.rows.starts is None:
+                continue
+            row_of = source.rows.spread(np.arange(len(source.rows)), elsewhere=-1)
+            weights = _by_level(margin(layout.weights[source.study].factors, grid), row_of, dimension.axis)
+            fitted = _by_level(point.cells[table.surface].value.margins([grid])[0], row_of, dimension.axis)
+            for among, amounts, present in _populations(model, position, weights, fitted):
+                labels = {"source": source.name, "dimension": name, "among": among}
+                frames.append(_summarised(amounts, present, dimension.levels).assign(**labels))
+    frames = [frame for frame in frames if len(frame)]
+    return pd.concat(frames, ignore_index=True)[list(_COLUMNS)] if frames else pd.DataFrame(columns=list(_COLUMNS))
+
+
+def _by_level(values: Factor, row_of: Factor, axis: Axis) -> sparse.csr_array:
+    """Rows × levels, from a margin on the join of the rows' grid and the axis."""
+    rows = row_of.expand(values.axes).ravel().astype(np.intp)
+    used = (rows >= 0) & (values.values.ravel() > 0)
+    places = rows[used], cell_map(values.axes, (axis,))[used]
+    return sparse.csr_array((values.values.ravel()[used], places), shape=(rows.max() + 1, axis.size))
+
+
+def _populations(
+    model: Model, position: int, weights: sparse.csr_array, fitted: sparse.csr_array
+) -> Iterator[tuple[str, sparse.csr_array, sparse.csr_array]]:
+    """Whose mix it is, their number in each row and level, and the weights there."""
+    source = model.layout.sources[position]
+    likelihood = source.likelihood
+    if not isinstance(likelihood, FixedTotals):
+        scale = sparse.diags_array(np.broadcast_to(source.scale, len(source.rows)).copy())
+        if model.layout.measure != "count":
+            yield "at risk", scale @ weights, weights
+        yield "events", scale @ fitted, weights
+        return
+    fitted = (
+        sparse.diags_array(ratio(likelihood.totals(likelihood.count), likelihood.totals(fitted.sum(axis=1)))) @ fitted
+    )
+    yield "at risk", likelihood.summing @ fitted, likelihood.summing @ weights
+    for name in source.input.outcome:
+        column = source.input.table.labels[name]
+        for code, level in enumerate(column.levels):
+            rows = np.flatnonzero(column.codes[source.order] == code)
+            yield f"{name}={level}", fitted[rows], weights[rows]
+
+
+def _summarised(amounts: sparse.csr_array, present: sparse.csr_array, levels: tuple[str, ...]) -> pd.DataFrame:
+    mixed = np.flatnonzero(np.diff(present.indptr) > 1)
+    row, level = present[mixed].nonzero()
+    part = np.asarray(amounts[mixed[row], level]).ravel() if len(row) else np.zeros(0)
+    whole = amounts.sum(axis=1)[mixed[row]]
+    groups = pd.DataFrame({"part": part, "whole": whole, "share": ratio(part, whole)}).groupby(level)
+    sums = groups.sum()
+    return pd.DataFrame(
+        {
+            "level": np.array(levels, dtype=object)[sums.index],
+            "share": sums["part"] / sums["whole"],
+            "lowest": groups["share"].min(),
+            "highest": groups["share"].max(),
+        }
+    )

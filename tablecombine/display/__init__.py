@@ -1,0 +1,1 @@
+"""Text and HTML, with no knowledge of what they show."""

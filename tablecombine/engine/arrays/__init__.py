@@ -1,0 +1,1 @@
+"""Arrays on named axes, and their margins."""

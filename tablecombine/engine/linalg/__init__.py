@@ -1,0 +1,1 @@
+"""Jacobians, information matrices and their factorisations."""

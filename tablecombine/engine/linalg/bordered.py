@@ -1,0 +1,301 @@
+"""An information matrix with a factor of many levels, never formed as one dense array.
+
+Call the factor's columns local, and the few others the border. Tables by county or state tie counties together only
+within a state, so their part of the local corner is block diagonal. A national table ties all counties together, but
+has few rows. So the matrix is
+
+    blocks on the diagonal + E · M · E',   with E tall and thin,
+
+and its inverse, by Woodbury's identity and a Schur complement on the border, has the same form. So has a sandwich.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tablecombine.engine.arrays import memory, threads
+from tablecombine.engine.linalg.dense import ADVICE, Solver, Symmetric, factor_dense, span
+from tablecombine.engine.linalg.gram import Piece
+
+_PACKED = 128  # small blocks are stored together, up to this many columns
+
+
+@dataclass(frozen=True, eq=False)
+class Structured:
+    """The symmetric matrix that has `blocks[i]` at the positions `members[i]`, plus tall · middle · tall'."""
+
+    members: Sequence[np.ndarray]
+    blocks: Sequence[np.ndarray]
+    tall: np.ndarray
+    middle: np.ndarray
+
+    def blocks_times(self, vectors: np.ndarray) -> np.ndarray:
+        out = np.zeros(vectors.shape)
+
+        def fill(i: int) -> None:
+            out[self.members[i]] = self.blocks[i] @ vectors[self.members[i]]
+
+        threads.each(fill, range(len(self.blocks)))
+        return out
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.blocks_times(vectors) + self.tall @ (self.middle @ (self.tall.T @ vectors))
+
+    def diagonal(self) -> np.ndarray:
+        values = np.einsum("ij,ij->i", self.tall @ self.middle, self.tall)
+        for members, block in zip(self.members, self.blocks, strict=True):
+            values[members] += block.diagonal()
+        return values
+
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        """The dense square at these distinct positions."""
+        memory.require(2.0 * len(columns) ** 2, f"a dense matrix of {len(columns):,} coefficients", "Ask for fewer.")
+        values = self.tall[columns] @ self.middle @ self.tall[columns].T
+        place = np.full(len(self.tall), -1)
+        place[columns] = np.arange(len(columns))
+        for members, block in zip(self.members, self.blocks, strict=True):
+            if len(own := np.flatnonzero(place[members] >= 0)):
+                values[np.ix_(place[members[own]], place[members[own]])] += block[np.ix_(own, own)]
+        return values
+
+    def _pieces(self) -> list[Piece]:
+        """Small blocks are sparse here, or their packing would tie together columns that no table does."""
+        pairs = zip(self.members, self.blocks, strict=True)
+        return [(own, own, sparse.coo_array(block) if len(own) < 2 * _PACKED else block) for own, block in pairs]
+
+    def _aligned(self, other: Structured) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+        """Both matrices' blocks on one partition."""
+        if len(self.members) == len(other.members) and all(map(np.array_equal, self.members, other.members)):
+            return list(self.members), list(self.blocks), list(other.blocks)
+        pieces = [self._pieces(), other._pieces()]
+        members = _partition(pieces[0] + pieces[1], np.ones(len(self.tall), dtype=bool))
+        return members, _assemble(pieces[0], members), _assemble(pieces[1], members)
+
+    def diagonal_times(self, other: Structured) -> np.ndarray:
+        """The diagonal of the product."""
+        values = np.einsum("ij,ij->i", self.tall @ self.middle, other.times(self.tall))
+        values += np.einsum("ij,ij->i", self.blocks_times(other.tall) @ other.middle, other.tall)
+        for members, ours, theirs in zip(*self._aligned(other), strict=True):
+            values[members] += np.einsum("ij,ij->i", ours, theirs)
+        return values
+
+    def around(self, inner: Structured) -> Structured:
+        """self · inner · self."""
+        members, ours, theirs = self._aligned(inner)
+        blocks = threads.each(lambda i: ours[i] @ theirs[i] @ ours[i], range(len(members)))
+        through, middle = inner.blocks_times(self.tall), self.middle
+        corner = np.block([[0 * middle, middle], [middle, middle @ (self.tall.T @ through) @ middle]])
+        tall = np.hstack([self.blocks_times(through), self.tall, self.times(inner.tall)])
+        return Structured(members, blocks, tall, linalg.block_diag(corner, inner.middle))
+
+    def root_times(self, vectors: np.ndarray) -> np.ndarray:
+        """R · vectors, where R · R' is this matrix, which is positive semi-definite."""
+        diagonal, bare = np.maximum(self.diagonal(), 0.0), np.ones(len(self.tall), dtype=bool)
+        for members, block in zip(self.members, self.blocks, strict=True):
+            bare[members] = block.diagonal() <= 0
+        # Lend a diagonal entry to each column that has no block, and take it back in the low-rank part.
+        lent, unit = np.flatnonzero(bare), np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        tall = np.hstack([self.tall, np.zeros((len(bare), len(lent)))])
+        tall[lent, self.tall.shape[1] + np.arange(len(lent))] = unit[lent]
+        middle = linalg.block_diag(self.middle, -np.eye(len(lent)))
+        roots = [
+            (members[own], np.linalg.cholesky(block[np.ix_(own, own)]))
+            for members, block in zip(self.members, self.blocks, strict=True)
+            if (own := ~bare[members]).any()
+        ]
+        tall[lent] /= unit[lent, None]
+        for members, root in roots:
+            tall[members] = linalg.solve_triangular(root, tall[members], lower=True)
+        basis, triangle = linalg.qr(tall, mode="economic", overwrite_a=True)
+        values, turn = np.linalg.eigh(triangle @ middle @ triangle.T)
+        stretch = np.sqrt(np.maximum(1 + values, 0)) - 1
+        out = vectors + basis @ ((turn * stretch) @ (turn.T @ (basis.T @ vectors)))
+        for members, root in roots:
+            out[members] = root @ out[members]
+        out[lent] *= (unit * (diagonal > 0))[lent, None]
+        return out
+
+
+def _partition(pieces: Sequence[Piece], local: np.ndarray) -> list[np.ndarray]:
+    """The local columns, in groups that no piece ties together."""
+    from scipy.sparse import csgraph
+
+    ends = [np.zeros((2, 0), dtype=np.intp)]
+    for rows, columns, block in pieces:
+        if sparse.issparse(block):
+            ends.append(np.array([rows[block.row], columns[block.col]]))
+        else:
+            tied = np.concatenate([rows, columns])
+            ends.append(np.array([tied, np.full(len(tied), tied[0])]))
+    edges = np.hstack(ends)
+    graph = sparse.coo_array((np.ones(edges.shape[1], dtype=bool), tuple(edges)), shape=(len(local),) * 2)
+    labels = csgraph.connected_components(graph, directed=False)[1][local]
+    sizes = np.bincount(labels)
+    small = np.where(sizes < _PACKED, sizes, 0)
+    home = np.where(sizes < _PACKED, len(sizes) + (np.cumsum(small) - small) // _PACKED, np.arange(len(sizes)))[labels]
+    order = np.argsort(home, kind="stable")
+    members = np.split(np.flatnonzero(local)[order], np.flatnonzero(np.diff(home[order])) + 1)
+    largest = max(map(len, members))
+    memory.require(3.0 * sum(len(m) ** 2 for m in members), f"a block of {largest:,} coefficients", ADVICE)
+    return members
+
+
+def _assemble(pieces: Sequence[Piece], members: Sequence[np.ndarray]) -> list[np.ndarray]:
+    sizes = np.array([len(own) for own in members])
+    offsets = np.append(0, np.cumsum(sizes**2))
+    values = np.zeros(offsets[-1])
+    blocks = [values[offsets[i] : offsets[i + 1]].reshape(size, size) for i, size in enumerate(sizes)]
+    home, place = np.zeros((2, max(int(own.max(initial=0)) for own in members) + 1), dtype=np.intp)
+    for i, own in enumerate(members):
+        home[own], place[own] = i, np.arange(len(own))
+    for rows, columns, block in pieces:
+        if sparse.issparse(block):
+            rows, columns = rows[block.row], columns[block.col]
+            values[offsets[home[rows]] + place[rows] * sizes[home[rows]] + place[columns]] += block.data
+        elif len(rows) == len(columns) == sizes[home[rows[0]]]:
+            blocks[home[rows[0]]] += block
+        else:
+            blocks[home[rows[0]]][np.ix_(place[rows], place[columns])] += block
+    return blocks
+
+
+class Bordered(Symmetric):
+    """`local` marks the columns of the many-level factor."""
+
+    def __init__(self, local: np.ndarray) -> None:
+        self.order, self._local, self._border = len(local), local, np.flatnonzero(~local)
+        memory.require(6.0 * len(self._border) * self.order, f"a model of {self.order:,} coefficients", ADVICE)
+        self._strip = np.zeros((len(self._border), self.order))  # the border's rows
+        self._place = np.cumsum(~local) - 1
+        self._pieces: list[Piece] = []
+        self._rows: list[np.ndarray] = []  # zero on the border
+        self._signs: list[float] = []
+        self._members: list[np.ndarray] | None = None
+
+    def add_block(self, rows: np.ndarray, columns: np.ndarray, block: Any, mirrored: bool) -> None:
+        if mirrored:
+            self.add_block(columns, rows, block.T, False)
+        down, across = self._local[rows], self._local[columns]
+        if sparse.issparse(block):
+            block = block.tocoo()
+            edge = ~down[block.row]
+            self._strip[self._place[rows[block.row[edge]]], columns[block.col[edge]]] += block.data[edge]
+            inner = ~edge & across[block.col]
+            corner = sparse.coo_array((block.data[inner], (block.row[inner], block.col[inner])), shape=block.shape)
+        else:
+            self._strip[np.ix_(self._place[rows[~down]], columns)] += block[~down]
+            corner = block if down.all() and across.all() else block[np.ix_(down, across)]
+            if corner.size and np.count_nonzero(corner) * 2 < corner.size:
+                corner = sparse.coo_array(corner)
+            rows, columns = rows[down], columns[across]
+        if corner.size:
+            self._pieces.append((rows, columns, corner))
+            self._members = None
+
+    def add_rows(self, rows: np.ndarray, sign: float) -> None:
+        self._strip += sign * (rows[:, self._border].T @ rows)
+        rows = rows * self._local
+        rows = rows[np.abs(rows).max(axis=1, initial=0.0) > 0]
+        count = len(self._signs) + len(rows)
+        memory.require(4.0 * count * (self.order + count), f"{count:,} rows that each touch most coefficients", ADVICE)
+        self._rows.append(rows)
+        self._signs += [sign] * len(rows)
+
+    def add_gram(self, chunks: Iterable[tuple[np.ndarray, float]], columns: np.ndarray) -> None:
+        for rows, sign in chunks:
+            whole = np.zeros((len(rows), self.order))
+            whole[:, span(columns)] = rows
+            self.add_rows(whole, sign)
+
+    def add_crossed(self, left: np.ndarray, right: np.ndarray) -> None:
+        balance = np.sqrt((np.linalg.norm(right, axis=1) + 1e-150) / (np.linalg.norm(left, axis=1) + 1e-150))[:, None]
+        for sign in (1.0, -1.0):
+            self.add_rows((left * balance + sign * right / balance) / np.sqrt(2), sign)
+
+    def _blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        if self._members is None:
+            self._members = _partition(self._pieces, self._local)
+            blocks = _assemble(self._pieces, self._members)
+            self._pieces = [(own, own, block) for own, block in zip(self._members, blocks, strict=True)]
+            self._rows = [np.vstack([np.zeros((0, self.order)), *self._rows])]
+        return self._members, [block for _, _, block in self._pieces]
+
+    def structured(self, shift: np.ndarray | float = 0.0) -> Structured:
+        """The matrix, with `shift` added to its diagonal."""
+        members, blocks = self._blocks()
+        shift, width = np.broadcast_to(shift, self.order), len(self._border)
+        if shift.any():
+            blocks = [block + np.diag(shift[own]) for own, block in zip(members, blocks, strict=True)]
+        unit = np.zeros((self.order, width))
+        unit[self._border, np.arange(width)] = 1.0
+        corner = self._strip[:, self._border] + np.diag(shift[self._border])
+        edge = np.block([[np.zeros((width, width)), np.eye(width)], [np.eye(width), corner]])
+        tall = np.hstack([*(rows.T for rows in self._rows), (self._strip * self._local).T, unit])
+        return Structured(members, blocks, tall, linalg.block_diag(np.diag(self._signs), edge))
+
+    def diagonal(self) -> np.ndarray:
+        members, blocks = self._blocks()
+        rows = np.vstack(self._rows) if len(self._rows) > 1 else self._rows[0]
+        values = np.einsum("i,ij,ij->j", np.array(self._signs), rows, rows)
+        values[self._border] = self._strip[np.arange(len(self._border)), self._border]
+        for own, block in zip(members, blocks, strict=True):
+            values[own] += block.diagonal()
+        return values
+
+    def dense(self) -> np.ndarray:
+        return self.structured().block(np.arange(self.order))
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.structured().times(vectors)
+
+    def factor(self, free: np.ndarray, shift: np.ndarray | float = 0.0) -> Solver | None:
+        """The blocks must be positive definite by themselves: each level needs a table that is not national."""
+        members, blocks = self._blocks()
+        shift, border = np.broadcast_to(shift, self.order), self._border
+        inverses, logarithm = [], 0.0
+        for own, block in zip(members, blocks, strict=True):
+            if (solver := factor_dense(block, free[own], shift[own])) is None:
+                return None
+            inverses.append(solver.inverse())
+            logarithm += solver.log_determinant()
+        rows, signs = np.vstack(self._rows), np.array(self._signs)
+        alone = Structured(members, inverses, np.zeros((self.order, 0)), np.zeros((0, 0)))
+        through = alone.blocks_times(rows.T)
+        values, vectors = np.linalg.eigh(np.diag(signs) + rows @ through)
+        if (values < 0).sum() != (signs < 0).sum() or (np.abs(values) < 1e-13).any():
+            return None
+        local = Structured(members, inverses, through, -(vectors / values) @ vectors.T)
+        crossed = local.times(self._strip.T)
+        corner = self._strip[:, border]
+        schur = factor_dense(corner - self._strip @ crossed, free[border], shift[border], corner.diagonal())
+        if schur is None:
+            return None
+        crossed[border, np.arange(len(border))] = -1.0
+        inverse = Structured(
+            members, inverses, np.hstack([through, crossed]), linalg.block_diag(local.middle, schur.inverse())
+        )
+        return BorderedSolver(inverse, free, logarithm + float(np.log(np.abs(values)).sum()) + schur.log_determinant())
+
+
+class BorderedSolver(Solver):
+    def __init__(self, inverse: Structured, free: np.ndarray, log_determinant: float) -> None:
+        self.structured, self.free, self._log_determinant = inverse, free, log_determinant
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self.structured.times(right)
+
+    def log_determinant(self) -> float:
+        return self._log_determinant
+
+    def inverse(self) -> np.ndarray:
+        return self.structured.block(np.arange(len(self.free)))
+
+
+def new_matrix(order: int, local: np.ndarray | None) -> Symmetric:
+    """An empty matrix: bordered if some columns are local."""
+    return Symmetric(order) if local is None else Bordered(local)

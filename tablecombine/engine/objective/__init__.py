@@ -1,0 +1,1 @@
+"""The function that a fit maximises, and its derivatives."""

@@ -1,0 +1,100 @@
+"""The rest of the score's variance when two tables suppress counts of the same events.
+
+A row's completed count g(Y) is Y where that is published, and a constant where it is hidden. The sandwich keeps only
+the linear part of g when it joins two rows. That is exact if either row is always published, but two hidden rows also
+agree in the rest of g: left at that, a suppressed table listed twice would have errors up to √2 too small.
+
+Expand g in the orthogonal polynomials of Y. Parts of different degrees are uncorrelated, and those of degree k have
+the correlation ρᵏ, where ρ is that of the two counts. Degrees 2 to 7 are added exactly, and all higher ones as
+if they were 8. That is exact for two rows of the same cells, and it keeps the variance positive.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine.arrays.axes import cell_map, join, size
+from tablecombine.engine.arrays.raking import ratio
+from tablecombine.engine.families import censoring
+from tablecombine.engine.families.censored_sums import Pooled
+from tablecombine.engine.families.independent import Independent
+from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.objective.problem import Point
+
+_DEGREES = range(2, 9)
+# Grids that cross into more cells than this, and than so many for each cell of the finer, have a negligible ρ².
+_SMALL_CROSSING, _MOST_PARTNERS = 1_000_000, 50
+
+
+def add_hidden_twice(
+    out: Symmetric, point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]
+) -> None:
+    """Add to B, for the groups that `score_variance` was given."""
+    tables = point.problem.tables
+    hiding = {
+        i: table.likelihood
+        for i, table in enumerate(tables)
+        if isinstance(table.likelihood, Independent) and table.likelihood.bounds is not None
+    }
+    pairs = [pair for group in together for pair in itertools.combinations([i for i in group if i in hiding], 2)]
+    if not pairs:
+        return
+    jacobians, parts = point.jacobians(), {}
+    for i, likelihood in hiding.items():
+        scale = tables[i].weight * np.sqrt(dispersions[i] / likelihood.variance(point.means[i]))
+        parts[i] = [sparse.diags_array(scale * part) for part in _bends(likelihood, point.means[i])]
+    for i, j in pairs:
+        if (rho := _correlations(point, i, j)) is not None:
+            terms = zip(_DEGREES, parts[i], parts[j], strict=True)
+            joining = sum(left @ rho.power(degree) @ right for degree, left, right in terms)
+            partner = jacobians[j].combine(sparse.csr_array(joining))
+            jacobians[i].add_crossed(out, [partner], own=np.zeros(len(tables[i].rows)))
+    point.release()
+
+
+def _bends(likelihood: Independent, mean: np.ndarray) -> np.ndarray:
+    """Degrees × rows: g's coefficient at each of `_DEGREES`, over the count's deviation. The last holds all the rest.
+
+    Rows whose hidden sum is known have no such g, and are left as the sandwich has them.
+    """
+    assert likelihood.bounds is not None
+    trials, variance = likelihood.trials, likelihood.variance(mean)
+    mean = np.clip(mean, variance, None if trials is None else trials * (1 - 1e-15))
+    per_trial = np.zeros(len(mean)) if trials is None else 1 / trials
+    bends = np.zeros((len(_DEGREES), len(mean)))
+    for part, log_probability, counts, shares in censoring.windows(likelihood.bounds, mean, trials):
+        mu, var, each = mean[part, None], variance[part, None], per_trial[part, None]
+        # g(y) − y, weighted by its probability, times each orthonormal Charlier or Krawtchouk polynomial in turn.
+        weighted = np.exp(log_probability)[:, None] * shares * (np.vecdot(shares, counts)[:, None] - counts)
+        before, now, step = np.zeros_like(weighted), weighted / np.sqrt(var), np.zeros_like(var)
+        for k in range(_DEGREES[-2]):
+            raised = (counts - mu - k * (1 - 2 * mu * each)) * now - step * before
+            step = np.sqrt((k + 1) * var * np.maximum(1 - k * each, 0))
+            before, now = now, ratio(raised, np.broadcast_to(step, raised.shape))
+            if k:
+                bends[k - 1, part] = now.sum(axis=1)
+    kept = Independent(likelihood.count, trials, likelihood.bounds).information_kept(mean)
+    rest, bends = kept * (1 - kept), np.nan_to_num(bends)
+    bends *= np.sqrt(np.minimum(ratio(rest, (bends**2).sum(axis=0)), 1))  # rounding, where the mean is extreme
+    bends[-1] = np.sqrt(np.maximum(rest - (bends**2).sum(axis=0), 0))
+    return bends * (likelihood.pool < 0) if isinstance(likelihood, Pooled) else bends
+
+
+def _correlations(point: Point, i: int, j: int) -> sparse.csr_array | None:
+    """Of the counts in two tables' rows."""
+    one, other = (point.problem.tables[k].rows for k in (i, j))
+    crossing = join(one.axes, other.axes)
+    if size(crossing) > max(_SMALL_CROSSING, _MOST_PARTNERS * max(size(one.axes), size(other.axes))):
+        return None
+    expected = point.cells[point.problem.tables[i].surface].value.margins([crossing])[0].values.ravel()
+    places = cell_map(crossing, one.axes), cell_map(crossing, other.axes)
+    shared = sparse.csr_array((expected, places), shape=(size(one.axes), size(other.axes)))
+    left, right = (
+        sparse.diags_array(ratio(np.ones(len(rows)), np.sqrt(rows.matrix @ shared.sum(axis=axis)))) @ rows.matrix
+        for rows, axis in ((one, 1), (other, 0))
+    )
+    return sparse.csr_array(left @ shared @ right.T)

@@ -1,0 +1,1 @@
+"""Starting values, Newton's method, ranks and boundaries."""

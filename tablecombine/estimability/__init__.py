@@ -1,0 +1,1 @@
+"""What the tables can determine, without fitting."""

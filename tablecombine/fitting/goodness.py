@@ -1,0 +1,34 @@
+"""How well each source is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tablecombine.engine.families.independent import Likelihood
+from tablecombine.engine.objective.problem import Point
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """Arrays with one entry a source, without likelihood weights or dispersion."""
+
+    deviance: np.ndarray
+    pearson: np.ndarray
+    information: np.ndarray  # the rows, less the fixed totals and what suppression hides
+    log_likelihood: np.ndarray
+
+
+def pearson_residuals(likelihood: Likelihood, mean: np.ndarray) -> np.ndarray:
+    return (likelihood.completed(mean) - likelihood.fitted(mean)) / np.sqrt(likelihood.variance(mean))
+
+
+def goodness(point: Point) -> Goodness:
+    rows = []
+    for table, mean in zip(point.problem.tables, point.means, strict=True):
+        likelihood, residuals = table.likelihood, pearson_residuals(table.likelihood, mean)
+        deviance = likelihood.total_deviance(mean)
+        information = likelihood.information_kept(mean).sum() - likelihood.n_totals
+        rows.append((max(deviance, 0.0), residuals @ residuals, information, likelihood.saturated() - deviance / 2))
+    return Goodness(*np.array(rows, dtype=float).T)

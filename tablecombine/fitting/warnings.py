@@ -1,0 +1,206 @@
+"""The warnings that go with a fit: what it assumed, what it could not determine, and where it fits badly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tablecombine.engine.arrays.axes import Axes, Axis, join, on
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.errors import listing
+from tablecombine.fitting.estimation import Estimate
+from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
+from tablecombine.template.source_rows import Observed
+
+
+class Caution(NamedTuple):
+    code: str
+    message: str
+
+
+_BY_STATUS = {
+    NOT_ESTIMABLE: (
+        "not-estimable",
+        "The tables cannot tell {} from earlier columns. Such a column gets no estimate, nor does a prediction that "
+        "needs it, and the columns that it is aliased with absorb it. `check` says why, and which table would help.",
+    ),
+    CURVATURE: (
+        "curvature",
+        "Only the bend of exp() inside a sum identifies {}. Such an estimate is fragile: it rests on the form of the "
+        "model, not on any comparison in the tables.",
+    ),
+    BOUNDARY: (
+        "boundary",
+        "There is no finite estimate of {}, as when a level has no events. Predictions there are given as their "
+        "limits, without errors. The other estimates and their errors are those of that limit.",
+    ),
+    PRIOR: ("prior-only", "The tables alone do not determine {}: only a prior or penalty does."),
+}
+
+
+def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
+    for verdict, (code, message) in _BY_STATUS.items():
+        # A column that rests on curvature is no less fragile for having run to a boundary.
+        columns = (model.status if verdict == CURVATURE else found.status) == verdict
+        if columns.any() and not (verdict == PRIOR and _only_centred(model, found)):
+            yield Caution(code, message.format(listing(np.array(model.design.columns)[columns], most=4)))
+
+
+def _only_centred(model: Model, found: Estimate) -> bool:
+    """Whether penalties only share an effect out between terms, as between a shrunken factor and the intercept."""
+    if model.problem.precision[found.status == PRIOR].any():
+        return False
+    directions = found.unobserved.directions
+    unseen = directions @ np.random.default_rng(0).standard_normal(directions.shape[1])
+    return model.problem.reach(unseen) < 1e-8 * np.abs(unseen * model.problem.column_ranges).max()
+
+
+def about_maxima(found: Estimate) -> Iterator[Caution]:
+    if len(found.maxima) > 1:
+        gap = abs(found.maxima[1].objective)
+        yield Caution(
+            "rival-maxima",
+            f"The likelihood has at least {len(found.maxima)} maxima. The highest found is shown; the next is "
+            + ("just as high, so the tables cannot choose between them." if gap < 1e-4 else f"{gap:.3g} lower.")
+            + " The errors describe only the one shown. See `diagnose --maxima`.",
+        )
+
+
+def chi_square_tail(statistic: float, df: float) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(df, statistic))
+
+
+def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[Caution]:
+    """`pearson` is each source's χ² over its given dispersion."""
+    total = float(pearson.sum())
+    if df is None or df < 0.5 or total < df or (p := chi_square_tail(total, df)) >= 0.01:
+        return
+    sources = model.layout.sources
+    worst = int(np.argmax(pearson / [max(len(source.rows), 1) for source in sources]))
+    estimated = any(isinstance(rule, str) for rule in model.dispersion_rules)
+    yield Caution(
+        "lack-of-fit",
+        f"The model does not fit: Pearson χ² is {total:,.1f} on {round(df, 1):,.10g} df "
+        + ("(p < 1e-16)" if p < 1e-16 else f"(p = {p:.2g})")
+        + (f", and {sources[worst].name!r} fits worst. " if len(sources) > 1 else ". ")
+        + (
+            "The estimated dispersion widens the errors to allow for it."
+            if estimated
+            else 'The errors are too small: add terms, or set dispersion = "estimate".'
+        ),
+    )
+
+
+def about_weights(model: Model) -> Iterator[Caution]:
+    """Where an assumed weight or width enters the likelihood."""
+    layout, design = model.layout, model.design
+    varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
+    mixing: dict[str, list[str]] = {}
+    splitting: dict[str, list[str]] = {}
+    open_bands = {name for name, dimension in layout.template.dimensions.items() if dimension.open_assumed}
+    affected = {part.variable for term in design.terms for part in term.parts if part.uses_scores} & open_bands
+    for source in layout.sources:
+        weights = layout.weights[source.study]
+        for axis in varying:
+            mixed = _unweighted_mix(source, axis, weights.grids) if axis.dim != "study" else np.zeros(1, dtype=bool)
+            if mixed.any() and (layout.measure != "count" or source.input.outcome):
+                mixing.setdefault(source.name, []).append(axis.dim)
+            affected |= {axis.dim} & open_bands if mixed[-1] else set()
+        if weights.given is None:
+            affected |= {name for name in open_bands if _width_is_offset(source, name, varying)}
+        elif source.size is None and not source.input.outcome:
+            for axis in source.rows.axes:
+                split = _split_by_width(source, axis, weights.grids)
+                if split.any():
+                    splitting.setdefault(source.name, []).append(axis.dim)
+                affected |= {axis.dim} & open_bands if split[-1] else set()
+    if splitting:
+        sources = "; ".join(f"{name!r} by {', '.join(dims)}" for name, dims in splitting.items())
+        yield Caution(
+            "assumed-split",
+            f"Counts are divided more finely than any population or exposure ({sources}), so that is split by width "
+            "alone. The rates of those rows are wrong unless it really is that even: give a finer [[population]].",
+        )
+    if mixing:
+        sources = "; ".join(f"{name!r} over {', '.join(dims)}" for name, dims in mixing.items())
+        how, remedy = "they are weighted by width alone", "give a [[population]] with the real mix"
+        if layout.measure == "share":
+            how, remedy = "the model itself fixes that mix", "try a real one with `diagnose --mix NAME=LEVEL:SHARE`"
+        yield Caution(
+            "assumed-mix",
+            f"Rows mix cells whose weights nobody gave ({sources}), so {how}. The answer depends on it: {remedy}. "
+            "`diagnose --mix` shows the one implied.",
+        )
+    for name in sorted(affected):
+        dimension = layout.template.dimensions[name]
+        yield Caution(
+            "open-band",
+            f"The open band {dimension.levels[-1]} of {name} is taken to be {dimension.open_width:g} wide, and the fit "
+            f'depends on that. State it: {name} = {{ type = "interval", open_width = {dimension.open_width:g} }}.',
+        )
+    for source in layout.sources:
+        if source.partly_populated is not None:
+            yield Caution(
+                "absent-population",
+                f"{source.input.table.place(source.partly_populated)} covers cells that the population does not list. "
+                "They are given no weight. Add them, with 0 if they are empty, or declare a [[structural_zero]].",
+            )
+
+
+def _unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
+    """For each level of a dimension: whether a row mixes it with a level of another effect, in no given proportion."""
+    rows = source.rows
+    own = on(rows.axes, effect.dim)
+    group = np.zeros(len(effect.codes), dtype=np.intp) if own is None else own.codes
+    if own is not None and rows.starts is not None:
+        group = _linked(rows.spread(np.arange(len(rows)), elsewhere=-1), own)[own.codes]
+    return _covered(rows, own) & _spans(_given_groups(group, effect.dim, grids), effect)
+
+
+def _split_by_width(source: Observed, own: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
+    """For each level of a dimension: whether its given weight is split by width, and some row takes only a part."""
+    group = _given_groups(np.zeros(len(own.codes), dtype=np.intp), own.dim, grids)
+    return (np.bincount(group, _covered(source.rows, own) & _spans(group, own)) > 0)[group]
+
+
+def _covered(rows: Rows, own: Axis | None) -> np.ndarray | bool:
+    """Whether some row has each level of the dimension."""
+    if own is None or rows.complete:
+        return len(rows) > 0
+    return rows.spread(1.0).sum_to((own,)).values[own.codes] > 0
+
+
+def _given_groups(group: np.ndarray, dim: str, grids: tuple[Axes, ...]) -> np.ndarray:
+    """Groups of a dimension's levels, divided wherever a table of weights divides them."""
+    for given in (axis for grid in grids for axis in grid if axis.dim == dim):
+        group = np.unique(group * given.size + given.codes, return_inverse=True)[1]
+    return group
+
+
+def _spans(group: np.ndarray, axis: Axis) -> np.ndarray:
+    """For each level: whether its group has levels that the axis tells apart."""
+    pairs = np.unique(group * axis.size + axis.codes)
+    return np.bincount(pairs // axis.size)[group] > 1
+
+
+def _linked(row_of: Factor, axis: Axis) -> np.ndarray:
+    """Label the axis's groups alike if some row spans them."""
+    from scipy.sparse import csgraph, csr_array
+
+    rows = np.moveaxis(row_of.values, row_of.axes.index(axis), 0).reshape(axis.size, -1).astype(np.intp)
+    group, other = np.nonzero(rows >= 0)
+    member = csr_array((np.ones(len(group)), (group, rows[group, other])), shape=(axis.size, rows.max() + 1))
+    return csgraph.connected_components(member @ member.T, directed=False)[1]
+
+
+def _width_is_offset(source: Observed, name: str, varying: Axes) -> bool:
+    """Whether a count is proportional to the open band's width, with no effect of its own to absorb that."""
+    if source.input.outcome and name not in source.input.outcome:
+        return False
+    own, effect = on(source.rows.axes, name), on(varying, name)
+    return own is not None and (effect is None or int((effect.codes == effect.codes[-1]).sum()) > 1)

@@ -1,0 +1,1 @@
+"""Predictions, tests and intervals from a fit."""

@@ -1,0 +1,179 @@
+"""Analysis of deviance: terms in sequence, terms one at a time, and nested fits.
+
+Every model in a table has the layout, dispersions and smoothness of the largest.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.design.formula.syntax import FormulaTerm
+from tablecombine.errors import ConvergenceError, InputError, listing
+from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.goodness import goodness
+from tablecombine.fitting.uncertainty import Uncertainty
+from tablecombine.inference.hypotheses import require_choice
+from tablecombine.inference.nested_tests import HypothesisTest, Summit, compared
+from tablecombine.inference.sameness import difference
+from tablecombine.model.marginality import droppable
+from tablecombine.model.model import BOUNDARY, Model
+from tablecombine.model.nesting import outside
+from tablecombine.model.restricted import Constraints, Restricted
+
+KINDS, METHODS = ("sequential", "drop"), ("lr", "score")
+_TESTED = ("chi2", "f", "df_denominator", "design_effect", "df_adjusted", "p")
+_OTHER_PENALTY = "the smaller model has a penalty or prior that the larger lacks: compare them by AIC"
+
+
+def anova(fit: Fit, kind: str = "sequential", method: str = "lr") -> pd.DataFrame:
+    """Test each term after those before it, or with kind="drop" each that no other contains after all the rest.
+
+    A row has `term, df, deviance, resid_df, resid_deviance, aic, chi2, f, df_denominator, design_effect,
+    df_adjusted, p, note`. The residual figures are of the model with the term, or for "drop" without it.
+    """
+    require_choice("kind", kind, KINDS)
+    require_choice("method", method, METHODS)
+    fit._errors("an analysis of deviance")
+    model, table = fit._model, _Table(fit, method)
+    terms, full = model.formula.terms, table.full
+    with progress.shown():
+        if kind == "drop":
+            rows = [table.row("(full model)", full)]
+            for term in droppable(terms):
+                small = table.fitted(_without(model, term))
+                rows.append(table.row(term.label, small, (small, full)))
+        else:
+            steps = [*(table.fitted(_with_terms(model, terms[:count])) for count in range(len(terms))), full]
+            rows = [table.row("(Intercept)" if model.formula.intercept else "(empty model)", steps[0])]
+            rows += [
+                table.row(t.label, pair[1], pair) for t, pair in zip(terms, itertools.pairwise(steps), strict=True)
+            ]
+    return pd.DataFrame(rows).astype({"df": "Int64", "resid_df": "Int64"})
+
+
+def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Test nested fits of the same data, each against the next smaller. `names` label them.
+
+    The rows run from the smallest model to the largest, with `model`, `formula` and the columns of `Fit.anova`.
+    """
+    require_choice("method", method, METHODS)
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("compare takes two or more fits. To test constraints, use `test` on the original fit.")
+    labels = [f"fit {number}" for number in range(1, len(fits) + 1)] if names is None else list(names)
+    if len(labels) != len(fits):
+        raise InputError(f"compare: there are {len(fits)} fits and {len(labels)} names.")
+    for label, fit in zip(labels, fits, strict=True):
+        fit._errors(f"a test of {label}")
+        if cause := difference(fits[0]._model.layout, fit._model.layout):
+            raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
+    order = sorted(range(len(fits)), key=lambda i: (fits[i]._model.free.sum(), fits[i].n_parameters))
+    ranked, labels = [fits[i] for i in order], [labels[i] for i in order]
+    table = _Table(ranked[-1], method)
+    with progress.shown():
+        moved = [_on_layout(fit, ranked[-1], label, labels[-1]) for fit, label in zip(ranked, labels, strict=True)]
+        for i, (small, large) in enumerate(itertools.pairwise(moved)):
+            if columns := outside(small._model, large._model):
+                raise InputError(
+                    f"{labels[i]} and {labels[i + 1]} are not nested: no combination of the columns of {large.formula} "
+                    f"gives {listing(columns, 3)}. Compare them by AIC, or test each within a model that has both."
+                )
+        steps = [*(table.fitted(fit._model, fit) for fit in moved[:-1]), table.full]
+        rows = [table.row("", steps[0]), *(table.row("", pair[1], pair) for pair in itertools.pairwise(steps))]
+    frame = pd.DataFrame(rows).drop(columns="term")
+    frame.insert(0, "formula", [fit.formula for fit in ranked])
+    frame.insert(0, "model", labels)
+    for row, (step, fit) in enumerate(zip(steps, ranked, strict=True)):
+        if isinstance(step, str):
+            frame.loc[row, ["resid_df", "resid_deviance"]] = fit.df_resid, fit.deviance
+        if fit.aic is not None and fit._model.given_dispersions == moved[-1]._model.given_dispersions:
+            frame.loc[row, "aic"] = fit.aic if ranked[-1].aic is not None else np.nan
+    return frame.astype({"df": "Int64", "resid_df": "Int64"})
+
+
+def _on_layout(fit: Fit, largest: Fit, label: str, largest_label: str) -> Fit:
+    """The same fit on the largest one's layout, on which its formula must mean what it did."""
+    if fit._model.layout is largest._model.layout:
+        return fit
+    model, reason = replace(fit._model, layout=largest._model.layout), "its deviance changes"
+    try:
+        for reuse in (True, False) if model.design.columns == fit._model.design.columns else (False,):
+            moved = Fit(model, replace(fit._found, limits=None) if reuse else estimate(model))
+            if moved.converged and math.isclose(moved.deviance, fit.deviance, rel_tol=1e-6, abs_tol=1e-3):
+                return moved
+    except InputError as error:
+        reason = str(error).splitlines()[0].rstrip(".")
+    raise InputError(
+        f"{label} cannot be compared with {largest_label}, since its model is not the same under the other's lookups, "
+        f"contrasts and dimensions ({reason}). Fit both from one analysis file."
+    )
+
+
+def _with_terms(model: Model, terms: Sequence[FormulaTerm]) -> Model:
+    if terms or model.formula.intercept:
+        return model.with_formula(model.formula.with_terms(terms))
+    first = replace(model, formula=model.formula.with_terms((), intercept=True), priors=())
+    return Restricted.of(first, Constraints.fixing(1, np.arange(1)))
+
+
+def _without(model: Model, term: FormulaTerm) -> Model:
+    """Without the term; or, if that recodes other terms into what the model lacks, with its coefficients at zero."""
+    smaller = _with_terms(model, [other for other in model.formula.terms if other != term])
+    if not outside(smaller, model):
+        return smaller
+    order = len(model.design.columns)
+    return Restricted.of(model, Constraints.fixing(order, np.arange(order)[model.design.spans[term.label]]))
+
+
+class _Table:
+    """Fits and tests smaller models. One that cannot be fitted is the reason why, and its rows have no numbers."""
+
+    def __init__(self, fit: Fit, method: str) -> None:
+        self.fit, self.method, self.full = fit, method, Summit.of(fit)
+        self._figures: dict[Summit, tuple[int, float, float]] = {}
+
+    def fitted(self, model: Model, earlier: Fit | None = None) -> Summit | str:
+        progress.report(f"fitting {model.formula.text}")
+        start = earlier._found.beta if earlier and BOUNDARY not in earlier._found.status else None
+        try:
+            return self.full.smaller(model, start) or _OTHER_PENALTY
+        except ConvergenceError as error:
+            return str(error)
+
+    def row(
+        self, term: str, shown: Summit | str, pair: tuple[Summit | str, Summit | str] | None = None
+    ) -> dict[str, Any]:
+        df, change, test = None, np.nan, HypothesisTest("", self.method, 0)
+        if pair and isinstance(pair[0], Summit) and isinstance(pair[1], Summit):
+            test = compared(pair[0], pair[1], self.method)
+            df, change = test.df, self.figures(pair[0])[1] - self.figures(pair[1])[1]
+            change = 0.0 if abs(change) < 1e-8 else change
+        notes = [*test.notes, *dict.fromkeys(step for step in pair or [shown] if isinstance(step, str))]
+        figures = (None, np.nan, np.nan) if isinstance(shown, str) else self.figures(shown)
+        row = {"term": term, "df": df, "deviance": change}
+        row |= dict(zip(("resid_df", "resid_deviance", "aic"), figures, strict=True))
+        row |= {name: np.nan if getattr(test, name) is None else getattr(test, name) for name in _TESTED}
+        return row | {"note": "; ".join(notes)}
+
+    def figures(self, summit: Summit) -> tuple[int, float, float]:
+        """The residual degrees of freedom, the deviance and the AIC."""
+        fit, model = self.fit, summit.model
+        if summit.result is None:
+            return fit.df_resid, fit.deviance, np.nan if fit.aic is None else fit.aic
+        if summit not in self._figures:
+            found, aic = goodness(model.problem.at(summit.beta)), np.nan
+            if fit.aic is not None:
+                infinite = 0 if summit.limits is None else int(summit.limits.held.sum())
+                effective = Uncertainty(model, summit.result, summit.tuning, infinite).effective
+                aic = float(-2 * (fit._weights / summit.tuning.dispersions) @ found.log_likelihood + 2 * effective)
+            resid_df = fit.df_resid + fit.rank - int(model.ranks.kept.sum())
+            self._figures[summit] = resid_df, float(fit._weights @ found.deviance), aic
+        return self._figures[summit]

@@ -1,0 +1,144 @@
+"""`Fit.constrain`: the fit under linear constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.errors import InputError, listing
+from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.warnings import Caution
+from tablecombine.inference.contrasts import combination_status
+from tablecombine.inference.hypotheses import labelled
+from tablecombine.inference.ratios import lower_tail
+from tablecombine.model.hypothesis_parser import Hypothesis, combinations, parts
+from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR
+from tablecombine.model.restricted import Constraints, Restricted
+
+FIXED = "fixed"
+_NUMBERS = (
+    *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
+    *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
+)
+# These see the coefficients only through the cells' values, which are right under constraints.
+_SHARED = (*_NUMBERS, "sources", "smooths", "notes", "predict", "predict_array", "ratio", "residuals", "life_table")
+
+
+def constrain(fit: Fit, hypothesis: Hypothesis) -> ConstrainedFit:
+    """Fit again with the hypothesis held true. Dispersion and smoothness are estimated afresh.
+
+    A constraint on what the tables do not determine costs no fit, and makes more of the model estimable.
+    """
+    model = fit._model
+    constraints = Constraints.of(model, *combinations(model.design, hypothesis)[:2])
+    if len(tied := constraints.tied[model.penalised[constraints.tied]]):
+        names = listing(model.design.columns[i] for i in tied)
+        raise InputError(f"A penalty or prior shrinks {names}, so it can be fixed at a number but not tied to others.")
+    restricted = Restricted.of(model, constraints)
+    with progress.shown():
+        return ConstrainedFit(fit, hypothesis, Fit(restricted, estimate(restricted)), constraints)
+
+
+class ConstrainedFit:
+    """Made by `Fit.constrain`. It has a fit's coefficients, statistics, predictions, ratios and life tables.
+
+    It cannot be saved, tested or profiled.
+    """
+
+    def __init__(self, original: Fit, hypothesis: Hypothesis, inner: Fit, constraints: Constraints) -> None:
+        self._original, self._parts, self._inner, self._solved = original, parts(hypothesis), inner, constraints
+        self.constraints = labelled(original, hypothesis)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SHARED:
+            return getattr(self._inner, name)
+        if name.startswith("_") or name not in vars(Fit):
+            raise AttributeError(f"a constrained fit has no attribute {name!r}")
+        return _refusal(name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *_SHARED]
+
+    def __repr__(self) -> str:
+        return f"{repr(self._inner)[:-1]}, with {'; '.join(self.constraints)}>"
+
+    def constrain(self, hypothesis: Hypothesis) -> ConstrainedFit:
+        """With these constraints too."""
+        return constrain(self._original, [*self._parts, *parts(hypothesis)])
+
+    @property
+    def _status(self) -> np.ndarray:
+        solved, inner = self._solved, self._inner._found.status
+        status = np.where(solved.is_pivot, FIXED, inner).astype(object)
+        if len(solved.tied):
+            rows = solved.transform[solved.tied].toarray()
+            status[solved.tied] = combination_status(self._inner, rows)
+        return status
+
+    @property
+    def _known(self) -> np.ndarray:
+        status = self._status
+        return (status != NOT_ESTIMABLE) & (status != BOUNDARY) & self._inner.converged
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """As for a fit. A coefficient that the constraints set to a number has the status `fixed`."""
+        solved, found, status, known = self._solved, self._inner._found, self._status, self._known
+        value = np.where(known, solved.shift + solved.transform @ found.beta, np.nan)
+        se = np.full(len(value), np.nan)
+        if found.covariance is not None:
+            variance, rows = found.covariance.diagonal().copy(), solved.transform[solved.tied].toarray()
+            if len(rows):
+                variance[solved.tied] = np.einsum("ij,ji->i", rows, found.covariance.times(rows.T))
+            se = np.where(known & (status != FIXED), np.sqrt(np.maximum(variance, 1e-300)), np.nan)
+        p = 2 * lower_tail(-np.abs(value / se), found.dispersion_df)
+        return self._inner.coefficients.assign(estimate=value, se=se, chi2=(value / se) ** 2, p=p, status=status)
+
+    def covariance(self) -> pd.DataFrame:
+        """Of the coefficients. It is singular, since the constraints hold exactly."""
+        transform, names, known = self._solved.transform, self._inner._model.design.columns, self._known
+        matrix = transform @ self._inner._errors("a covariance").times(transform.T.toarray())
+        matrix[~known, :] = matrix[:, ~known] = np.nan
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    @property
+    def warnings(self) -> list[Caution]:
+        status, names = self._status, np.array(self._inner._model.design.columns)
+        about_columns = {
+            "not-estimable": (NOT_ESTIMABLE, "Neither the tables nor the constraints determine {}."),
+            "curvature": (CURVATURE, "Only the curvature of the model determines {}, which is fragile."),
+            "boundary": (BOUNDARY, "The estimate of {} is infinite."),
+            "prior-only": (PRIOR, "The tables alone do not determine {}: only a prior or penalty does."),
+        }
+        listed = [
+            Caution(code, text.format(listing(names[status == verdict])))
+            for code, (verdict, text) in about_columns.items()
+            if verdict in status
+        ]
+        return listed + [caution for caution in self._inner.warnings if caution.code not in about_columns]
+
+    def to_dict(self) -> dict[str, Any]:
+        from tablecombine.report.fit_record import plain
+
+        names = (*_NUMBERS, "constraints", "coefficients", "sources", "warnings", "notes")
+        return dict(plain({name: getattr(self, name) for name in names}))
+
+    def summary(self, *, warnings: bool = True) -> str:
+        from tablecombine.inference.document import describe_constrained
+
+        return describe_constrained(self, warnings)
+
+
+def _refusal(name: str) -> Callable[..., NoReturn]:
+    def refuse(*args: object, **options: object) -> NoReturn:
+        raise InputError(
+            f"`{name}` is not available for a fit under constraints. Test the constraints with `test` on the original "
+            "fit, or write the smaller model as a formula, with a lookup to merge levels."
+        )
+
+    return refuse

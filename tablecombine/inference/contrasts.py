@@ -1,0 +1,66 @@
+"""`Fit.contrast` and `Fit.ratio`: estimates of linear combinations, and of ratios between predictions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from tablecombine.api.fit import Fit
+from tablecombine.engine.solve.rank import column_ranges
+from tablecombine.inference.estimable import moves_along
+from tablecombine.inference.hypotheses import require_choice
+from tablecombine.inference.prediction import quantile
+from tablecombine.inference.ratios import lower_tail, ratio
+from tablecombine.model.hypothesis_parser import Hypothesis, combinations
+from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
+
+__all__ = ["contrast", "ratio"]
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def contrast(
+    fit: Fit, hypothesis: Hypothesis, *, level: float = 0.95, alternative: str = "two-sided", exp: bool = False
+) -> pd.DataFrame:
+    """A row for each combination: `contrast, estimate, se, lower, upper, null, z, p, status`.
+
+    `alternative` "less" or "greater" makes the test and the limits one-sided. With `exp`, the estimate, limits and
+    null value are exponentiated, and `se` is on that scale too. z is Student's t if the dispersion was estimated.
+    """
+    require_choice("alternative", alternative, ALTERNATIVES)
+    found, covariance = fit._found, fit._errors("a contrast")
+    multiplier = quantile(level, found.dispersion_df)
+    if alternative != "two-sided":
+        multiplier = (
+            0.0 if level == 0.5 else math.copysign(quantile(abs(2 * level - 1), found.dispersion_df), level - 0.5)
+        )
+    matrix, null, labels = combinations(fit._model.design, hypothesis)
+    status = combination_status(fit, matrix)
+    known = np.where((status == NOT_ESTIMABLE) | (status == BOUNDARY), np.nan, 1.0)
+    estimate = known * (matrix @ found.beta)
+    se = known * np.sqrt(np.maximum(np.einsum("ij,ji->i", matrix, covariance.times(matrix.T)), 1e-300))
+    z = (estimate - null) / se
+    lower = known * -np.inf if alternative == "less" else estimate - multiplier * se
+    upper = known * np.inf if alternative == "greater" else estimate + multiplier * se
+    below, above = lower_tail(z, found.dispersion_df), lower_tail(-z, found.dispersion_df)
+    p = {"less": below, "greater": above}.get(alternative, 2 * np.minimum(below, above))
+    if exp:
+        with np.errstate(over="ignore"):
+            estimate, lower, upper, null = np.exp([estimate, lower, upper, null])
+        se = se * estimate
+    numbers = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "null": null, "z": z, "p": p}
+    return pd.DataFrame({"contrast": labels, **numbers, "status": status})
+
+
+def combination_status(fit: Fit, matrix: np.ndarray) -> np.ndarray:
+    """What determines each row's combination of the coefficients, if anything does."""
+    found, ranges = fit._found, column_ranges(fit._model.problem)
+    rows = matrix / np.maximum(np.abs(matrix / ranges).max(axis=1, keepdims=True), 1e-300)
+    status = np.where(matrix[:, found.status == CURVATURE].any(axis=1), CURVATURE, ESTIMABLE).astype(object)
+    limits = None if found.limits is None else found.limits.space
+    for space, verdict in ((found.unobserved, PRIOR), (limits, BOUNDARY), (found.undetermined, NOT_ESTIMABLE)):
+        if space is not None and space.basis.size:
+            status[moves_along(rows.__matmul__, space, ranges)] = verdict
+    return status

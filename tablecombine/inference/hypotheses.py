@@ -1,0 +1,137 @@
+"""`Fit.test`: Wald, score and likelihood-ratio tests of terms and of linear hypotheses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tablecombine import progress
+from tablecombine.api.fit import Fit
+from tablecombine.engine.solve.rank import NullSpace, column_ranges, generic_point, null_space
+from tablecombine.errors import InputError, listing, suggest
+from tablecombine.inference.estimable import moves_along
+from tablecombine.inference.nested_tests import FRAGILE, HypothesisTest, Summit, added_df, compared, referred
+from tablecombine.model.hypothesis_parser import Hypothesis, combinations, parts, term_named
+from tablecombine.model.marginality import is_marginal
+from tablecombine.model.model import CURVATURE
+from tablecombine.model.restricted import Constraints, Restricted
+
+METHODS = ("wald", "score", "lr")
+
+
+def require_choice(name: str, value: object, options: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} cannot be {value!r}.{suggest(str(value), options)}")
+
+
+def test(fit: Fit, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTest:
+    """Test that a term's coefficients are zero, or a linear hypothesis, or a list of those jointly.
+
+    `method` is "wald", "score" or "lr". Only the part that the tables determine is tested, and `df` counts that.
+    """
+    require_choice("method", method, METHODS)
+    fit._errors("a test")
+    model = fit._model
+    matrix, values, _ = combinations(model.design, hypothesis)
+    constraints = Constraints.of(model, matrix, values)
+    _check_penalties(fit, constraints, method)
+    restricted, asked = Restricted.of(model, constraints), len(constraints.pivots)
+    if method == "wald":
+        result = _wald(fit, constraints)
+    else:
+        with progress.shown():
+            large = Summit.of(fit)
+            small = large.smaller(restricted)
+            assert small is not None
+            result = compared(small, large, method)
+    determined = asked if result.df == asked else added_df(restricted, model)
+    if determined <= 0:
+        result = HypothesisTest("", method, 0, notes=("the tables do not determine this, so it cannot be tested",))
+    elif determined < asked:
+        result = result.noting(f"the tables determine only {determined} of its {asked} degrees of freedom")
+    if method == "wald" and result.df < determined:
+        result = result.noting(
+            f"a Wald test misses {determined - result.df} df that no linear combination of the coefficients "
+            'stands for: use method="lr"'
+        )
+    terms = [term_named(model.design, part) for part in parts(hypothesis)]
+    return replace(result.noting(*_within_interactions(fit, terms)), hypothesis="; ".join(labelled(fit, hypothesis)))
+
+
+def labelled(fit: Fit, hypothesis: Hypothesis) -> list[str]:
+    """Each part of a hypothesis as an equation."""
+    design, labels = fit._model.design, []
+    for part in parts(hypothesis):
+        term = term_named(design, part)
+        stated = isinstance(part, str) and "=" in part and not term
+        labels += [row + " = 0" * (not stated) for row in ([term] if term else combinations(design, part)[2])]
+    return labels
+
+
+def _check_penalties(fit: Fit, constraints: Constraints, method: str) -> None:
+    model = fit._model
+    touched = model.penalised & constraints.matrix.any(axis=0)
+    simple = not (touched & ~constraints.is_pivot).any() and not touched[constraints.tied].any()
+    if touched.any() and not (simple and method == "score"):
+        way = 'Use method="score", which tests the columns without their penalty, or use' if simple else "Use"
+        raise InputError(
+            f"A penalty or prior shrinks {listing(np.array(model.design.columns)[touched], 3)}, so this test would not "
+            f"have its usual distribution. {way} `contrast` for an interval that includes the penalty."
+        )
+
+
+def _within_interactions(fit: Fit, names: Sequence[str | None]) -> list[str]:
+    terms = fit._model.formula.terms
+    tested = [term for term in terms if term.label in names]
+    holding = [t.label for t in terms if t not in tested and any(is_marginal(inner, t) for inner in tested)]
+    return [f"the model also has {listing(holding, 3)}, so what is tested depends on the coding"] if holding else []
+
+
+def _wald(fit: Fit, constraints: Constraints) -> HypothesisTest:
+    found, ranges = fit._found, column_ranges(fit._model.problem)
+    matrix, values = _determined_part(fit, constraints, ranges)
+    if not len(matrix):
+        return HypothesisTest("", "wald", 0)
+    if found.limits is not None and moves_along(matrix.__matmul__, found.limits.space, ranges).any():
+        note = 'an estimate is infinite, so there is no Wald test: use method="lr" or "score"'
+        return HypothesisTest("", "wald", len(matrix), notes=(note,))
+    variance = matrix @ fit._errors("a test").times(matrix.T)
+    scale = np.sqrt(np.maximum(variance.diagonal(), 1e-300))
+    spread, axes = np.linalg.eigh(variance / scale / scale[:, None])
+    if spread[0] < 1e-14:
+        note = 'its covariance is singular, so there is no Wald test: use method="lr"'
+        return HypothesisTest("", "wald", len(matrix), notes=(note,))
+    distance = ((matrix @ found.beta - values) / scale) @ axes
+    result = referred("wald", distance**2 @ (1 / spread), len(matrix), found.dispersion_df)
+    return result.noting(FRAGILE) if CURVATURE in found.status[matrix.any(axis=0)] else result
+
+
+def _determined_part(fit: Fit, constraints: Constraints, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations of the rows that no undetermined direction moves.
+
+    Where rows are sums of cells those directions turn as β moves, so what passes at one point is tried at another.
+    """
+    model, space = fit._model, fit._found.undetermined
+    lengths = np.linalg.norm(constraints.matrix / ranges, axis=1)
+    matrix, values = constraints.matrix / lengths[:, None], constraints.values / lengths
+    for seed in range(10, 10 + len(matrix) + 1):
+        kept = _unmoved(matrix, space, ranges)
+        if len(kept) == len(matrix):
+            break
+        matrix, values = kept @ matrix, kept @ values
+        if not len(matrix) or all(table.resolved for table in model.problem.tables):
+            break
+        elsewhere = model.problem.at(generic_point(model.problem, seed))
+        space = null_space(elsewhere.log_jacobians(), space.scale).fixing(model.penalised)
+    matrix[np.abs(matrix / ranges) < 1e-10] = 0.0
+    return matrix, values
+
+
+def _unmoved(matrix: np.ndarray, space: NullSpace, ranges: np.ndarray) -> np.ndarray:
+    if not space.basis.size:
+        return np.eye(len(matrix))
+    basis = np.linalg.qr(space.directions * ranges[:, None])[0]
+    left, sizes, _ = np.linalg.svd(matrix / ranges @ basis)
+    return left[:, int((sizes > 1e-7).sum()) :].T

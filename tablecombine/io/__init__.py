@@ -1,1 +1,0 @@
-"""Analysis files, the HDF5 store and other files that we write."""

@@ -1,0 +1,276 @@
+"""A fit's death rates or probabilities as arrays of groups × ages, with their gradients."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.jacobian import Jacobian
+from tablecombine.errors import InputError, listing, suggest
+from tablecombine.inference import prediction
+from tablecombine.inference.prediction import check_mask
+from tablecombine.tables.core.bands import band_label, band_limits, canonical_bands, is_band
+from tablecombine.template.declared import as_labels
+from tablecombine.template.layout import Layout
+from tablecombine.template.template import Attribute, Template
+
+if TYPE_CHECKING:
+    from tablecombine.api.fit import Fit
+
+_OLDEST = 150  # bands that start above this are not ages in years
+_AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
+_DEATH = {"dead", "death", "deaths", "died", "deceased"}
+_FEMALE = dict.fromkeys(("f", "female", "females", "women"), 1.0) | dict.fromkeys(("m", "male", "males", "men"), 0.0)
+_ROWS_AT_ONCE = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """One study's values. Arrays are groups × ages."""
+
+    groups: pd.DataFrame  # the `by` labels
+    value: np.ndarray  # NaN where not estimable or masked
+    gradient: Jacobian  # on the link scale, one row for each value; zero where it is missing or at its limit
+    weight: np.ndarray  # the exposure or lives behind each value
+    masked: np.ndarray
+    by_prior: np.ndarray
+
+    def covariances(self, covariance: Covariance) -> Iterator[tuple[slice, np.ndarray]]:
+        """For a few groups at a time: groups × ages × ages, on the link scale."""
+        count, ages = self.value.shape
+        step = max(1, _ROWS_AT_ONCE // ages)
+        for start in range(0, count, step):
+            rows = self.gradient.take(slice(start * ages, (start + step) * ages)).to_sparse()
+            used = np.unique(rows.indices)
+            dense = rows[:, used].toarray()
+            shape = (len(dense) // ages, ages, len(used))
+            spread = dense @ covariance.block(used) if len(used) else dense
+            yield slice(start, start + step), spread.reshape(shape) @ dense.reshape(shape).transpose(0, 2, 1)
+
+    def summed(self, slopes: np.ndarray) -> Jacobian:
+        """For each group, the gradient of a quantity that has these derivatives with respect to its link values."""
+        count, ages = slopes.shape
+        entries = (np.nan_to_num(slopes).ravel(), np.arange(slopes.size), np.arange(count + 1) * ages)
+        return self.gradient.combine(sparse.csr_array(entries, shape=(count, slopes.size)))
+
+
+@dataclass(frozen=True, eq=False)
+class Schedules:
+    """Every study's schedule, on one run of ages with no gap."""
+
+    studies: dict[str, Schedule]
+    by: list[str]  # as asked for, with `study` but without age
+    ages: list[str]
+    limits: np.ndarray  # ages × 2: [low, high)
+    open_width: float  # what an open band's width counts as
+    link: str  # "log" for rates; any other is for probabilities
+    female: np.ndarray  # for each group 1 if female, 0 if male, and a half if both or unknown
+    penalised: bool  # whether a prior or penalty alone determines something
+    notes: list[str]
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.limits[:, 1] - self.limits[:, 0]
+
+
+def merged(where: Mapping[str, Any] | None, keywords: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """The conditions given as a mapping and those given as keywords."""
+    if where is not None and not isinstance(where, Mapping):
+        raise InputError(f"where must map names to levels, as in {{'sex': 'male'}}, not {where!r}.")
+    if twice := set(where or ()) & set(keywords):
+        raise InputError(f"where: {listing(sorted(twice))} is given twice.")
+    return prediction.conditions({**(where or {}), **keywords})
+
+
+def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
+    for name in by:
+        if name in results:
+            raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
+
+
+def schedules(
+    fit: Fit,
+    by: str | Sequence[str] | None,
+    where: Mapping[str, tuple[str, ...]],
+    age_dimension: str | None,
+    death: Any,
+    mask_below: float | None,
+) -> Schedules:
+    """From rates, probabilities, or the shares of fixed totals that are deaths."""
+    fit._require_convergence()
+    model, found, notes = fit._model, fit._found, list[str]()
+    layout, listed = model.layout, prediction.names(by)
+    for place, named in (("by", listed), ("where", where)):
+        for name in named:
+            layout.template.attribute(name, place)
+    age = _age_attribute(layout.template, age_dimension, notes)
+    listed = [name for name in listed if name != age.name]
+    levels, limits = _ages(age, where)
+    measure = "share" if layout.outcome and (layout.measure == "count" or death is not None) else layout.measure
+    if measure == "count":
+        raise InputError(
+            "This fit is of bare counts, which have no death rate. Give exposures, trials or a population."
+        )
+    if death is not None and measure != "share":
+        raise InputError("death names a level of an `outcome`, and no source has one.")
+    check_mask(mask_below)
+    if mask_below is not None and measure == "share":
+        raise InputError("Shares have no expected counts to mask.")
+    fatal = _fatal(layout, death, listed, where, notes) if measure == "share" else None
+    where = {name: labels for name, labels in where.items() if fatal is None or name not in layout.outcome}
+    parts = prediction.predicted(model, found, [*listed, age.name], where, measure)
+    notes += _about_populations(layout, [part.study for part in parts], [*listed, age.name, *where])
+    made: dict[int, Schedule] = {}
+    for part in parts:
+        if id(part.margin) not in made:
+            made[id(part.margin)] = _schedule(fit, part, listed, age, levels, fatal, mask_below)
+    return Schedules(
+        {part.study: made[id(part.margin)] for part in parts},
+        listed,
+        [age.levels[level] for level in levels],
+        limits,
+        getattr(layout.template.dimensions.get(age.name), "open_width", None) or 10.0,
+        parts[0].margin.link,
+        _female(layout.template, made[id(parts[0].margin)].groups, where),
+        found.unobserved.basis.shape != found.undetermined.basis.shape,
+        notes,
+    )
+
+
+def _schedule(
+    fit: Fit,
+    part: prediction.Predicted,
+    by: Sequence[str],
+    age: Attribute,
+    levels: np.ndarray,
+    fatal: tuple[str, np.ndarray] | None,
+    mask_below: float | None,
+) -> Schedule:
+    grid = part.margin.grid
+    named = [name for name in by if name in grid.codes]
+    key = np.zeros(len(part.value), dtype=np.intp)
+    for name in named:
+        key = key * (grid.codes[name].max() + 1) + grid.codes[name]
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    position = np.zeros(len(age.levels), dtype=np.intp)
+    position[levels] = np.arange(len(levels))
+    rows = np.arange(len(key)) if fatal is None else np.flatnonzero(fatal[1][grid.codes[fatal[0]]])
+    place = (group * len(levels) + position[grid.codes[age.name]])[rows]
+    shape, count = (len(first), len(levels)), len(first) * len(levels)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(place, values[rows], count)
+
+    value = np.where(np.bincount(place, minlength=count) > 0, total(part.value), np.nan)
+    weight = total(part.margin.weight)
+    masked = (value * weight < (mask_below or 0)) & (weight > 0)
+    value[masked] = np.nan
+    moving = (value > 0) & ((value < 1) | (part.margin.link == "log"))
+    slope = (moving[place] & ~part.at_limit[rows]).astype(float)
+    if fatal is not None:  # from the logit of each fatal level's share to the logit of their sum
+        value, share = np.minimum(value, 1), part.value[rows]
+        slope = np.divide(share * (1 - share), (value * (1 - value))[place], out=slope, where=slope > 0)
+    gradient = part.gradient.combine(sparse.csr_array((slope, (place, rows)), shape=(count, len(key))))
+    groups = prediction.label_frame(fit._model, grid).iloc[first][named].reset_index(drop=True)
+    arrays = (weight, masked, total(part.by_prior) > 0)
+    return Schedule(groups, value.reshape(shape), gradient, *(array.reshape(shape) for array in arrays))
+
+
+def _female(template: Template, groups: pd.DataFrame, where: Mapping[str, tuple[str, ...]]) -> np.ndarray:
+    for name, sex in template.attributes.items():
+        if name.casefold() in ("sex", "gender"):
+            chosen = np.array(sex.levels)[sex.chosen(where.get(name, sex.levels), "where")]
+            labels = groups[name] if name in groups else [chosen[0] if len(chosen) == 1 else ""] * len(groups)
+            return np.array([_FEMALE.get(label.casefold(), 0.5) for label in labels])
+    return np.full(len(groups), 0.5)
+
+
+def _about_populations(layout: Layout, studies: Sequence[str], named: Sequence[str]) -> list[str]:
+    """A rate for a group whose deaths are counted, but whose population is not, rests on an even split."""
+    asked = {axis.dim for name in named for axis in layout.template.attributes[name].axes}
+    guessed: set[str] = set()
+    for source in layout.sources:
+        if source.study in studies and (grids := layout.weights[source.study].grids):
+            guessed |= {axis.dim for axis in source.rows.axes} - {axis.dim for grid in grids for axis in grid}
+    return [
+        f"No table gives the population by {name}, so it was split evenly. Rates by {name} are wrong unless it is even."
+        for name in sorted(guessed & asked)
+    ]
+
+
+def _age_attribute(template: Template, stated: str | None, notes: list[str]) -> Attribute:
+    if stated is not None:
+        return template.attribute(stated, "age_dimension")
+    names = [name for name in template.attributes if name.casefold() == "age"]
+    if len(names) == 1:
+        return template.attributes[names[0]]
+    intervals = [name for name, own in template.dimensions.items() if own.limits is not None]
+    names = [name for name in template.dimensions if _AGE.search(name)]
+    names = names or [name for name in intervals if _limits(template.attributes[name])[:, 0].max() <= _OLDEST]
+    if len(names) != 1:
+        choice = suggest("", names) or ' The analysis needs one such as age = "interval" under [dimensions].'
+        raise InputError(f"Say which dimension is age, with age_dimension (--age-dimension).{choice}")
+    notes.append(f"Age is taken to be {names[0]!r}, in years.")
+    return template.attributes[names[0]]
+
+
+def _limits(age: Attribute) -> np.ndarray:
+    if age.limits is not None:
+        return age.limits
+    for label in age.levels:
+        if not is_band(label):
+            raise InputError(f"{age.name} has the level {label!r}, which is not a band of ages such as 30-34 or 85+.")
+    return np.array([band_limits(label) for label in canonical_bands(age.levels)])
+
+
+def _ages(age: Attribute, where: Mapping[str, tuple[str, ...]]) -> tuple[np.ndarray, np.ndarray]:
+    """The levels asked for, youngest first, and their limits."""
+    limits = _limits(age)
+    levels = np.flatnonzero(age.chosen(where[age.name], "where")) if age.name in where else np.arange(len(limits))
+    levels = levels[np.argsort(limits[levels, 0], kind="stable")]
+    limits = limits[levels]
+    if limits[0, 0] < 0 or limits[-1, 0] > _OLDEST:
+        odd = age.levels[levels[0 if limits[0, 0] < 0 else -1]]
+        raise InputError(f"{age.name} has the level {odd!r}, which is not an age in years.")
+    for i in np.flatnonzero(~np.isclose(limits[:-1, 1], limits[1:, 0])):
+        pair = f"{age.levels[levels[i]]!r} and {age.levels[levels[i + 1]]!r}"
+        if limits[i, 1] > limits[i + 1, 0]:
+            raise InputError(f'The bands {pair} overlap. Declare {age.name} = "interval" under [dimensions].')
+        raise InputError(
+            f"{age.name} has a gap at {band_label(limits[i, 1], limits[i + 1, 0])}, between {pair}. Supply those ages, "
+            f"or keep one run of them with where {age.name}={band_label(limits[0, 0], limits[i, 1])}."
+        )
+    return levels, limits
+
+
+def _fatal(
+    layout: Layout, death: Any, by: Sequence[str], where: Mapping[str, tuple[str, ...]], notes: list[str]
+) -> tuple[str, np.ndarray]:
+    """The outcome that tells the dead from the living, and a mask of its levels that are deaths."""
+    outcomes = [layout.template.attributes[name] for name in layout.outcome]
+    if death is None:
+        pairs = [own for own in outcomes if len(own.levels) == 2]
+        obvious = [(own, level) for own in pairs for level in own.levels if level.casefold() in _DEATH]
+        if len(obvious) != 1:
+            options = listing(level for own in outcomes for level in own.levels)
+            raise InputError(f"Say which level of {listing(layout.outcome)} is death, with death (--death): {options}.")
+        outcome, labels = obvious[0][0], tuple[str, ...]([obvious[0][1]])
+        notes.append(f"Death is taken to be {outcome.name} = {labels[0]}.")
+    else:
+        labels = as_labels(death, "death")
+        outcome = next((own for own in outcomes if len(own.members(labels[0]))), outcomes[0])
+    fatal = outcome.chosen(labels, "death")
+    if fatal.all():
+        raise InputError(f"death: every level of {outcome.name} is listed, so nobody survives.")
+    for own in outcomes:
+        chosen = own.chosen(where[own.name], "where") if own.name in where else None
+        if own.name in by or (chosen is not None and (own is not outcome or (chosen != fatal).any())):
+            raise InputError(f"{own.name} is the outcome, so it cannot be in by or where. Use death (--death).")
+    return outcome.name, fatal

@@ -1,0 +1,116 @@
+"""The arithmetic of a life table, on arrays of groups × ages, and its derivatives.
+
+Each band's rate or probability gives q, the chance of dying in it, and A, the years lived in it for each entrant.
+Then e(x) = A(x) + (1 - q(x)) · e(x + n), from the oldest band down. A missing value spoils just what depends on it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tablecombine.engine.objective import cell_means as surface
+
+_STEP = 1e-4  # of the central differences within a band, on the link scale
+
+
+def andreev_kingkade(m0: np.ndarray, girls: np.ndarray) -> np.ndarray:
+    """The mean age of infant deaths: the Human Mortality Database's two rules, weighted by the share of girls."""
+    male = np.select([m0 < 0.02300, m0 < 0.08307], [0.14929 - 1.99545 * m0, 0.02832 + 3.26021 * m0], 0.29915)
+    female = np.select([m0 < 0.01724, m0 < 0.06891], [0.14903 - 2.05527 * m0, 0.04667 + 3.88089 * m0], 0.31411)
+    return male + girls * (female - male)
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """How a band's value becomes q and ax."""
+
+    widths: np.ndarray  # infinite for an open band
+    link: str  # "log" for rates; any other is for probabilities
+    annual: bool  # whether a probability is for one year, and not for its whole band
+    uniform: bool  # whether deaths are spread evenly over a band, and not at a constant hazard
+    infant: float | str | None  # the first band's ax, or the name of its rule; None if it is like any other
+    girls: np.ndarray  # for each group, the weight of the infant rule for females
+
+    def band(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """q and ax. An open band with no deaths has an infinite ax."""
+        n, closed = self.widths, np.isfinite(self.widths)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            period = np.ones(len(n)) if self.annual else n
+            hazard = value if self.link == "log" else -np.log1p(-value) / period
+            total = np.where(closed, n * hazard, np.inf)
+            q = -np.expm1(-total)
+            ax = np.where(total < 1e-4, n * (0.5 - total / 12), 1 / hazard - np.where(closed, n / np.expm1(total), 0))
+            if self.uniform and self.link == "log":
+                q, ax = np.where(total < 2, total / (1 + total / 2), 1.0), np.minimum(n / 2, 1 / hazard)
+            elif self.uniform:
+                ax = np.where(closed, n / 2, 1 / value - 0.5)
+            ax = np.where(np.isposinf(hazard), period / 2, ax)
+            if self.infant is not None:
+                q[:, 0], ax[:, 0] = self._first_year(value[:, 0], hazard[:, 0])
+        return np.where(np.isnan(value), np.nan, q), np.where(np.isnan(value), np.nan, ax)
+
+    def _first_year(self, value: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        for _ in range(1 if self.link == "log" else 8):  # from a probability, the rate and ax determine each other
+            ax = andreev_kingkade(rate, self.girls) if isinstance(self.infant, str) else np.full(len(rate), self.infant)
+            rate = value if self.link == "log" else value / (1 - (1 - ax) * value)
+        return np.minimum(rate / (1 + (1 - ax) * rate), 1), np.minimum(ax, 1 / rate)
+
+    def years(self, q: np.ndarray, ax: np.ndarray) -> np.ndarray:
+        """A. Where it is infinite it is missing."""
+        lived = np.where(np.isfinite(self.widths), self.widths, 0) * (1 - q) + q * ax
+        return np.where(np.isfinite(lived), lived, np.nan)
+
+    def moved(self, value: np.ndarray, change: np.ndarray | float) -> np.ndarray:
+        """The values after a change on the link scale. Those at a limit stay there."""
+        eta = surface.link(self.link, value)
+        return np.where(np.isfinite(eta), surface.inverse_link(self.link, eta + change), value)
+
+
+class Survival:
+    """The life tables of several groups, for one entrant each."""
+
+    def __init__(self, rules: Rules, value: np.ndarray) -> None:
+        self.rules, self.value = rules, value
+        self.q, self.ax = rules.band(value)
+        self.years = rules.years(self.q, self.ax)
+        self.alive = np.ones(value.shape)
+        ahead = np.zeros((len(value), value.shape[1] + 1))
+        for i in range(1, value.shape[1]):
+            self.alive[:, i] = _times(self.alive[:, i - 1], 1 - self.q[:, i - 1])
+        for i in reversed(range(value.shape[1])):
+            ahead[:, i] = self.years[:, i] + _times(1 - self.q[:, i], ahead[:, i + 1])
+        self.expectancy, self._next = ahead[:, :-1], ahead[:, 1:]
+
+    @cached_property
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of q and of e, each with respect to its own band's link value; zero where that is missing."""
+        up, down = (self.rules.band(self.rules.moved(self.value, change)) for change in (_STEP, -_STEP))
+        of_q, of_years = up[0] - down[0], self.rules.years(*up) - self.rules.years(*down)
+        return np.nan_to_num(of_q) / (2 * _STEP), np.nan_to_num(of_years - _times(of_q, self._next)) / (2 * _STEP)
+
+    def expectancy_slopes(self, start: int, groups: slice = slice(None)) -> np.ndarray:
+        """Groups × ages: the derivatives of e at one age with respect to each band's link value."""
+        slopes = self._slopes[1][groups].copy()
+        slopes[:, :start] = 0
+        slopes[:, start + 1 :] *= np.cumprod(np.nan_to_num(1 - self.q[groups, start:-1]), axis=1)
+        return slopes
+
+    def variances(self, groups: slice, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of e and of log l, from the covariances of the link values (groups × ages × ages)."""
+        ages = self.value.shape[1]
+        surviving, (of_q, own) = np.nan_to_num(1 - self.q[groups]), (slopes[groups] for slopes in self._slopes)
+        of_e = own[:, :, None] * np.eye(ages)
+        for i in reversed(range(ages - 1)):
+            of_e[:, i] += surviving[:, i, None] * of_e[:, i + 1]
+        of_log_p = np.divide(of_q, surviving, out=np.zeros(of_q.shape), where=surviving > 0)
+        of_log_l = of_log_p[:, None, :] * np.tri(ages, k=-1)
+        first, second = (np.maximum((slopes @ covariance * slopes).sum(axis=2), 0) for slopes in (of_e, of_log_l))
+        return first, second
+
+
+def _times(factor: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A product in which a factor of zero does not need the other."""
+    return np.where(factor == 0, 0.0, factor * other)

@@ -1,0 +1,80 @@
+"""What fitting found, to and from a tree. Every stored name is spelt out here."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tablecombine.engine.linalg.bordered import Structured
+from tablecombine.engine.linalg.covariance import Covariance, StructuredCovariance
+from tablecombine.engine.solve.boundary import Limits
+from tablecombine.engine.solve.rank import NullSpace
+from tablecombine.fitting.estimation import Estimate, Maximum
+from tablecombine.model.model import Tuning
+from tablecombine.store.hdf5_tree import Branch, Tree, listed
+
+_AS_THEY_ARE = ("beta", "cause", "iterations", "rank", "generic_point", "edf", "effective", "trace")
+
+
+def _space_tree(space: NullSpace) -> Branch:
+    return Branch(basis=space.basis, scale=space.scale, gap=np.array([space.smallest_kept, space.largest_dropped]))
+
+
+def _space(tree: Tree) -> NullSpace:
+    return NullSpace(tree["basis"], tree["scale"], *tree["gap"].tolist())
+
+
+def _limits_tree(limits: Limits) -> Branch:
+    kept = Branch.listing(limits.kept)
+    return Branch(kept=kept, space=_space_tree(limits.space), held=limits.held, falling=limits.falling)
+
+
+def _limits(tree: Tree) -> Limits:
+    return Limits(listed(tree["kept"]), _space(tree["space"]), tree["held"], tree["falling"])
+
+
+def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | None:
+    if not isinstance(covariance, StructuredCovariance):
+        return None if covariance is None else covariance.matrix
+    parts = covariance.structured
+    members, blocks = Branch.listing(parts.members), Branch.listing(parts.blocks)
+    return Branch(members=members, blocks=blocks, tall=parts.tall, middle=parts.middle)
+
+
+def _covariance(tree: Tree | np.ndarray | None) -> Covariance | None:
+    if not isinstance(tree, dict):
+        return None if tree is None else Covariance(tree)
+    return StructuredCovariance(
+        Structured(listed(tree["members"]), listed(tree["blocks"]), tree["tall"], tree["middle"])
+    )
+
+
+def estimate_tree(found: Estimate) -> Branch:
+    return Branch(
+        {key: getattr(found, key) for key in _AS_THEY_ARE},
+        status=found.status.tolist(),
+        dispersions=found.tuning.dispersions,
+        smoothing=dict(found.tuning.smoothing),
+        design_effect=found.tuning.design_effect,
+        dispersion_df=found.dispersion_df if math.isfinite(found.dispersion_df) else None,
+        covariance=_covariance_tree(found.covariance),
+        undetermined=_space_tree(found.undetermined),
+        unobserved=_space_tree(found.unobserved),
+        limits=None if found.limits is None else _limits_tree(found.limits),
+        maxima=Branch.listing(Branch(beta=m.beta, objective=m.objective, starts=m.starts) for m in found.maxima),
+    )
+
+
+def estimate_from(tree: Tree) -> Estimate:
+    return Estimate(
+        **{key: tree[key] for key in _AS_THEY_ARE},
+        status=np.array(tree["status"], dtype=object),
+        tuning=Tuning(tuple(tree["dispersions"]), tree["smoothing"], tree["design_effect"]),
+        dispersion_df=tree["dispersion_df"] or math.inf,
+        covariance=_covariance(tree["covariance"]),
+        undetermined=_space(tree["undetermined"]),
+        unobserved=_space(tree["unobserved"]),
+        limits=None if tree["limits"] is None else _limits(tree["limits"]),
+        maxima=tuple(Maximum(m["beta"], m["objective"], m["starts"]) for m in listed(tree["maxima"])),
+    )

@@ -1,0 +1,105 @@
+"""The tables and declarations of a saved fit, to and from a tree. Every stored name is spelt out here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tablecombine.store.hdf5_tree import Branch, Tree, listed
+from tablecombine.tables.array_table import ArrayTable
+from tablecombine.tables.core.raw import consecutive
+from tablecombine.tables.core.table import Labels, LookupTable, Table
+from tablecombine.template.declared import Declared
+from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
+
+_DIMENSION = ("interval", "levels", "open_width", "step", "open_from")
+_SOURCE = ("name", "size_kind", "outcome", "study", "suppressed", "likelihood_weight", "dispersion")
+_ARRAYS = ("count", "size", "bounds", "pool", "pool_counts")
+
+
+def _frozen(value: Any) -> Any:
+    """JSON's lists as tuples."""
+    if isinstance(value, dict):
+        return {key: _frozen(item) for key, item in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _labels_tree(labels: Mapping[str, Labels]) -> Branch:
+    return Branch.listing(Branch(name=n, column=c.column, levels=c.levels, codes=c.codes) for n, c in labels.items())
+
+
+def _labels(tree: Tree) -> dict[str, Labels]:
+    return {c["name"]: Labels(c["codes"], tuple(c["levels"]), c["column"]) for c in listed(tree)}
+
+
+def _common_tree(table: Table | LookupTable) -> Branch:
+    tree = Branch(origin=table.origin, notes=table.notes, labels=_labels_tree(table.labels))
+    if isinstance(table.lines, np.ndarray):
+        return Branch(tree, lines=table.lines)
+    return Branch(tree, first_line=int(table.lines[0]), rows=len(table.lines))
+
+
+def _common(tree: Tree) -> dict[str, Any]:
+    lines = tree["lines"] if "lines" in tree else consecutive(tree["first_line"], tree["rows"])
+    return {"origin": tree["origin"], "notes": tuple(tree["notes"]), "labels": _labels(tree["labels"]), "lines": lines}
+
+
+def _table_tree(table: Table) -> Branch:
+    tree = Branch(_common_tree(table), where=table.where, **{name: getattr(table, name) for name in _ARRAYS})
+    if isinstance(table, ArrayTable):
+        return Branch(tree, array=table.values, axes=table.names, positions=Branch.listing(table.positions))
+    return tree
+
+
+def _table(tree: Tree) -> Table:
+    parts = {**_common(tree), "where": _frozen(tree["where"]), **{name: tree[name] for name in _ARRAYS}}
+    if "array" in tree:
+        positions = tuple(listed(tree["positions"]))
+        return ArrayTable(**parts, values=tree["array"], names=tuple(tree["axes"]), positions=positions)
+    return Table(**parts)
+
+
+def _lookup_tree(table: LookupTable) -> Branch:
+    covariates = Branch.listing(Branch(name=name, numbers=numbers) for name, numbers in table.covariates.items())
+    return Branch(_common_tree(table), groupings=_labels_tree(table.groupings), covariates=covariates)
+
+
+def _lookup(tree: Tree) -> LookupTable:
+    covariates = {item["name"]: item["numbers"] for item in listed(tree["covariates"])}
+    return LookupTable(**_common(tree), groupings=_labels(tree["groupings"]), covariates=covariates)
+
+
+def inputs_tree(inputs: Inputs) -> Branch:
+    return Branch(
+        dimensions={name: {key: getattr(how, key) for key in _DIMENSION} for name, how in inputs.dimensions.items()},
+        groups=inputs.groups,
+        contrasts=inputs.contrasts,
+        structural_zeros=inputs.structural_zeros,
+        link=inputs.link,
+        sources=Branch.listing(
+            Branch({key: getattr(source, key) for key in _SOURCE}, table=_table_tree(source.table))
+            for source in inputs.sources
+        ),
+        populations=Branch.listing(Branch(study=p.study, table=_table_tree(p.table)) for p in inputs.populations),
+        lookups=Branch.listing(map(_lookup_tree, inputs.lookups)),
+        standard=None if inputs.standard is None else _table_tree(inputs.standard),
+    )
+
+
+def inputs_from(tree: Tree) -> Inputs:
+    return Inputs(
+        dimensions={name: Declared(**_frozen(how)) for name, how in tree["dimensions"].items()},
+        groups=_frozen(tree["groups"]),
+        contrasts=_frozen(tree["contrasts"]),
+        structural_zeros=_frozen(tree["structural_zeros"]),
+        link=tree["link"],
+        sources=tuple(
+            SourceInput(table=_table(source["table"]), **{key: _frozen(source[key]) for key in _SOURCE})
+            for source in listed(tree["sources"])
+        ),
+        populations=tuple(PopulationInput(_table(p["table"]), p["study"]) for p in listed(tree["populations"])),
+        lookups=tuple(map(_lookup, listed(tree["lookups"]))),
+        standard=None if tree["standard"] is None else _table(tree["standard"]),
+    )

@@ -1,0 +1,1 @@
+"""What a table is: its keys, labels, bands and numbers."""

@@ -1,0 +1,1 @@
+"""Raw cells, reshaped to one count a row."""

@@ -1,0 +1,1 @@
+"""Totals, overlaps, unknown levels and spellings."""
