@@ -91,7 +91,7 @@ def _margins(deaths: list[np.ndarray], studies: str, populated: bool = True) -> 
 def _covers(fit: tc.Fit) -> np.ndarray:
     """Whether each coefficient's 95% interval holds the truth."""
 
-    found, multiplier = fit.coefficients, quantile(0.95, fit._found.dispersion_df)
+    found, multiplier = fit.coefficients, quantile(0.95, fit.estimate.dispersion_df)
     return np.abs(found["estimate"].to_numpy() - COEFFICIENTS) <= multiplier * found["se"].to_numpy()
 
 

@@ -26,7 +26,7 @@ def _fitted(made: Problem) -> tuple[Any, dict]:
     if not found.converged or not (coefficients["se"][coefficients["status"] != "not estimable"] > 0).all():
         raise RuntimeError(f"the fit did not converge, or lacks standard errors: {found}")
     sizes = {"cells": made.n_cells, "rank": found.rank}
-    return found, {**sizes, "deviance": found.deviance, "iterations": found._found.iterations}
+    return found, {**sizes, "deviance": found.deviance, "iterations": found.estimate.iterations}
 
 
 def fit(problem: str, size: int) -> dict:
@@ -40,7 +40,7 @@ def fit_margins(problem: str, size: int) -> dict:
 
     def work() -> dict:
         found, result = _fitted(made)
-        pairs = zip(found._model.problem.tables, found._point.means, strict=True)
+        pairs = zip(found.model.problem.tables, found._point.means, strict=True)
         return {**result, "margin_error": max(np.abs(mean / t.likelihood.count - 1).max() for t, mean in pairs)}
 
     return best_of(work)

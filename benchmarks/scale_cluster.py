@@ -102,13 +102,13 @@ def run(quick: bool = False) -> list[dict]:
             gaps = (remote.coefficients[["estimate", "se"]] - local.coefficients[["estimate", "se"]]).abs().max()
             if not (local.converged and remote.converged and gaps.max() <= 1e-8):
                 raise RuntimeError(f"the fit on the workers differs from the local one: {gaps.to_dict()}")
-            results[-1] |= {"client_passes": passes(remote), "iterations": remote._found.iterations}
+            results[-1] |= {"client_passes": passes(remote), "iterations": remote.estimate.iterations}
             results[-1] |= {"local_seconds": seconds, **{f"largest_{key}_gap": gap for key, gap in gaps.items()}}
             cluster = Cluster(client)
             with counted("placing the slabs", results):
-                problem = on_cluster(local._model, cluster).problem
+                problem = on_cluster(local.model, cluster).problem
                 client.gather([client.submit(bool, part) for part in cluster.parts])
-            point = problem.at(local._found.beta)
+            point = problem.at(local.estimate.beta)
             with counted("objective and gradient", results):
                 _ = point.value, point.gradient
             with counted("information", results):

@@ -80,7 +80,7 @@ def _peak_mb() -> int:
 
 def passes(fit: Any) -> int:
     """How often this process has read the whole population. The first time checked its values."""
-    return next(iter(fit._model.layout.weights.values())).factors[0].passes + 1
+    return next(iter(fit.model.layout.weights.values())).factors[0].passes + 1
 
 
 def measure(folder: Path) -> dict:

@@ -179,9 +179,9 @@ class Analysis:
 
 def warm_start(model: Model, earlier: Fit) -> np.ndarray | None:
     """The earlier fit's coefficients, by name, if it is finite and this model only adds columns to it."""
-    values = dict(zip(earlier._model.design.columns, earlier._found.beta.tolist(), strict=True))
+    values = dict(zip(earlier.model.design.columns, earlier.estimate.beta.tolist(), strict=True))
     beta = np.array([values.pop(name, 0.0) for name in model.design.columns])
-    usable = earlier.converged and earlier._found.limits is None and not any(values.values())
+    usable = earlier.converged and earlier.estimate.limits is None and not any(values.values())
     return beta if usable and not beta[~model.free].any() else None
 
 

@@ -44,7 +44,7 @@ def disagreement(fit: Fit) -> pd.DataFrame:
     the same events are tested together. Where there is no test, `note` says why.
     """
     fit._require_convergence()
-    layout = fit._model.layout
+    layout = fit.model.layout
     frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
     results: dict[int, dict[str, Any]] = {}
     with progress.shown():
@@ -65,7 +65,7 @@ class _Sides:
     """The finite part of a fit, ready to be split into one body of events and the rest."""
 
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.model, self.found = fit, fit._model, fit._found
+        self.fit, self.model, self.found = fit, fit.model, fit.estimate
         self.problem, self.free = self.model.tuned(self.found.tuning), self.model.free
         if self.found.limits is not None:
             self.problem, self.free = self.problem.keeping(self.found.limits.kept), self.free & ~self.found.limits.held
@@ -215,12 +215,12 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     or why they are in doubt.
     """
     fit._require_convergence()
-    sources, frames = fit._model.layout.sources, []
+    sources, frames = fit.model.layout.sources, []
     with progress.shown():
         for source in sources if len(sources) > 1 else ():
             progress.report(f"fitting without {source.name}")
-            layout = replace(fit._model.layout, sources=tuple(other for other in sources if other is not source))
-            frames.append(_refitted(fit, replace(fit._model, layout=layout)).assign(without=source.name))
+            layout = replace(fit.model.layout, sources=tuple(other for other in sources if other is not source))
+            frames.append(_refitted(fit, replace(fit.model, layout=layout)).assign(without=source.name))
     return pd.concat(frames, ignore_index=True)[list(_LEFT_OUT)] if frames else pd.DataFrame(columns=list(_LEFT_OUT))
 
 
@@ -230,7 +230,7 @@ def _refitted(whole: Fit, model: Model) -> pd.DataFrame:
     except InputError as error:
         blank = dict.fromkeys(("estimate", "se", "change"), np.nan)
         return whole.coefficients.assign(**blank, status="not fitted", note=str(error))
-    frame, full = part.coefficients, whole._model
+    frame, full = part.coefficients, whole.model
     # An earlier column absorbs a dropped one, and then no longer means what it does in the whole fit.
     fragile = model.ranks.flat.fixing(~full.ranks.flat_kept | model.penalised).involved()
     frame.loc[fragile & (frame["status"] == ESTIMABLE), "status"] = CURVATURE
@@ -240,13 +240,13 @@ def _refitted(whole: Fit, model: Model) -> pd.DataFrame:
 
 
 def _notes(whole: Fit, part: Fit) -> Iterator[str]:
-    found = part._found
+    found = part.estimate
     if not part.converged:
         yield f"The fit did not converge: {found.cause}."
         return
     if len(found.maxima) > 1:
         gap = abs(found.maxima[1].objective)
         yield f"The likelihood has rival maxima; the next is {'just as high' if gap < 1e-4 else f'{gap:.3g} lower'}."
-    newly = (found.status == BOUNDARY) & (whole._found.status != BOUNDARY)
-    if newly.any() and not all(table.resolved for table in part._model.problem.tables):
+    newly = (found.status == BOUNDARY) & (whole.estimate.status != BOUNDARY)
+    if newly.any() and not all(table.resolved for table in part.model.problem.tables):
         yield "Some effects run to a boundary. The other errors take it as known, and can be far too small."

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.engine.objective.problem import Problem
 from tablecombine.engine.solve.boundary import climb
 from tablecombine.engine.solve.rank import generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 
 
@@ -26,7 +26,7 @@ class _End:
     reported: bool = False
 
 
-def maxima(fit: Fit, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
+def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
     """One row for each `maximum` found, the highest first, and each coefficient's `name` and `estimate` there.
 
     `log_likelihood` has no penalty; `behind` is the distance below the highest in what was maximised. `starts` counts
@@ -36,7 +36,7 @@ def maxima(fit: Fit, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     fit._require_convergence()
-    model, found = fit._model, fit._found
+    model, found = fit.model, fit.estimate
     problem, free, finite = model.tuned(found.tuning), model.free, np.zeros(len(found.beta), dtype=bool)
     infinite = finite if found.limits is None else found.limits.space.involved()
     ends = [_End(found.beta, problem.at(found.beta).value, infinite, reported=True)]

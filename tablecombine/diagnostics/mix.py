@@ -39,7 +39,7 @@ def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd
     if stated is None:
         return _implied(fit)
     with progress.shown():
-        model = with_mix(fit._model, stated)
+        model = with_mix(fit.model, stated)
         refit = Fit(model, estimate(model))
     refit._require_convergence()
     frame, other = fit.coefficients[["name", "term", "estimate", "se", "status"]].copy(), refit.coefficients
@@ -51,7 +51,7 @@ def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd
 
 
 def _implied(fit: Fit) -> pd.DataFrame:
-    model, found = fit._model, fit._found
+    model, found = fit.model, fit.estimate
     frame = _shares(model, found.beta)
     open_directions = [(found.undetermined, found.generic_point)]
     open_directions += [] if found.limits is None else [(found.limits.space, found.beta)]

@@ -43,7 +43,7 @@ def anova(fit: Fit, kind: str = "sequential", method: str = "lr") -> pd.DataFram
     require_choice("kind", kind, KINDS)
     require_choice("method", method, METHODS)
     fit._errors("an analysis of deviance")
-    model, table = fit._model, _Table(fit, method)
+    model, table = fit.model, _Table(fit, method)
     terms, full = model.formula.terms, table.full
     with progress.shown():
         if kind == "drop":
@@ -73,20 +73,20 @@ def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) 
         raise InputError(f"compare: there are {len(fits)} fits and {len(labels)} names.")
     for label, fit in zip(labels, fits, strict=True):
         fit._errors(f"a test of {label}")
-        if cause := difference(fits[0]._model.layout, fit._model.layout):
+        if cause := difference(fits[0].model.layout, fit.model.layout):
             raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
-    order = sorted(range(len(fits)), key=lambda i: (fits[i]._model.free.sum(), fits[i].n_parameters))
+    order = sorted(range(len(fits)), key=lambda i: (fits[i].model.free.sum(), fits[i].n_parameters))
     ranked, labels = [fits[i] for i in order], [labels[i] for i in order]
     table = _Table(ranked[-1], method)
     with progress.shown():
         moved = [_on_layout(fit, ranked[-1], label, labels[-1]) for fit, label in zip(ranked, labels, strict=True)]
         for i, (small, large) in enumerate(itertools.pairwise(moved)):
-            if columns := outside(small._model, large._model):
+            if columns := outside(small.model, large.model):
                 raise InputError(
                     f"{labels[i]} and {labels[i + 1]} are not nested: no combination of the columns of {large.formula} "
                     f"gives {listing(columns, 3)}. Compare them by AIC, or test each within a model that has both."
                 )
-        steps = [*(table.fitted(fit._model, fit) for fit in moved[:-1]), table.full]
+        steps = [*(table.fitted(fit.model, fit) for fit in moved[:-1]), table.full]
         rows = [table.row("", steps[0]), *(table.row("", pair[1], pair) for pair in itertools.pairwise(steps))]
     frame = pd.DataFrame(rows).drop(columns="term")
     frame.insert(0, "formula", [fit.formula for fit in ranked])
@@ -94,19 +94,19 @@ def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) 
     for row, (step, fit) in enumerate(zip(steps, ranked, strict=True)):
         if isinstance(step, str):
             frame.loc[row, ["resid_df", "resid_deviance"]] = fit.df_resid, fit.deviance
-        if fit.aic is not None and fit._model.given_dispersions == moved[-1]._model.given_dispersions:
+        if fit.aic is not None and fit.model.given_dispersions == moved[-1].model.given_dispersions:
             frame.loc[row, "aic"] = fit.aic if ranked[-1].aic is not None else np.nan
     return frame.astype({"df": "Int64", "resid_df": "Int64"})
 
 
 def _on_layout(fit: Fit, largest: Fit, label: str, largest_label: str) -> Fit:
     """The same fit on the largest one's layout, on which its formula must mean what it did."""
-    if fit._model.layout is largest._model.layout:
+    if fit.model.layout is largest.model.layout:
         return fit
-    model, reason = replace(fit._model, layout=largest._model.layout), "its deviance changes"
+    model, reason = replace(fit.model, layout=largest.model.layout), "its deviance changes"
     try:
-        for reuse in (True, False) if model.design.columns == fit._model.design.columns else (False,):
-            moved = Fit(model, replace(fit._found, limits=None) if reuse else estimate(model))
+        for reuse in (True, False) if model.design.columns == fit.model.design.columns else (False,):
+            moved = Fit(model, replace(fit.estimate, limits=None) if reuse else estimate(model))
             if moved.converged and math.isclose(moved.deviance, fit.deviance, rel_tol=1e-6, abs_tol=1e-3):
                 return moved
     except InputError as error:
@@ -142,7 +142,7 @@ class _Table:
 
     def fitted(self, model: Model, earlier: Fit | None = None) -> Summit | str:
         progress.report(f"fitting {model.formula.text}")
-        start = earlier._found.beta if earlier and BOUNDARY not in earlier._found.status else None
+        start = earlier.estimate.beta if earlier and BOUNDARY not in earlier.estimate.status else None
         try:
             return self.full.smaller(model, start) or _OTHER_PENALTY
         except ConvergenceError as error:

@@ -34,7 +34,7 @@ def constrain(fit: Fit, hypothesis: Hypothesis) -> ConstrainedFit:
 
     A constraint on what the tables do not determine costs no fit, and makes more of the model estimable.
     """
-    model = fit._model
+    model = fit.model
     constraints = Constraints.of(model, *combinations(model.design, hypothesis)[:2])
     if len(tied := constraints.tied[model.penalised[constraints.tied]]):
         names = listing(model.design.columns[i] for i in tied)
@@ -73,7 +73,7 @@ class ConstrainedFit:
 
     @property
     def _status(self) -> np.ndarray:
-        solved, inner = self._solved, self._inner._found.status
+        solved, inner = self._solved, self._inner.estimate.status
         status = np.where(solved.is_pivot, FIXED, inner).astype(object)
         if len(solved.tied):
             rows = solved.transform[solved.tied].toarray()
@@ -88,7 +88,7 @@ class ConstrainedFit:
     @property
     def coefficients(self) -> pd.DataFrame:
         """As for a fit. A coefficient that the constraints set to a number has the status `fixed`."""
-        solved, found, status, known = self._solved, self._inner._found, self._status, self._known
+        solved, found, status, known = self._solved, self._inner.estimate, self._status, self._known
         value = np.where(known, solved.shift + solved.transform @ found.beta, np.nan)
         se = np.full(len(value), np.nan)
         if found.covariance is not None:
@@ -101,14 +101,14 @@ class ConstrainedFit:
 
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients. It is singular, since the constraints hold exactly."""
-        transform, names, known = self._solved.transform, self._inner._model.design.columns, self._known
+        transform, names, known = self._solved.transform, self._inner.model.design.columns, self._known
         matrix = transform @ self._inner._errors("a covariance").times(transform.T.toarray())
         matrix[~known, :] = matrix[:, ~known] = np.nan
         return pd.DataFrame(matrix, index=names, columns=names)
 
     @property
     def warnings(self) -> list[Caution]:
-        status, names = self._status, np.array(self._inner._model.design.columns)
+        status, names = self._status, np.array(self._inner.model.design.columns)
         about_columns = {
             "not-estimable": (NOT_ESTIMABLE, "Neither the tables nor the constraints determine {}."),
             "curvature": (CURVATURE, "Only the curvature of the model determines {}, which is fragile."),

@@ -1,4 +1,4 @@
-"""`Fit.contrast` and `Fit.ratio`: estimates of linear combinations, and of ratios between predictions."""
+"""`Fitted.contrast` and `Fitted.ratio`: estimates of linear combinations, and of ratios between predictions."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from tablecombine.api.fit import Fit
 from tablecombine.engine.solve.rank import column_ranges
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.estimable import moves_along
 from tablecombine.inference.hypotheses import require_choice
 from tablecombine.inference.prediction import quantile
@@ -22,7 +22,7 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 
 def contrast(
-    fit: Fit, hypothesis: Hypothesis, *, level: float = 0.95, alternative: str = "two-sided", exp: bool = False
+    fit: Fitted, hypothesis: Hypothesis, *, level: float = 0.95, alternative: str = "two-sided", exp: bool = False
 ) -> pd.DataFrame:
     """A row for each combination: `contrast, estimate, se, lower, upper, null, z, p, status`.
 
@@ -30,13 +30,13 @@ def contrast(
     null value are exponentiated, and `se` is on that scale too. z is Student's t if the dispersion was estimated.
     """
     require_choice("alternative", alternative, ALTERNATIVES)
-    found, covariance = fit._found, fit._errors("a contrast")
+    found, covariance = fit.estimate, fit._errors("a contrast")
     multiplier = quantile(level, found.dispersion_df)
     if alternative != "two-sided":
         multiplier = (
             0.0 if level == 0.5 else math.copysign(quantile(abs(2 * level - 1), found.dispersion_df), level - 0.5)
         )
-    matrix, null, labels = combinations(fit._model.design, hypothesis)
+    matrix, null, labels = combinations(fit.model.design, hypothesis)
     status = combination_status(fit, matrix)
     known = np.where((status == NOT_ESTIMABLE) | (status == BOUNDARY), np.nan, 1.0)
     estimate = known * (matrix @ found.beta)
@@ -54,9 +54,9 @@ def contrast(
     return pd.DataFrame({"contrast": labels, **numbers, "status": status})
 
 
-def combination_status(fit: Fit, matrix: np.ndarray) -> np.ndarray:
+def combination_status(fit: Fitted, matrix: np.ndarray) -> np.ndarray:
     """What determines each row's combination of the coefficients, if anything does."""
-    found, ranges = fit._found, column_ranges(fit._model.problem)
+    found, ranges = fit.estimate, column_ranges(fit.model.problem)
     rows = matrix / np.maximum(np.abs(matrix / ranges).max(axis=1, keepdims=True), 1e-300)
     status = np.where(matrix[:, found.status == CURVATURE].any(axis=1), CURVATURE, ESTIMABLE).astype(object)
     limits = None if found.limits is None else found.limits.space

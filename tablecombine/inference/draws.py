@@ -16,13 +16,13 @@ from tablecombine.inference import prediction
 from tablecombine.template.declared import STUDY
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+    from tablecombine.fitting.fitted import Fitted
 
 _AT_ONCE = 4_000_000  # draws × rows
 
 
 def draws(
-    fit: Fit,
+    fit: Fitted,
     n: int,
     seed: int = 0,
     *,
@@ -38,21 +38,21 @@ def draws(
     for name, value, least in (("n", n, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    covariance, found = fit._errors("draws"), fit._found
+    covariance, found = fit._errors("draws"), fit.estimate
     memory.require(3.0 * n * fit.n_parameters, f"{n:,} draws of {fit.n_parameters:,} coefficients", "Ask for fewer.")
     normal, scale = np.random.default_rng(seed).spawn(2)
     changes, index = covariance.draws(normal, n), pd.RangeIndex(n, name="draw")
     if math.isfinite(found.dispersion_df):
         changes *= np.sqrt(found.dispersion_df / scale.chisquare(found.dispersion_df, (n, 1)))
     if by is None and where is None and measure is None:
-        return pd.DataFrame(np.where(fit._known, found.beta + changes, np.nan), index, list(fit._model.design.columns))
+        return pd.DataFrame(np.where(fit._known, found.beta + changes, np.nan), index, list(fit.model.design.columns))
     listed = prediction.names(by)
-    parts = prediction.predicted(fit._model, found, listed, prediction.conditions(where), measure)
+    parts = prediction.predicted(fit.model, found, listed, prediction.conditions(where), measure)
     grid = parts[0].margin.grid
     count = len(parts) * len(grid.rows)
     memory.require(3.0 * n * count, f"{n:,} draws of {count:,} predictions", "Ask for fewer, or use `where`.")
     values = [_values(part, changes)[grid.shown] for part in parts]
-    labels = prediction.label_frame(fit._model, grid)[grid.shown]
+    labels = prediction.label_frame(fit.model, grid)[grid.shown]
     if STUDY not in listed and all(np.allclose(values[0], own, rtol=1e-9, atol=0, equal_nan=True) for own in values):
         values = values[:1]
     else:

@@ -1,4 +1,4 @@
-"""`Fit.test`: Wald, score and likelihood-ratio tests of terms and of linear hypotheses."""
+"""`Fitted.test`: Wald, score and likelihood-ratio tests of terms and of linear hypotheses."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.engine.solve.rank import NullSpace, column_ranges, generic_point, null_space
 from tablecombine.errors import InputError, listing, suggest
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.estimable import moves_along
 from tablecombine.inference.nested_tests import FRAGILE, HypothesisTest, Summit, added_df, compared, referred
 from tablecombine.model.hypothesis_parser import Hypothesis, combinations, parts, term_named
@@ -26,14 +26,14 @@ def require_choice(name: str, value: object, options: Sequence[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}.{suggest(str(value), options)}")
 
 
-def test(fit: Fit, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTest:
+def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTest:
     """Test that a term's coefficients are zero, or a linear hypothesis, or a list of those jointly.
 
     `method` is "wald", "score" or "lr". Only the part that the tables determine is tested, and `df` counts that.
     """
     require_choice("method", method, METHODS)
     fit._errors("a test")
-    model = fit._model
+    model = fit.model
     matrix, values, _ = combinations(model.design, hypothesis)
     constraints = Constraints.of(model, matrix, values)
     _check_penalties(fit, constraints, method)
@@ -60,9 +60,9 @@ def test(fit: Fit, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTe
     return replace(result.noting(*_within_interactions(fit, terms)), hypothesis="; ".join(labelled(fit, hypothesis)))
 
 
-def labelled(fit: Fit, hypothesis: Hypothesis) -> list[str]:
+def labelled(fit: Fitted, hypothesis: Hypothesis) -> list[str]:
     """Each part of a hypothesis as an equation."""
-    design, labels = fit._model.design, []
+    design, labels = fit.model.design, []
     for part in parts(hypothesis):
         term = term_named(design, part)
         stated = isinstance(part, str) and "=" in part and not term
@@ -70,8 +70,8 @@ def labelled(fit: Fit, hypothesis: Hypothesis) -> list[str]:
     return labels
 
 
-def _check_penalties(fit: Fit, constraints: Constraints, method: str) -> None:
-    model = fit._model
+def _check_penalties(fit: Fitted, constraints: Constraints, method: str) -> None:
+    model = fit.model
     touched = model.penalised & constraints.matrix.any(axis=0)
     simple = not (touched & ~constraints.is_pivot).any() and not touched[constraints.tied].any()
     if touched.any() and not (simple and method == "score"):
@@ -82,15 +82,15 @@ def _check_penalties(fit: Fit, constraints: Constraints, method: str) -> None:
         )
 
 
-def _within_interactions(fit: Fit, names: Sequence[str | None]) -> list[str]:
-    terms = fit._model.formula.terms
+def _within_interactions(fit: Fitted, names: Sequence[str | None]) -> list[str]:
+    terms = fit.model.formula.terms
     tested = [term for term in terms if term.label in names]
     holding = [t.label for t in terms if t not in tested and any(is_marginal(inner, t) for inner in tested)]
     return [f"the model also has {listing(holding, 3)}, so what is tested depends on the coding"] if holding else []
 
 
-def _wald(fit: Fit, constraints: Constraints) -> HypothesisTest:
-    found, ranges = fit._found, column_ranges(fit._model.problem)
+def _wald(fit: Fitted, constraints: Constraints) -> HypothesisTest:
+    found, ranges = fit.estimate, column_ranges(fit.model.problem)
     matrix, values = _determined_part(fit, constraints, ranges)
     if not len(matrix):
         return HypothesisTest("", "wald", 0)
@@ -108,12 +108,12 @@ def _wald(fit: Fit, constraints: Constraints) -> HypothesisTest:
     return result.noting(FRAGILE) if CURVATURE in found.status[matrix.any(axis=0)] else result
 
 
-def _determined_part(fit: Fit, constraints: Constraints, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _determined_part(fit: Fitted, constraints: Constraints, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The combinations of the rows that no undetermined direction moves.
 
     Where rows are sums of cells those directions turn as β moves, so what passes at one point is tried at another.
     """
-    model, space = fit._model, fit._found.undetermined
+    model, space = fit.model, fit.estimate.undetermined
     lengths = np.linalg.norm(constraints.matrix / ranges, axis=1)
     matrix, values = constraints.matrix / lengths[:, None], constraints.values / lengths
     for seed in range(10, 10 + len(matrix) + 1):

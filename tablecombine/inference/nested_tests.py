@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-from tablecombine.api.fit import Fit
 from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.objective.score_variance import score_variance
@@ -28,6 +27,7 @@ from tablecombine.engine.solve.newton import CAUSES, Result, damped
 from tablecombine.engine.solve.rank import generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import ConvergenceError
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import CURVATURE, Model, Tuning
 from tablecombine.model.nesting import extended, matching
 from tablecombine.model.restricted import Restricted
@@ -96,8 +96,8 @@ class Summit:
     result: Result | None = None
 
     @staticmethod
-    def of(fit: Fit) -> Summit:
-        model, found = fit._model, fit._found
+    def of(fit: Fitted) -> Summit:
+        model, found = fit.model, fit.estimate
         return Summit(model, model.tuned(found.tuning), found.beta, found.limits, found.tuning, found.dispersion_df)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""`Fit.profile`: profile-likelihood limits of coefficients.
+"""`Fitted.profile`: profile-likelihood limits of coefficients.
 
 A limit is where twice the fall in the log-likelihood, with the other coefficients fitted afresh, reaches the square
 of the normal quantile, or of Student's if the dispersion was estimated. Where events are counted twice, the fall is
@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.engine.solve.newton import maximise
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError, suggest
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.estimable import limit_signs
 from tablecombine.inference.nested_tests import Departure, Summit
 from tablecombine.inference.prediction import quantile
@@ -35,7 +35,7 @@ class _Lost(Exception):
     """The profile could not be followed. The message is the flag."""
 
 
-def profile(fit: Fit, names: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
+def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """`name, estimate, lower, upper, wald_lower, wald_upper, status, flag` for these columns or terms, or for all.
 
     `flag` is empty where the two intervals agree. Otherwise it is "differs" (a limit moves by over a fifth of the
@@ -43,8 +43,8 @@ def profile(fit: Fit, names: str | Sequence[str] | None = None, level: float = 0
     are no limits: "not estimable", "higher maximum" or "no convergence".
     """
     fit._errors("profile limits")
-    multiplier, coefficients = quantile(level, fit._found.dispersion_df), fit.coefficients
-    summit, ranges, rows = Summit.of(fit), column_ranges(fit._model.problem), []
+    multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
+    summit, ranges, rows = Summit.of(fit), column_ranges(fit.model.problem), []
     with progress.shown():
         for column in _columns(fit, names):
             name, estimate, se, status = coefficients.loc[column, ["name", "estimate", "se", "status"]]
@@ -66,8 +66,8 @@ def profile(fit: Fit, names: str | Sequence[str] | None = None, level: float = 0
     )
 
 
-def _columns(fit: Fit, names: str | Sequence[str] | None) -> list[int]:
-    design = fit._model.design
+def _columns(fit: Fitted, names: str | Sequence[str] | None) -> list[int]:
+    design = fit.model.design
     positions = range(len(design.columns))
     if names is None:
         return list(positions)
@@ -146,7 +146,7 @@ class _Profile:
 
 
 class _Finite(_Profile):
-    def __init__(self, fit: Fit, summit: Summit, column: int, extent: float) -> None:
+    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
         super().__init__(summit, column, extent)
         self.problem, free = summit.finite
         self.free = free & (np.arange(len(free)) != column)

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tablecombine.api.fit import Fit
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError, suggest
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
 from tablecombine.inference.estimable import limit_signs, moves_along
 from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
@@ -60,7 +60,7 @@ class _Side:
 
 
 def ratio(
-    fit: Fit,
+    fit: Fitted,
     a: Where,
     b: Where,
     by: str | Sequence[str] | None = None,
@@ -75,8 +75,8 @@ def ratio(
     then `measure, estimate, se, lower, upper, p, estimable`. A ratio of 0 or infinity has no limits.
     """
     fit._errors("a ratio")
-    model, listed = fit._model, prediction.names(by)
-    multiplier = prediction.quantile(level, fit._found.dispersion_df)
+    model, listed = fit.model, prediction.names(by)
+    multiplier = prediction.quantile(level, fit.estimate.dispersion_df)
     kind, measure = _measure(model.layout, kind)
     sides, common = _conditions(a, b, where, listed)
     outcome = model.layout.outcome if measure == "share" else ()
@@ -151,8 +151,8 @@ def _difference(top: _Side, bottom: _Side, beta: np.ndarray) -> tuple[np.ndarray
         return above - below, Jacobian((*rising.panels, *falling.panels), np.ones(len(above)), len(beta))
 
 
-def _estimates(fit: Fit, top: _Side, bottom: _Side, multiplier: float) -> dict[str, np.ndarray]:
-    found, ranges = fit._found, column_ranges(fit._model.problem)
+def _estimates(fit: Fitted, top: _Side, bottom: _Side, multiplier: float) -> dict[str, np.ndarray]:
+    found, ranges = fit.estimate, column_ranges(fit.model.problem)
     log, gradient = _difference(top, bottom, found.beta)
     spread = np.sqrt(np.maximum(fit._errors("a ratio").variances(gradient), 0))
     by_prior = np.zeros(len(log), dtype=bool)

@@ -12,19 +12,19 @@ from tablecombine.fitting.goodness import pearson_residuals
 from tablecombine.inference.prediction import check_mask
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+    from tablecombine.fitting.fitted import Fitted
 
 COLUMNS = ("observed", "fitted", "size", "pearson", "deviance")
 
 
-def residuals(fit: Fit, source: str | None = None, *, mask_below: float | None = None) -> pd.DataFrame:
+def residuals(fit: Fitted, source: str | None = None, *, mask_below: float | None = None) -> pd.DataFrame:
     """For each row that was fitted, in its table's order: `source`, `row`, its labels, `observed` (NaN if
     suppressed), `fitted`, `size` (exposure, trials, fixed total or population), and the `pearson` and `deviance`
     residuals. `mask_below` empties `fitted` and the residuals where the count is suppressed or fitted under it.
     """
     fit._require_convergence()
     check_mask(mask_below)
-    layout = fit._model.layout
+    layout = fit.model.layout
     known = [observed.name for observed in layout.sources]
     if source is not None and source not in known:
         raise InputError(f"There is no source {source!r}.{suggest(source, known)}")

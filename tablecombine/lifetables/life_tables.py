@@ -22,7 +22,7 @@ from tablecombine.lifetables.survival import Rules, Survival
 from tablecombine.template.declared import STUDY, as_labels, is_number
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+    from tablecombine.fitting.fitted import Fitted
 
 METHODS = ("constant", "uniform")
 PROBABILITIES = ("annual", "band")
@@ -34,7 +34,7 @@ _DIFFERENCE = ("reference", "age", "ex", "ex_reference", "difference", "se", "lo
 
 
 def life_table(
-    fit: Fit,
+    fit: Fitted,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     *,
@@ -54,7 +54,7 @@ def life_table(
     are "annual" or for the whole "band", and `death` which level of an outcome is death. `mask_below` empties each
     band with fewer expected deaths, and all that depends on it. What was assumed is in `attrs["notes"]`.
     """
-    multiplier = quantile(level, fit._found.dispersion_df)
+    multiplier = quantile(level, fit.estimate.dispersion_df)
     if not is_number(radix) or radix <= 0:
         raise InputError(f"radix must be a positive number, such as 100000, not {radix!r}.")
     with progress.shown():
@@ -69,7 +69,7 @@ def life_table(
 
 
 def life_expectancy_difference(
-    fit: Fit,
+    fit: Fitted,
     between: str,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -90,10 +90,10 @@ def life_expectancy_difference(
     The defaults are the first age and the first level. Errors allow for the covariance of the two groups. The other
     arguments are those of `life_table`.
     """
-    multiplier = quantile(level, fit._found.dispersion_df)
+    multiplier = quantile(level, fit.estimate.dispersion_df)
     if not isinstance(between, str):
         raise InputError(f"between must name one dimension or grouping, not {between!r}.")
-    fit._model.layout.template.attribute(between, "between")
+    fit.model.layout.template.attribute(between, "between")
     within = [name for name in names(by) if name != between]
     given = schedules(fit, [*within, between], merged(where, conditions), age_dimension, death, mask_below)
     if between not in given.by:
@@ -124,7 +124,7 @@ class _Tables:
 
     @staticmethod
     def of(
-        fit: Fit, given: Schedules, method: str, probabilities: str | None, infant_ax: Any, mask_below: float | None
+        fit: Fitted, given: Schedules, method: str, probabilities: str | None, infant_ax: Any, mask_below: float | None
     ) -> _Tables:
         notes = list(given.notes)
         rules = _rules(given, method, probabilities, infant_ax, notes)
@@ -137,8 +137,8 @@ class _Tables:
                 f"the years lived before age {tables.end:g}."
             )
         notes += _about_values(tables, mask_below)
-        if fit._found.covariance is None:
-            notes.append(f"There are no intervals. {unsupported_overlap(fit._model.layout)}")
+        if fit.estimate.covariance is None:
+            notes.append(f"There are no intervals. {unsupported_overlap(fit.model.layout)}")
         return tables
 
     @property
@@ -227,13 +227,13 @@ def _about_values(tables: _Tables, mask_below: float | None) -> list[str]:
     return notes
 
 
-def _frame(fit: Fit, tables: _Tables, schedule: Schedule, multiplier: float, radix: float) -> pd.DataFrame:
+def _frame(fit: Fitted, tables: _Tables, schedule: Schedule, multiplier: float, radix: float) -> pd.DataFrame:
     survival, rules, ages = tables.survival[schedule], tables.rules, len(tables.ages)
     shape = survival.value.shape
     memory.require(60.0 * survival.value.size, f"{shape[0]:,} life tables", "Use fewer groups, or `where`.")
     own, of_e, of_log_l = np.full((3, *shape), np.nan)
-    if fit._found.covariance is not None:
-        for groups, covariance in schedule.covariances(fit._found.covariance):
+    if fit.estimate.covariance is not None:
+        for groups, covariance in schedule.covariances(fit.estimate.covariance):
             own[groups] = np.maximum(covariance.diagonal(axis1=1, axis2=2)[:, :ages], 0)
             of_e[groups], of_log_l[groups] = survival.variances(groups, covariance[:, :ages, :ages])
     alive, ex, q = survival.alive, survival.expectancy, survival.q
@@ -282,7 +282,7 @@ def _expectancies(tables: _Tables, schedule: Schedule, start: int) -> tuple[pd.D
 
 
 def _differences(
-    fit: Fit, groups: pd.DataFrame, slopes: sparse.csr_array, labels: list[str], reference: Any, multiplier: float
+    fit: Fitted, groups: pd.DataFrame, slopes: sparse.csr_array, labels: list[str], reference: Any, multiplier: float
 ) -> pd.DataFrame:
     """The last of the labels is the one compared."""
     from scipy.special import stdtr
@@ -302,13 +302,13 @@ def _differences(
     own, other = (groups.iloc[positions].reset_index(drop=True) for positions in (rows, bases))
     frame = own[labels].assign(reference=base, age=own["age"], ex=own["ex"], ex_reference=other["ex"])
     difference, se = (own["ex"] - other["ex"]).to_numpy(), np.full(len(own), np.nan)
-    if fit._found.covariance is not None:
+    if fit.estimate.covariance is not None:
         gradient = Jacobian((Panel.of(slopes[rows] - slopes[bases]),), np.ones(len(rows)), slopes.shape[1])
-        se = np.sqrt(np.maximum(fit._found.covariance.variances(gradient), 0))
+        se = np.sqrt(np.maximum(fit.estimate.covariance.variances(gradient), 0))
         se[np.isnan(difference) | (se < 1e-8)] = np.nan  # the model makes the two equal: there is nothing to test
     frame = frame.assign(difference=difference, se=se, lower=difference - multiplier * se)
     frame = frame.assign(upper=difference + multiplier * se)
-    frame["p"] = 2 * stdtr(fit._found.dispersion_df, -np.abs(difference / se))
+    frame["p"] = 2 * stdtr(fit.estimate.dispersion_df, -np.abs(difference / se))
     for name in _FLAGS:
         if name in own:
             frame[name] = (np.minimum if name == "estimable" else np.maximum)(own[name], other[name])

@@ -22,7 +22,7 @@ from tablecombine.template.layout import Layout
 from tablecombine.template.template import Attribute, Template
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+    from tablecombine.fitting.fitted import Fitted
 
 _OLDEST = 150  # bands that start above this are not ages in years
 _AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
@@ -96,7 +96,7 @@ def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
 
 
 def schedules(
-    fit: Fit,
+    fit: Fitted,
     by: str | Sequence[str] | None,
     where: Mapping[str, tuple[str, ...]],
     age_dimension: str | None,
@@ -105,7 +105,7 @@ def schedules(
 ) -> Schedules:
     """From rates, probabilities, or the shares of fixed totals that are deaths."""
     fit._require_convergence()
-    model, found, notes = fit._model, fit._found, list[str]()
+    model, found, notes = fit.model, fit.estimate, list[str]()
     layout, listed = model.layout, prediction.names(by)
     for place, named in (("by", listed), ("where", where)):
         for name in named:
@@ -145,7 +145,7 @@ def schedules(
 
 
 def _schedule(
-    fit: Fit,
+    fit: Fitted,
     part: prediction.Predicted,
     by: Sequence[str],
     age: Attribute,
@@ -178,7 +178,7 @@ def _schedule(
         value, share = np.minimum(value, 1), part.value[rows]
         slope = np.divide(share * (1 - share), (value * (1 - value))[place], out=slope, where=slope > 0)
     gradient = part.gradient.combine(sparse.csr_array((slope, (place, rows)), shape=(count, len(key))))
-    groups = prediction.label_frame(fit._model, grid).iloc[first][named].reset_index(drop=True)
+    groups = prediction.label_frame(fit.model, grid).iloc[first][named].reset_index(drop=True)
     arrays = (weight, masked, total(part.by_prior) > 0)
     return Schedule(groups, value.reshape(shape), gradient, *(array.reshape(shape) for array in arrays))
 

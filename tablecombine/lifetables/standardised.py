@@ -18,11 +18,11 @@ from tablecombine.lifetables.standards import standard_weights
 from tablecombine.tables.core.bands import band_label
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+    from tablecombine.fitting.fitted import Fitted
 
 
 def standardised_rate(
-    fit: Fit,
+    fit: Fitted,
     standard: str | os.PathLike[str] | Mapping[Any, float] | pd.Series | pd.DataFrame,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -38,7 +38,7 @@ def standardised_rate(
     `standard` is "esp2013", "us2000" or "who2000", a mapping from bands to weights, or a frame or file with the
     columns `age` and `weight`. The other arguments are those of `life_table`.
     """
-    multiplier = quantile(level, fit._found.dispersion_df)
+    multiplier = quantile(level, fit.estimate.dispersion_df)
     limits, weights = standard_weights(standard)
     check_mask(mask_below)
     # Masking is judged on the standard's bands, below; a threshold of zero only asks whether it is possible.
@@ -59,8 +59,8 @@ def standardised_rate(
     if (ages := np.concatenate(left_out).any(axis=0)).any():
         listed = listing(np.array(given.ages)[ages], most=4)
         notes.append(f"Where age {listed} has no exposure, the standard's band takes the rate of its other ages.")
-    if fit._found.covariance is None:
-        notes.append(f"There are no intervals. {unsupported_overlap(fit._model.layout)}")
+    if fit.estimate.covariance is None:
+        notes.append(f"There are no intervals. {unsupported_overlap(fit.model.layout)}")
     frame.attrs["notes"] = notes
     return frame
 
@@ -99,7 +99,7 @@ def _aligned(
 
 
 def _frame(
-    fit: Fit,
+    fit: Fitted,
     given: Schedules,
     schedule: Schedule,
     member: np.ndarray,
@@ -114,9 +114,9 @@ def _frame(
     parts = mix * ((shares / (mix @ member)) @ member.T)
     value = np.where(parts > 0, schedule.value, 0.0)
     estimate, se = (parts * value).sum(axis=1), np.full(len(value), np.nan)
-    if fit._found.covariance is not None:
+    if fit.estimate.covariance is not None:
         slopes = parts * inverse_link(given.link, link(given.link, value), 1)
-        se = np.sqrt(np.maximum(fit._found.covariance.variances(schedule.summed(slopes)), 0))
+        se = np.sqrt(np.maximum(fit.estimate.covariance.variances(schedule.summed(slopes)), 0))
     se[np.isnan(estimate) | (se == 0)] = np.nan
     eta = link(given.link, estimate)
     with np.errstate(divide="ignore", invalid="ignore"):

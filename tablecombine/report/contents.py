@@ -25,13 +25,13 @@ class Contents:
     """`life` has the options for `Fit.life_table`."""
 
     def __init__(self, fit: Fit, mask_below: float | None = None, life: Mapping[str, Any] | None = None) -> None:
-        self.fit, self.layout = fit, fit._model.layout
+        self.fit, self.layout = fit, fit.model.layout
         self.below = masking.threshold(fit, mask_below)
         self.life_options = {name: value for name, value in (life or {}).items() if value is not None}
 
     @cached_property
     def check(self) -> Check:
-        return check_model(self.fit._model)
+        return check_model(self.fit.model)
 
     @cached_property
     def withheld(self) -> list[str]:
@@ -41,10 +41,10 @@ class Contents:
     def coefficients(self) -> pd.DataFrame:
         """Of the terms that are not withheld, with 95% limits, and whether the term's columns come `in_order`."""
         frame, attributes = self.fit.coefficients, self.layout.template.attributes
-        reach = quantile(0.95, self.fit._found.dispersion_df) * frame["se"]
+        reach = quantile(0.95, self.fit.estimate.dispersion_df) * frame["se"]
         ordered = [
             term.name
-            for term in self.fit._model.design.terms
+            for term in self.fit.model.design.terms
             if all(attributes[p.variable].limits is not None or p.matrix.shape[1] < 4 for p in term.parts)
         ]
         frame = frame.assign(lower=frame["estimate"] - reach, upper=frame["estimate"] + reach)

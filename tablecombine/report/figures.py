@@ -45,7 +45,7 @@ def plot(fit: Fit, kind: str = "fitted", *, mask_below: float | None = None, **o
         fit._require_convergence()
     contents = Contents(fit, mask_below, options if kind == "life_table" else None)
     sources = [source.name for source in contents.layout.sources]
-    for name, choices in (("source", sources), ("term", list(fit._model.design.spans))):
+    for name, choices in (("source", sources), ("term", list(fit.model.design.spans))):
         if kind != "life_table" and options.get(name) not in (None, *choices):
             raise InputError(f"There is no {name} {options[name]!r}.{suggest(options[name], choices)}")
     if not (panels := _panels(contents, kind, options)):

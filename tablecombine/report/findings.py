@@ -40,7 +40,7 @@ def _tables(contents: Contents) -> str:
     fit, sources = contents.fit, contents.layout.sources
     tables = "one table" if len(sources) == 1 else f"{len(sources):,} tables"
     text = f"The model is fitted to {tables} ({listing(s.name for s in sources)}), with {fit.n_observations:,} rows."
-    for group in contents.layout.same_events if fit._found.covariance is not None else ():
+    for group in contents.layout.same_events if fit.estimate.covariance is not None else ():
         who = "They" if len(group) == len(sources) else listing(sources[i].name for i in group)
         text += f" {who} count the same events, and the errors allow for that."
     return text
@@ -67,12 +67,12 @@ def _goodness(contents: Contents) -> str:
         return "How well the model fits cannot be tested: see the warnings."
     if df < 0.5:
         return "The model leaves no degrees of freedom, so how well it fits cannot be tested."
-    given = np.array(fit._model.given_dispersions)
+    given = np.array(fit.model.given_dispersions)
     statistic = float((fit._goodness.pearson / given).sum())
     name = "Pearson χ²" if (given == 1).all() else "Pearson χ² over the given dispersion"
     figures = f"{name} is {fixed(statistic, 1)} on {number(df, 4)} df"
     if any(caution.code == "lack-of-fit" for caution in fit.warnings):
-        narrow = "" if math.isfinite(fit._found.dispersion_df) else " So the limits on this page are too narrow."
+        narrow = "" if math.isfinite(fit.estimate.dispersion_df) else " So the limits on this page are too narrow."
         return f"The counts depart from the model by more than chance allows: {figures}.{narrow}"
     return f"There is no clear sign of lack of fit: {figures} ({p_phrase(chi_square_tail(statistic, df))})."
 
@@ -90,7 +90,7 @@ def _agreement(contents: Contents) -> Iterator[str]:
 
 def _effects(contents: Contents) -> Iterator[str]:
     """Of categories that are in no other term, so that one ratio holds everywhere."""
-    model, layout = contents.fit._model, contents.layout
+    model, layout = contents.fit.model, contents.layout
     of_trials = {"logit": "the odds are", "cloglog": "the hazard is"}[layout.trials_link]
     subject = {"rate": "the rate is", "probability": of_trials}.get(layout.measure)
     if subject is None or model.coding != "treatment" or layout.inputs.standard is not None:

@@ -39,6 +39,6 @@ def to_json(value: Any) -> str:
 def to_dict(fit: Fit) -> dict[str, Any]:
     """What `fit --json` prints."""
     record = {name: getattr(fit, name) for name in _SCALARS}
-    record |= {"measure": fit._model.layout.measure, "iterations": fit._found.iterations}
+    record |= {"measure": fit.model.layout.measure, "iterations": fit.estimate.iterations}
     record |= {name: getattr(fit, name) for name in ("coefficients", "sources", "smooths", "warnings", "notes")}
     return dict(plain(record))

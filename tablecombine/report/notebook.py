@@ -66,7 +66,7 @@ def _check(check: Check) -> Iterator[Html]:
 
 def _fit(fit: Fit) -> Iterator[Html]:
     yield _heading("Fit", fit.formula)
-    scale = f"{tables.scale_of(fit)}; {fit._model.coding} coding"
+    scale = f"{tables.scale_of(fit)}; {fit.model.coding} coding"
     yield facts([("Scale", scale), ("Template", tables.template_of(fit))])
     yield tables.warning_list(fit.warnings)
     yield tables.source_table(fit)

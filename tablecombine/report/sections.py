@@ -70,7 +70,7 @@ def estimability(contents: Contents) -> Iterator[Html]:
 
 def coefficients(contents: Contents) -> Iterator[Html]:
     fit, frame = contents.fit, contents.coefficients
-    yield tag("p", f"The scale is the {tables.scale_of(fit)}, with {fit._model.coding} coding.")
+    yield tag("p", f"The scale is the {tables.scale_of(fit)}, with {fit.model.coding} coding.")
     if contents.withheld:
         yield tag(
             "p",
@@ -104,7 +104,7 @@ def fitted(contents: Contents) -> Iterator[Html]:
     shown, remarks = _plotted(contents)
     if panels := [panel for rows in shown for panel in fitted_panels(rows, contents.layout.template)]:
         bands = "Bands show the uncertainty of the fitted value, so observed points may lie outside them."
-        bands = bands if contents.fit._found.covariance is not None else "There are no bands: see the warnings."
+        bands = bands if contents.fit.estimate.covariance is not None else "There are no bands: see the warnings."
         yield tag("p", f"Open points are observed. Lines and dashes are fitted to the same rows. {bands}")
         yield _figures(panels, "Observed against fitted")
     else:

@@ -31,7 +31,7 @@ def summary(fit: Fit, *, full: bool = False, warnings: bool = True) -> str:
 
 
 def _heading(fit: Fit) -> list[str]:
-    model = fit._model
+    model = fit.model
     layout = model.layout
     scale = _SCALES.get(layout.measure, f"{layout.trials_link} of the probability")
     scale += ", relative to the standard table" if layout.inputs.standard else ""
@@ -43,7 +43,7 @@ def _heading(fit: Fit) -> list[str]:
     indent = " " * 10
     return [
         paragraph(fit.formula, "Model     ", indent),
-        f"Scale     {scale}; {model.coding} coding; {state} {fit._found.iterations} steps",
+        f"Scale     {scale}; {model.coding} coding; {state} {fit.estimate.iterations} steps",
         paragraph(f"{fit.n_cells:,} cells: {crossed}" if crossed else "1 cell", "Template  ", indent),
     ]
 
@@ -65,13 +65,13 @@ def _sources(fit: Fit) -> list[str]:
 
 def _coefficients(fit: Fit, full: bool) -> list[str]:
     frame = fit.coefficients
-    smooth = set() if full else {term.name for term in fit._model.design.terms if term.penalties}
+    smooth = set() if full else {term.name for term in fit.model.design.terms if term.penalties}
     frame = frame[~frame["term"].isin(smooth)] if smooth else frame
-    layout = fit._model.layout
-    ratios = layout.measure != "share" and fit._model.coding == "treatment"
+    layout = fit.model.layout
+    ratios = layout.measure != "share" and fit.model.coding == "treatment"
     rows = list(_coefficient_rows(frame, shorten=not full and len(frame) > _SCREEN))
     headers = ["Coefficient", "Estimate", "Std. error", "exp(est.)", "χ²", "p", ""]
-    if np.isfinite(fit._found.dispersion_df):
+    if np.isfinite(fit.estimate.dispersion_df):
         headers[4] = "F"
     kept = [i for i in range(len(headers)) if ratios or i != 3]
     lines = table([headers[i] for i in kept], [[row[i] for i in kept] for row in rows], f"<{'>' * (len(kept) - 2)}<")
@@ -92,7 +92,7 @@ def _coefficient_rows(frame: pd.DataFrame, shorten: bool) -> Iterator[list[str]]
 
 
 def _smooths(fit: Fit) -> list[str]:
-    if not fit._model.design.penalties:
+    if not fit.model.design.penalties:
         return []
     rows = [
         [s["penalty"], f"{s['columns']:,}", fixed(s["edf"]), number(s["lambda"], 4), number(s["sd"], 4)]
@@ -109,10 +109,10 @@ def _statistics(fit: Fit) -> list[str]:
         + f"; rank {fit.rank:,} of {fit.n_parameters:,} columns",
         f"Log-likelihood {fixed(fit.log_likelihood, 3)}; AIC {fixed(fit.aic, 3)}; "
         + f"dispersion {number(fit.dispersion, 4)}"
-        + (" (estimated)" if np.isfinite(fit._found.dispersion_df) else ""),
+        + (" (estimated)" if np.isfinite(fit.estimate.dispersion_df) else ""),
     ]
-    layout = fit._model.layout
-    for group in layout.same_events if fit._found.covariance is not None else ():
+    layout = fit.model.layout
+    for group in layout.same_events if fit.estimate.covariance is not None else ():
         names = ", ".join(layout.sources[i].name for i in group)
         lines.append(paragraph(f"Errors and AIC allow for these counting the same events: {names}."))
     return lines

@@ -31,20 +31,20 @@ def warning_list(cautions: Iterable[Caution]) -> Html:
 
 def scale_of(fit: Fit) -> str:
     """What the coefficients add up to."""
-    layout = fit._model.layout
+    layout = fit.model.layout
     scales = {"count": "log count", "share": "log count, with totals fixed", "rate": "log rate"}
     scale = scales.get(layout.measure, f"{layout.trials_link} of the probability")
     return scale + (", relative to the standard table" if layout.inputs.standard else "")
 
 
 def template_of(fit: Fit) -> str:
-    dimensions = fit._model.layout.template.dimensions
+    dimensions = fit.model.layout.template.dimensions
     crossed = " × ".join(f"{name} ({len(d.levels):,})" for name, d in dimensions.items() if len(d.levels) > 1)
     return f"{fit.n_cells:,} cells: {crossed}" if crossed else "1 cell"
 
 
 def statistics(fit: Fit) -> Html:
-    estimated = " (estimated)" if math.isfinite(fit._found.dispersion_df) else ""
+    estimated = " (estimated)" if math.isfinite(fit.estimate.dispersion_df) else ""
     pearson_df = "" if fit.pearson_df is None else f" on {number(fit.pearson_df, 4)} df"
     return facts(
         [
@@ -60,7 +60,7 @@ def statistics(fit: Fit) -> Html:
 def source_table(fit: Fit, masking: bool = False) -> Html:
     """A source's total is masked if it suppresses counts: taken from another's total, it would give their sum."""
     rows = []
-    for source, row in zip(fit._model.layout.sources, fit.sources.to_dict("records"), strict=True):
+    for source, row in zip(fit.model.layout.sources, fit.sources.to_dict("records"), strict=True):
         hidden = int(np.isnan(source.likelihood.count).sum())
         count = "masked" if masking and (suppresses(source) or row["rows"] == 1) else fixed(row["count"], 0)
         cover = _covered_share(source)
@@ -82,7 +82,7 @@ def _covered_share(source: Observed) -> float:
 
 def coefficient_tables(fit: Fit, frame: pd.DataFrame, most: int) -> Iterator[Html]:
     """From `Fit.coefficients`, or some of its terms. Long terms are folded, and share `most` rows between them."""
-    ratios = fit._model.layout.measure != "share" and fit._model.coding == "treatment"
+    ratios = fit.model.layout.measure != "share" and fit.model.coding == "treatment"
 
     def listed(part: pd.DataFrame) -> Html:
         rows = [

@@ -74,7 +74,7 @@ class Search:
 
     @property
     def terms(self) -> Terms:
-        return self.fit._model.formula.terms
+        return self.fit.model.formula.terms
 
     def waiting_for(self, term: FormulaTerm) -> list[FormulaTerm]:
         spanned = [own for own, obstacle in self.obstacles.items() if obstacle.reason == "redundant"]
@@ -95,7 +95,7 @@ class Search:
                 self.tried[term] = move = self._try(term)
                 if isinstance(move, Move):
                     fitted += hope < math.inf
-                    new = frozenset(move.fit._model.formula.terms) not in self.visited
+                    new = frozenset(move.fit.model.formula.terms) not in self.visited
                     best = move if new and move.merit > (best.merit if best else 0.0) + 1e-7 else best
         if best is not None:
             if not best.adding:
@@ -122,7 +122,7 @@ class Search:
         return self._ranked()
 
     def _hope(self, parts: np.ndarray, effects: np.ndarray) -> float:
-        test = referred("lr", parts.sum(), len(parts), self.fit._found.dispersion_df, effects)
+        test = referred("lr", parts.sum(), len(parts), self.fit.estimate.dispersion_df, effects)
         return self.rule.merit(float(parts.sum()), float(effects.sum()), test)
 
     def _scores(self, terms: list[FormulaTerm]) -> Iterator[tuple[FormulaTerm, float]]:
@@ -140,7 +140,7 @@ class Search:
                 yield term, self._hope(2 * parts, effects) if len(parts) else -math.inf
 
     def _walds(self, terms: list[FormulaTerm]) -> Iterator[tuple[FormulaTerm, float]]:
-        model, found = self.fit._model, self.fit._found
+        model, found = self.fit.model, self.fit.estimate
         for term in terms:
             columns = np.arange(len(found.beta))[model.design.spans[term.label]]
             if len(columns) and self.fit._known[columns].all() and not model.penalised[columns].any():
@@ -162,12 +162,12 @@ class Search:
             return Obstacle("cannot be fitted", str(error))
         self.n_fits += 1
         if not fit.converged:
-            failure = Obstacle("no convergence", str(fit._found.cause).split(". ")[0])
+            failure = Obstacle("no convergence", str(fit.estimate.cause).split(". ")[0])
             if adding:
                 self.obstacles[term] = failure
             return failure
         small, large = (self.fit, fit) if adding else (fit, self.fit)
-        df = int(large._model.free.sum() - small._model.free.sum())
+        df = int(large.model.free.sum() - small.model.free.sum())
         test = tested(small, large) if self.rule.criterion == "p" else None
         if not adding and df <= 0:
             return Move(term, adding, fit, 1e-6 if df == 0 else -math.inf, test)
@@ -175,15 +175,15 @@ class Search:
             unknown = "the models are not nested, differ in penalties, or do not both converge"
             return Obstacle("no test", "; ".join(test.notes) if test else unknown)
         gain = float(
-            large._weights / large._found.tuning.dispersions @ (small._goodness.deviance - large._goodness.deviance)
+            large._weights / large.estimate.tuning.dispersions @ (small._goodness.deviance - large._goodness.deviance)
         )
-        merit = self.rule.merit(gain, (large._found.effective or 0.0) - (small._found.effective or 0.0), test)
+        merit = self.rule.merit(gain, (large.estimate.effective or 0.0) - (small.estimate.effective or 0.0), test)
         return Move(term, adding, fit, merit if adding else -merit, test)
 
     def _fitted(self, model: Model, adding: bool) -> Fit:
         """From the present fit and from the usual start, until one converges and no added term has lost ground."""
         warm, fits = carried_over(self.fit, model), []
-        starts = [None] if warm is None else [warm, None] if self.fit._found.limits is None else [None, warm]
+        starts = [None] if warm is None else [warm, None] if self.fit.estimate.limits is None else [None, warm]
         for start in starts:
             fits.append(fit := Fit(model, estimate(model, start, restarts=0)))
             if fit.converged and (not adding or model.penalised.any() or fit.deviance < self.fit.deviance + 1e-3):
@@ -191,7 +191,7 @@ class Search:
         return min(fits, key=lambda fit: fit.deviance if fit.converged else math.inf)
 
     def _unidentified(self, model: Model) -> Obstacle | None:
-        now = self.fit._model
+        now = self.fit.model
         gained = int(model.free.sum() - now.free.sum())
         curved = int((model.status == CURVATURE).sum() - (now.status == CURVATURE).sum())
         if gained <= 0 and not outside(model, now):
@@ -206,7 +206,7 @@ class Search:
 
 def carried_over(earlier: Fit, model: Model) -> np.ndarray | None:
     """The earlier fit's coefficients as a start, unless the model lacks some or codes its terms otherwise."""
-    places, beta = matching(model, earlier._model), earlier._found.beta
+    places, beta = matching(model, earlier.model), earlier.estimate.beta
     start = np.where(places < 0, 0.0, beta[places]) * model.free
     lost = np.count_nonzero(beta) - np.count_nonzero(start)
     return None if lost else start
@@ -214,13 +214,13 @@ def carried_over(earlier: Fit, model: Model) -> np.ndarray | None:
 
 def tested(small: Fit, large: Fit) -> HypothesisTest | None:
     """The likelihood-ratio test between two fits of one layout, if there is one."""
-    if outside(small._model, large._model):
+    if outside(small.model, large.model):
         return None
     top = Summit.of(large)
-    if small._found.tuning == large._found.tuning and not large._model.penalised.any():
-        return None if small._model.penalised.any() else compared(Summit.of(small), top, "lr")
+    if small.estimate.tuning == large.estimate.tuning and not large.model.penalised.any():
+        return None if small.model.penalised.any() else compared(Summit.of(small), top, "lr")
     try:
-        bottom = top.smaller(small._model, small._found.beta if small._found.limits is None else None)
+        bottom = top.smaller(small.model, small.estimate.beta if small.estimate.limits is None else None)
     except ConvergenceError:
         return None
     return None if bottom is None else compared(bottom, top, "lr")

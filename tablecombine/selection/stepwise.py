@@ -113,21 +113,21 @@ def _figures(fit: Fit, per_parameter: float) -> tuple[int, float, float, float]:
 
 def _final(search: Search, columns: bool, text: str | None) -> tuple[Fit, tuple[str, ...]]:
     """The chosen model as `fit` would give it, unless the warm starts led to a higher maximum."""
-    found = search.fit._model
+    found = search.fit.model
     shrunk = [term for term in search.terms if found.penalised[found.design.spans[term.label]].any()]
     model = search.scope.model(rejoined(search.terms, shrunk) if columns else search.terms)
     fit = Fit(model, estimate(model), text)
     if shrunk or fit.converged and fit.deviance < search.fit.deviance + 1e-3 + 1e-6 * fit.deviance:
-        return fit if fit.converged else Fit(found, search.fit._found, text), ()
+        return fit if fit.converged else Fit(found, search.fit.estimate, text), ()
     warm = Fit(model, estimate(model, carried_over(search.fit, model)), text)
     note = "The search reached a higher maximum than fitting this formula afresh does. Keep this fit, or use restarts."
-    return warm if warm.converged else Fit(found, search.fit._found, text), (note,)
+    return warm if warm.converged else Fit(found, search.fit.estimate, text), (note,)
 
 
 def _aliased(fit: Fit) -> tuple[str, ...]:
     """A term enters if it adds any degree of freedom, and may then confound terms that came before it."""
-    involved = fit._found.undetermined.involved()
-    names = [name for name, span in fit._model.design.spans.items() if involved[span].any()]
+    involved = fit.estimate.undetermined.involved()
+    names = [name for name, span in fit.model.design.spans.items() if involved[span].any()]
     return (f"In this model the tables do not wholly determine {listing(names)}. `check` says why.",) if names else ()
 
 

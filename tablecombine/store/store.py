@@ -34,7 +34,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write the fit and its tables to one HDF5 file, whole or not at all."""
     import h5py
 
-    model = fit._model
+    model = fit.model
     tree = Branch(
         versions=versions(fit),
         analysis_file=fit._analysis_text,
@@ -47,7 +47,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             deviance=fit.deviance if math.isfinite(fit.deviance) else None,
         ),
         inputs=inputs_tree(model.layout.inputs),
-        estimate=estimate_tree(fit._found),
+        estimate=estimate_tree(fit.estimate),
     )
     with replacing(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION

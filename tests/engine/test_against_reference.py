@@ -34,7 +34,7 @@ def test_the_fit_is_a_fixed_point_of_the_explicit_newton_step(seed):
     status = fit.coefficients["status"]
     assert fit.converged or "curvature" in set(status)
     if fit.converged and "boundary" not in set(status):
-        reference, beta, free = explicit(analysis), fit._found.beta, (status != "not estimable").to_numpy()
+        reference, beta, free = explicit(analysis), fit.estimate.beta, (status != "not estimable").to_numpy()
         se = np.sqrt(np.diag(np.linalg.inv(-reference.derivatives(beta)[2][np.ix_(free, free)])))
         np.testing.assert_allclose(fit.coefficients["se"][free], se, rtol=1e-4)
         assert (np.abs(reference.newton_step(beta, free) - beta)[free] <= 1e-6 * se).all()

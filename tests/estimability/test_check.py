@@ -57,7 +57,7 @@ def test_alcohol_is_explained_and_mended():
 def test_check_and_fit_agree_also_after_saving(tmp_path):
     fit = tc.example().fit(STUDY_AND_ALCOHOL)
     fit.save(tmp_path / "fit.h5")
-    check = check_model(tc.load(tmp_path / "fit.h5")._model)
+    check = check_model(tc.load(tmp_path / "fit.h5").model)
     assert list(check.columns["status"]) == list(fit.coefficients["status"])
     by = ["study", "alcohol"]
     assert list(check.predictions(by)["estimable"]) == list(fit.predict(by)["estimable"])
@@ -237,7 +237,7 @@ def test_shares_are_differences_of_leverages_in_every_form(formula, form, monkey
         ):
             monkeypatch.setattr(module, name, value)
     check = counties().check(formula)
-    assert isinstance(check._model.problem.new_matrix(), bordered.Bordered) == (form == "bordered")
+    assert isinstance(check.model.problem.new_matrix(), bordered.Bordered) == (form == "bordered")
     np.testing.assert_allclose(check.shares.dropna(), expected[check.shares.columns], atol=1e-7)
 
 

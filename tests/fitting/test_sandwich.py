@@ -57,7 +57,7 @@ def test_sufficient_margins_of_trials_err_on_the_wide_side():
 
 def dense_covariance(analysis, fit):
     """H⁻¹BH⁻¹ from explicit W, Z and X, for sources with one kind of likelihood and weights of one."""
-    e, beta, free = explicit(analysis), fit._found.beta, fit._model.free
+    e, beta, free = explicit(analysis), fit.estimate.beta, fit.model.free
     W, Z, X = e.W.toarray(), e.Z.toarray(), e.X.toarray()
     binomial = not np.isnan(e.trials).all()
     link, size = (e.trials_link, e.trials) if binomial else ("log", e.exposure)
@@ -88,9 +88,9 @@ SEEDS = {"counts": (1, 3, 9), "exposure": (1, 3), "trials": (1, 3), "totals": (2
 def test_against_the_dense_formula(kind, seed, both_paths):
     analysis = random_analysis(seed, kind, same_events=True)
     fit = analysis.fit(restarts=0)
-    assert fit._model.layout.same_events
+    assert fit.model.layout.same_events
     covariance, trace = dense_covariance(analysis, fit)
-    found, scale = fit._found.covariance.block(np.flatnonzero(fit._model.free)), np.sqrt(covariance.diagonal())
+    found, scale = fit.estimate.covariance.block(np.flatnonzero(fit.model.free)), np.sqrt(covariance.diagonal())
     np.testing.assert_allclose((found - covariance) / np.outer(scale, scale), 0, atol=1e-5)
     assert fit.effective_parameters == pytest.approx(trace, rel=1e-5)
 
@@ -108,7 +108,7 @@ def test_likelihood_weights_and_a_separate_study_against_the_dense_formula():
     analysis = small(*shared, other, populations=POPULATION)
     fit, matrices = analysis.fit(), analysis.matrices()
     W, X, y = matrices.W.toarray(), matrices.X.toarray(), matrices.rows["count"].to_numpy(float)
-    weight, m = matrices.rows["source"].map(weights).to_numpy(float), matrices.weights * np.exp(X @ fit._found.beta)
+    weight, m = matrices.rows["source"].map(weights).to_numpy(float), matrices.weights * np.exp(X @ fit.estimate.beta)
     mean, D = W @ m, (W * m) @ X
     np.testing.assert_allclose(D.T @ (weight * (y / mean - 1)), 0, atol=1e-5)
 

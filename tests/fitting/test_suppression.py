@@ -41,12 +41,12 @@ def completed(mean, trials=None):
 def test_a_table_listed_twice_has_the_sandwich_of_one(kind, both_paths):
     once, twice = (by_age(kind, copies).fit("sex + age") for copies in (1, 2))
     X = np.c_[np.ones(80), AGES["sex"] == "f", pd.get_dummies(AGES["age"], drop_first=True)].astype(float)
-    size, inverse = AGES["size"], once._found.covariance.matrix
-    risk = (np.exp if kind == "exposure" else special.expit)(X @ once._found.beta)
+    size, inverse = AGES["size"], once.estimate.covariance.matrix
+    risk = (np.exp if kind == "exposure" else special.expit)(X @ once.estimate.beta)
     rows = [completed(n * q, n if kind == "trials" else None) for n, q in zip(size, risk, strict=True)]
     variance = np.array([chance @ (counts - chance @ counts) ** 2 for chance, counts in rows])
     wanted = np.sqrt(np.diag(inverse @ (X.T * variance) @ X @ inverse))
-    np.testing.assert_allclose(np.sqrt(twice._found.covariance.diagonal()), wanted, rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(twice.estimate.covariance.diagonal()), wanted, rtol=1e-4)
 
 
 @pytest.mark.parametrize("rate", [1.0, 2.0, 3.0, 5.0])

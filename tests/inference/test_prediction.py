@@ -15,7 +15,7 @@ def test_any_margin_against_explicit_cells(seed):
     analysis = random_analysis(seed, kind, same_events=True)
     fit, matrices = analysis.fit("a + b", coding="treatment"), analysis.matrices("a + b", coding="treatment")
     cells, X = matrices.cells, matrices.X
-    beta, covariance = fit._found.beta, fit.covariance().fillna(0).to_numpy()
+    beta, covariance = fit.estimate.beta, fit.covariance().fillna(0).to_numpy()
     link = "logit" if kind == "trials" else "log"
     value, slope = (matrices.weights * inverse_link(link, X @ beta, k) for k in (0, 1))
     table = fit.predict("a", {"c": ["c0", "c2"]})

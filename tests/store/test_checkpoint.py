@@ -42,7 +42,7 @@ def test_a_killed_fit_resumes_to_the_same_answer(tmp_path, capsys):
     assert main(words) == 0
     resumed, whole = tc.load(tmp_path / "fit.h5"), tc.read_analysis(analysis).fit()
     assert_same_fit(resumed, whole)
-    assert resumed._found.iterations < whole._found.iterations
+    assert resumed.estimate.iterations < whole.estimate.iterations
 
 
 @pytest.mark.parametrize("seed", range(7))

@@ -35,7 +35,7 @@ def both_fits(tmp_path, values, labels, keys=None, others=(), **options):
 
 
 def stored(fit):
-    return [f for weights in fit._model.layout.weights.values() for f in weights.factors if isinstance(f, Slabbed)]
+    return [f for weights in fit.model.layout.weights.values() for f in weights.factors if isinstance(f, Slabbed)]
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def suppresses(source: Observed) -> bool:
 def threshold(fit: Fit, mask_below: float | None) -> float:
     """The one given, or else the least count that every source would publish. Zero masks nothing."""
     if mask_below is None:
-        return max((_least_published(s) for s in fit._model.layout.sources if suppresses(s)), default=0.0)
+        return max((_least_published(s) for s in fit.model.layout.sources if suppresses(s)), default=0.0)
     if not is_number(mask_below) or mask_below < 0:
         raise InputError(f"mask_below must be a count, such as 10, or 0 to mask nothing, not {mask_below!r}.")
     return float(mask_below)
@@ -50,7 +50,7 @@ def withheld_terms(fit: Fit, below: float) -> list[str]:
     """
     if not below:
         return []
-    layout, terms, point = fit._model.layout, fit._model.design.terms, fit._point
+    layout, terms, point = fit.model.layout, fit.model.design.terms, fit._point
     guarded = [i for i, source in enumerate(layout.sources) if suppresses(source)] or range(len(layout.sources))
     by_level = [_by_level(term) - {STUDY} for term in terms]
     grids = [join(*(layout.template.attributes[name].axes for name in names)) for names in by_level]
@@ -76,7 +76,7 @@ def _by_level(term: Term) -> set[str]:
 
 def _level_totals(fit: Fit, names: set[str], events: Factor, study: str) -> np.ndarray:
     """Sums over each combination of the variables' levels. A grouping's axes can be finer than its levels."""
-    layout, group = fit._model.layout, np.zeros(events.values.size, dtype=np.intp)
+    layout, group = fit.model.layout, np.zeros(events.values.size, dtype=np.intp)
     for name in names:
         attribute = layout.template.attributes[name]
         codes = Factor(attribute.codes.reshape(shape(attribute.axes)) * 1.0, attribute.axes)

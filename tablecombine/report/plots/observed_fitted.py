@@ -28,7 +28,7 @@ class ObservedFitted:
 
     def __init__(self, fit: Fit, position: int, below: float) -> None:
         self._fit, self._position = fit, position
-        self.source = source = fit._model.layout.sources[position]
+        self.source = source = fit.model.layout.sources[position]
         likelihood, mean, table = source.likelihood, fit._point.means[position], source.input.table
         self.fitted, self.published = likelihood.fitted(mean), ~np.isnan(likelihood.count)
         self.observed = likelihood.count.copy()
@@ -38,7 +38,7 @@ class ObservedFitted:
             self.observed[narrow] = (low + high)[narrow] / 2
         plain = (self.observed - self.fitted) / np.sqrt(likelihood.variance(mean))
         self.residual = np.where(np.isnan(plain), pearson_residuals(likelihood, mean), plain)
-        self.residual /= np.sqrt(fit._found.tuning.dispersions[position])
+        self.residual /= np.sqrt(fit.estimate.tuning.dispersions[position])
         self.unmasked = np.minimum(self.observed, self.fitted) >= below if below else np.ones(len(mean), dtype=bool)
         if isinstance(likelihood, FixedTotals):  # the rest of a total would give a masked row back
             self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
@@ -46,7 +46,7 @@ class ObservedFitted:
         self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
         self.codes: dict[str, np.ndarray] = {}
         for name, column in table.labels.items():
-            attribute = fit._model.layout.template.attributes[name]
+            attribute = fit.model.layout.template.attributes[name]
             order = np.argsort([min(attribute.members(label), default=0) for label in column.levels], kind="stable")
             self.levels[name] = [column.levels[i] for i in order]
             self.codes[name] = np.argsort(order)[column.codes[source.order]]
@@ -59,7 +59,7 @@ class ObservedFitted:
             return "share", source.likelihood.totals(source.likelihood.count)
         if source.size is not None:
             return "probability" if source.kind == "binomial" else "rate", source.size
-        return ("rate", source.weight_sums) if self._fit._model.layout.measure == "rate" else ("count", None)
+        return ("rate", source.weight_sums) if self._fit.model.layout.measure == "rate" else ("count", None)
 
     def label(self, row: int) -> str:
         return ", ".join(f"{name} {self.levels[name][codes[row]]}" for name, codes in self.codes.items())
@@ -70,7 +70,7 @@ class ObservedFitted:
         Only rows that are drawn are summed, so that the observed and the fitted value are of the same cells. `whole`
         says whether those are all the point's rows.
         """
-        slopes = self._slopes() if self._fit._found.covariance is not None else None
+        slopes = self._slopes() if self._fit.estimate.covariance is not None else None
         return [self._summed(names, slopes) for names in groupings]
 
     def _slopes(self) -> Jacobian:
@@ -83,7 +83,7 @@ class ObservedFitted:
         return slopes
 
     def _summed(self, names: Sequence[str], slopes: Jacobian | None) -> pd.DataFrame:
-        rows, (measure, size), found = np.flatnonzero(self.drawn), self.measure, self._fit._found
+        rows, (measure, size), found = np.flatnonzero(self.drawn), self.measure, self._fit.estimate
         key = np.zeros(len(self.drawn), dtype=np.intp)
         for name in names:
             key = key * len(self.levels[name]) + self.codes[name]

@@ -1,0 +1,220 @@
+"""A model with its estimate, and the figures of fit."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.objective.problem import Point
+from tablecombine.errors import ConvergenceError, InputError
+from tablecombine.fitting import warnings as cautions
+from tablecombine.fitting.estimation import Estimate
+from tablecombine.fitting.goodness import Goodness, goodness
+from tablecombine.fitting.uncertainty import unsupported_overlap
+from tablecombine.fitting.warnings import Caution
+from tablecombine.model.model import BOUNDARY, BY_SOURCE, ESTIMATE, NOT_ESTIMABLE, Model
+
+
+class Fitted:
+    """Made by `Analysis.fit` or `load`. What the data cannot determine is NaN in frames and None elsewhere."""
+
+    def __init__(self, model: Model, found: Estimate, analysis_text: str | None = None) -> None:
+        self.model, self.estimate, self._analysis_text = model, found, analysis_text
+        self._versions: dict[str, str] | None = None  # of the libraries that made a loaded fit
+
+    def __repr__(self) -> str:
+        state = f"deviance {self.deviance:,.6g} on {self.df_resid:,} df" if self.converged else "not converged"
+        return f"<Fit {self.formula}: {state}>"
+
+    @property
+    def formula(self) -> str:
+        return self.model.formula.text
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.cause is None
+
+    @property
+    def n_cells(self) -> int:
+        return self.model.layout.template.n_cells
+
+    @property
+    def n_observations(self) -> int:
+        return sum(len(source.rows) for source in self.model.layout.sources)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.estimate.beta)
+
+    @property
+    def rank(self) -> int:
+        return self.estimate.rank
+
+    @property
+    def df_resid(self) -> int:
+        """Rows, less fixed totals, less the rank."""
+        totals = sum(source.likelihood.n_totals for source in self.model.layout.sources)
+        return self.n_observations - totals - self.rank
+
+    @cached_property
+    def _point(self) -> Point:
+        return self.model.problem.at(self.estimate.beta)
+
+    @cached_property
+    def _goodness(self) -> Goodness:
+        found = goodness(self._point)
+        self._point.release()
+        return found
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.array([source.input.likelihood_weight for source in self.model.layout.sources])
+
+    @property
+    def deviance(self) -> float:
+        return float(self._weights @ self._goodness.deviance)
+
+    @property
+    def pearson(self) -> float:
+        return float(self._weights @ self._goodness.pearson)
+
+    @property
+    def pearson_df(self) -> float | None:
+        """What Pearson's χ² is compared with, allowing for shared events, suppression, penalties and boundaries."""
+        trace, limits, rows = self.estimate.trace, self.estimate.limits, self._goodness.information.sum()
+        if trace is None:
+            return None
+        if limits is not None:
+            rows = goodness(self.model.problem.keeping(limits.kept).at(self.estimate.beta)).information.sum()
+            trace -= int(limits.held.sum())
+        return round(float(rows) - trace, 9) + 0.0
+
+    @property
+    def log_likelihood(self) -> float:
+        """With its constants, as in R, and without any penalty."""
+        return float(self._weights @ self._goodness.log_likelihood)
+
+    @property
+    def effective_parameters(self) -> float | None:
+        """tr(H⁻¹B): the rank, unless events are shared or columns are penalised."""
+        return self.estimate.effective
+
+    @property
+    def aic(self) -> float | None:
+        """A given dispersion divides the log-likelihood. With an estimated one there is no AIC."""
+        if self.estimate.effective is None or math.isfinite(self.estimate.dispersion_df):
+            return None
+        weights = self._weights / self.estimate.tuning.dispersions
+        return float(-2 * weights @ self._goodness.log_likelihood + 2 * self.estimate.effective)
+
+    @property
+    def dispersion(self) -> float | None:
+        """The one that all sources have, or else the model's. See `sources` for each source's."""
+        rules, values = self.model.dispersion_rules, self.estimate.tuning.dispersions
+        if not self.converged and {ESTIMATE, BY_SOURCE} & set(rules):
+            return None
+        if len(set(values)) == 1:
+            return values[0]
+        if ESTIMATE in rules:
+            return values[rules.index(ESTIMATE)]
+        return None if isinstance(self.model.dispersion, str) else float(self.model.dispersion)
+
+    @property
+    def _known(self) -> np.ndarray:
+        return (self.estimate.status != NOT_ESTIMABLE) & (self.estimate.status != BOUNDARY) & self.converged
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """`name`, `term`, `estimate`, `se`, `chi2`, `p` and `status`. With an estimated dispersion, p is from F."""
+        found, design = self.estimate, self.model.design
+        estimate = np.where(self._known, found.beta, np.nan)
+        se = np.full(len(estimate), np.nan)
+        if found.covariance is not None:
+            se = np.where(self._known, np.sqrt(np.maximum(found.covariance.diagonal(), 1e-300)), np.nan)
+        chi2 = (estimate / se) ** 2
+        if math.isfinite(found.dispersion_df):
+            from scipy.special import fdtrc
+
+            p = fdtrc(1, found.dispersion_df, chi2)
+        else:
+            p = np.array([math.erfc(math.sqrt(value / 2)) for value in chi2.tolist()])
+        terms = [term.name for term in design.terms for _ in term.columns]
+        columns = {"estimate": estimate, "se": se, "chi2": chi2, "p": p, "status": found.status}
+        return pd.DataFrame({"name": list(design.columns), "term": terms, **columns})
+
+    def covariance(self) -> pd.DataFrame:
+        """Of the coefficients, labelled by their names."""
+        matrix = self._errors("a covariance").block(np.arange(self.n_parameters))
+        matrix[~self._known, :] = matrix[:, ~self._known] = np.nan
+        return pd.DataFrame(matrix, index=self.model.design.columns, columns=self.model.design.columns)
+
+    @property
+    def sources(self) -> pd.DataFrame:
+        """Each source's study, likelihood, rows, published events, deviance, Pearson χ² and dispersion."""
+        sources = self.model.layout.sources
+        return pd.DataFrame(
+            {
+                "source": [source.name for source in sources],
+                "study": [source.study for source in sources],
+                "likelihood": [source.kind for source in sources],
+                "rows": [len(source.rows) for source in sources],
+                "count": [float(np.nansum(source.likelihood.count)) for source in sources],
+                "deviance": self._weights * self._goodness.deviance,
+                "pearson": self._weights * self._goodness.pearson,
+                "likelihood_weight": self._weights,
+                "dispersion": self.estimate.tuning.dispersions,
+            }
+        )
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """For each penalty: its term's columns and effective df, its λ, and for `random` the effects' `sd`."""
+        design, found, rows = self.model.design, self.estimate, []
+        for term in design.terms if found.edf is not None else ():
+            assert found.edf is not None
+            for penalty in term.penalties:
+                weight, edf = found.tuning.smoothing[penalty.name], found.edf[design.spans[term.name]].sum()
+                sd = weight**-0.5 if (penalty.matrix.diagonal() == 1).all() else np.nan
+                rows.append((term.name, penalty.name, len(term.columns), edf, weight, sd))
+        return pd.DataFrame(rows, columns=["term", "penalty", "columns", "edf", "lambda", "sd"])
+
+    @property
+    def notes(self) -> list[str]:
+        """What was summed over, left out or retyped in reading each table."""
+        inputs = self.model.layout.inputs
+        tables: list[Any] = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations)]
+        tables += [*inputs.lookups, inputs.standard]
+        notes = [(table.origin, note) for table in tables if table for note in table.notes]
+        notes += [(source.input.table.origin, note) for source in self.model.layout.sources for note in source.notes]
+        return list(dict.fromkeys(note if note.startswith(origin) else f"{origin}: {note}" for origin, note in notes))
+
+    @cached_property
+    def warnings(self) -> list[Caution]:
+        """Each has a `code` and a `message`."""
+        from tablecombine.fitting.shared_events import about_same_events
+
+        model, found = self.model, self.estimate
+        listed = [] if self.converged else [Caution("no-convergence", f"The fit did not converge: {found.cause}.")]
+        if obstacle := unsupported_overlap(model.layout):
+            listed.append(Caution("no-errors", obstacle))
+        listed += about_same_events(model.layout)
+        listed += cautions.about_columns(model, found)
+        listed += cautions.about_maxima(found)
+        listed += cautions.about_fit(model, self._goodness.pearson / model.given_dispersions, self.pearson_df)
+        return [*listed, *cautions.about_weights(model)]
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise ConvergenceError(f"The fit did not converge: {self.estimate.cause}.")
+
+    def _errors(self, wanted: str) -> Covariance:
+        """The covariance, or the reason why `wanted` cannot be given."""
+        self._require_convergence()
+        if self.estimate.covariance is None:
+            raise InputError(f"Cannot give {wanted}. {unsupported_overlap(self.model.layout)}")
+        return self.estimate.covariance
