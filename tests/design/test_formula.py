@@ -127,3 +127,21 @@ NAMES = [f"v{i}" for i in range(60)]
 def test_limits(text, says):
     with pytest.raises(InputError, match=says):
         parse(text)
+
+
+def test_auto_makes_no_term_and_survives_a_change_of_terms():
+    assert parse("a + auto").auto is None
+    assert parse("auto()").auto == ()
+    formula = parse("deaths ~ income + auto(age, `the year`) + sex")
+    assert [term.label for term in formula.terms] == ["income", "sex"]
+    assert formula.names == ("income", "age", "the year", "sex")
+    assert formula.with_terms(formula.terms[:1]).text == "deaths ~ income + auto(age, `the year`)"
+    assert formula.with_terms([]).auto == ("age", "the year")
+
+
+@pytest.mark.parametrize(
+    "text", ["a:auto()", "auto() * a", "(auto())", "a - auto()", "auto() + auto(a)", "auto(a, a)", "auto(a,)", "auto(a"]
+)
+def test_auto_is_added_once_at_the_top_level(text):
+    with pytest.raises(InputError, match=r"(?s)auto\(.*\^"):
+        parse(text)

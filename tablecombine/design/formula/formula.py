@@ -22,11 +22,12 @@ class Formula:
     intercept: bool
     terms: tuple[FormulaTerm, ...]  # without the intercept
     places: Mapping[str, Span] = field(default_factory=dict, compare=False, repr=False)  # of names in the text
+    auto: tuple[str, ...] | None = None  # the dimensions of auto(), which makes no term; () stands for all
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The variables that the terms use, in the order of the text."""
-        used = {factor.variable for term in self.terms for factor in term.factors}
+        """The variables that the terms and auto() use, in the order of the text."""
+        used = {factor.variable for term in self.terms for factor in term.factors} | set(self.auto or ())
         return tuple(name for name in self.places if name in used)
 
     @property
@@ -36,12 +37,14 @@ class Formula:
         return tuple(name for name in self.places if name in scored)
 
     def with_terms(self, terms: Iterable[FormulaTerm], intercept: bool | None = None) -> Formula:
-        """A formula with the same response and these terms.
+        """A formula with the same response and auto(), and these terms.
 
         It is what its new text parses to, so a term's label may change (`b + a:b` has `b:a`): match terms by `==`.
         """
         intercept = self.intercept if intercept is None else intercept
         labels = [term.label for term in dict.fromkeys(terms)]
+        if self.auto is not None:
+            labels.append(f"auto({', '.join(map(quoted, self.auto))})")
         left = "" if self.response is None else f"{quoted(self.response)} ~ "
         return _read(left + " + ".join((labels or ["1"]) if intercept else ["0", *labels]))
 
@@ -56,7 +59,7 @@ def parse(text: str) -> Formula:
     if not text.strip():
         raise InputError("The formula is empty. Write its terms, such as 'sex + poly(age, 3)', or '1' for a constant.")
     formula = _read(text)
-    if not formula.terms and not formula.intercept:
+    if not formula.terms and not formula.intercept and formula.auto is None:
         raise caret_error(text, (0, len(text)), "there is no term and no intercept, so nothing to fit.")
     return formula
 
@@ -69,4 +72,4 @@ def fault(formula: Formula, name: str, message: str) -> InputError:
 def _read(text: str) -> Formula:
     parser = Parser(text)
     terms = parser.read()
-    return Formula(text, parser.response, parser.intercept, terms, parser.places)
+    return Formula(text, parser.response, parser.intercept, terms, parser.places, parser.auto)

@@ -2,7 +2,7 @@
 
     formula     = [[name] "~"] sum
     sum         = ["+" | "-"] item {("+" | "-") item}
-    item        = "0" | "1" | "-1" | crossing
+    item        = "0" | "1" | "-1" | "auto(" [name {"," name}] ")" | crossing
     crossing    = interaction {"*" interaction}
     interaction = power {":" power}
     power       = atom ["^" number]
@@ -40,16 +40,21 @@ _INSTEAD = {
     **dict.fromkeys(("I", "log", "exp", "sqrt"), "Use poly for powers, or put the values in a lookup table."),
     "offset": "Give the source an exposure instead.",
 }
+_AUTO_STANDS_ALONE = (
+    "auto() already holds every interaction, so it can only be added, outside parentheses, as in income + auto(). "
+    "To limit it, list its dimensions: auto(age, year)."
+)
 
 Terms = dict[int, None]
 
 
 class Parser:
-    """Reads one formula. `read` returns the terms and sets `response`, `intercept` and `places`."""
+    """Reads one formula. `read` returns the terms and sets `response`, `intercept`, `auto` and `places`."""
 
     def __init__(self, text: str) -> None:
         self.response: str | None = None
         self.intercept = True
+        self.auto: tuple[str, ...] | None = None
         self.places: dict[str, Span] = {}  # where each name first appears
         self._text = text
         self._tokens = tokenize(text)
@@ -85,7 +90,12 @@ class Parser:
             if not removing and self._at("-") and self._tokens[self._position + 1].kind == "number":
                 removing = bool(self._take())  # as in "a + -1"
             self._removing ^= removing
-            operand = self._constant() if self._next.kind == "number" else self._crossing()
+            if self._next.kind == "number":
+                operand = self._constant()
+            elif self._next.text == "auto" and self._at("(", ahead=1) and not (self._depth or removing):
+                operand = self._auto()
+            else:
+                operand = self._crossing()
             self._removing ^= removing
             if removing:
                 self._remove(terms, operand, first)
@@ -101,6 +111,23 @@ class Parser:
             raise self._misplaced_number(token)
         self.intercept = (token.text == "1") != self._removing
         self._constants.append(token)
+        return {}
+
+    def _auto(self) -> Terms:
+        function = self._take()
+        if self.auto is not None:
+            raise self._error(function, "auto() may be used once. List all its dimensions, as in auto(age, year).")
+        self._take()
+        names: list[str] = []
+        while not self._accept(")"):
+            if names:
+                self._expect(",", "',' or ')', as in auto(age, year)")
+            names.append(self._variable("a dimension, as in auto(age, year)"))
+            if names[-1] in names[:-1]:
+                raise self._error(self._last, f"auto() has {names[-1]!r} twice.")
+        if self._at(":*^"):
+            raise self._error(function, _AUTO_STANDS_ALONE)
+        self.auto = tuple(names)
         return {}
 
     def _remove(self, terms: Terms, unwanted: Terms, minus: Token) -> None:
@@ -206,8 +233,11 @@ class Parser:
 
     def _call(self) -> Terms:
         function = self._take()
+        if function.text == "auto":
+            raise self._error(function, _AUTO_STANDS_ALONE)
         if function.text not in _USAGE:
-            hint = f" {_INSTEAD[function.text]}" if function.text in _INSTEAD else suggest(function.text, _USAGE)
+            known = [*_USAGE, "auto"]
+            hint = f" {_INSTEAD[function.text]}" if function.text in _INSTEAD else suggest(function.text, known)
             raise self._error(function, f"there is no function {function.text!r}.{hint}")
         self._take()
         start, usage = function.span[0], f"as in {_USAGE[function.text]}"
