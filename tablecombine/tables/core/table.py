@@ -7,6 +7,29 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+UNKNOWN = "(unknown)"  # the label of every unknown level in `Table.unknown`, however it was written
+WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels"})  # notes that a fit warns of
+
+
+class Note(str):
+    """A sentence for the summary that a program can also read. A plain `str` is a note with no code.
+
+    The codes `left-out` and `unknown-level` say that events were dropped. `share` is their part of the table's count.
+    """
+
+    code: str
+    share: float | None
+
+    def __new__(cls, text: str, code: str = "", share: float | None = None) -> Note:
+        note = super().__new__(cls, text)
+        note.code, note.share = code, share
+        return note
+
+
+def prefixed(prefix: str, note: str) -> Note:
+    """A note with something, such as its file's name, put before it. It keeps its code."""
+    return Note(prefix + note, getattr(note, "code", ""), getattr(note, "share", None))
+
 
 @dataclass(frozen=True)
 class Field:
@@ -46,6 +69,12 @@ class Table:
     pool_counts: np.ndarray | None = None
     where: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the labels covered, for dimensions it lacks
     notes: tuple[str, ...] = ()  # sentences for the summary: what was summed over, left out or retyped
+    publisher: str = ""  # the format that it was read as, such as "wonder"; empty for a plain table
+    divides_events: tuple[str, ...] = ()  # dimensions whose levels, its publisher says, share one population
+    # The rows of unknown level that were taken out of a source: the same dimensions, with the label UNKNOWN wherever
+    # the level is not known, and counts or bounds. They are not among the rows above, nor in any pool.
+    unknown: Table | None = None
+    omit_unknown: bool = False  # the user wrote unknown = "omit", so those rows count towards nothing
 
     def place(self, row: int) -> str:
         """The start of a message about one row."""

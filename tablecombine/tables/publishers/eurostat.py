@@ -48,6 +48,7 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
         count=VALUE,
         rate=VALUE,
         aliases=aliases,
+        shared=frozenset(keys) & {"icd10"},
         never_summed=frozenset(keys) - {"age", "sex", time},
         unnamed_values=True,
     )

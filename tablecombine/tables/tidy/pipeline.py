@@ -13,7 +13,7 @@ from tablecombine.tables.tidy.omitted_rows import restore_absent
 from tablecombine.tables.tidy.overlaps import drop_overlaps, drop_subtotals, refuse_mixed_bands
 from tablecombine.tables.tidy.select_rows import gather
 from tablecombine.tables.tidy.summing import sum_over
-from tablecombine.tables.tidy.unknown_levels import settle_unknown
+from tablecombine.tables.tidy.unknown_levels import omission, settle_unknown, unknown_rows
 
 
 def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
@@ -64,6 +64,7 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
             refuse_mixed_bands(rows, other, schema.get(other, Field()), axis.column)
     if totals.has_totals(rows):
         rows = totals.drop_totals(totals.pool_hidden(rows) if check and complete else rows, check, complete)
+    unknown = unknown_rows(rows) if events and spec.unknown != "redistribute" else None
     for name in rows.axes:
         rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")
     if isinstance(spec, Source):
@@ -83,6 +84,10 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
         rows.pool_counts,
         cover,
         tuple(dict.fromkeys(rows.notes)),
+        publisher="" if layout.format == "plain" else layout.format,
+        divides_events=tuple(name for name, axis in labels.items() if shared[name] and axis.column in layout.shared),
+        unknown=unknown,
+        omit_unknown=spec.unknown == "omit",
     )
 
 
@@ -151,11 +156,8 @@ def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> Wor
         return rows
     if absent.all():
         raise InputError(f'{raw.origin}{column}: no row has any {key}. To use the counts alone, set {key} = "".')
-    rows.notes.append(
-        f"Left out {plural(int(absent.sum()), 'row')} with no {key}, such as {rows.describe(int(absent.argmax()))}: "
-        f"{rows.share(absent)}."
-        + (' To keep them, give a [[population]] and set exposure = "".' if raw.layout.format == "wonder" else "")
-    )
+    advice = ' To keep them, give a [[population]] and set exposure = "".' if raw.layout.format == "wonder" else ""
+    rows.notes.append(omission(rows, absent, f"no {key}, such as {rows.describe(int(absent.argmax()))}", advice=advice))
     return rows.take(np.flatnonzero(~absent))
 
 

@@ -65,6 +65,10 @@ def _respell(table: AnyTable, name: str, spelt: dict[str, str], exact: set[str])
     if not changes:
         return table
     note = f"In column {labels.column!r}, read {listing(changes, 3)}, as other tables spell it."
+    if isinstance(table, Table) and table.unknown is not None:
+        new, own = dict(zip(labels.levels, levels, strict=True)), table.unknown.labels[name]
+        own = replace(own, levels=tuple(new.get(label, label) for label in own.levels))
+        table = replace(table, unknown=replace(table.unknown, labels=table.unknown.labels | {name: own}))
     return replace(table, labels=table.labels | {name: replace(labels, levels=levels)}, notes=(*table.notes, note))
 
 

@@ -5,8 +5,43 @@ from dataclasses import replace
 import numpy as np
 
 from tablecombine.errors import InputError, listing
+from tablecombine.tables.core.table import UNKNOWN, Labels, Note, Table
 from tablecombine.tables.core.words import figure, plural
-from tablecombine.tables.core.working_table import WorkingTable, sums
+from tablecombine.tables.core.working_table import WorkingTable, first_rows, sums
+
+
+def omission(rows: WorkingTable, chosen: np.ndarray, what: str, code: str = "left-out", advice: str = "") -> Note:
+    """The note that some rows were left out, with their share of the events."""
+    low = rows.limits()[0]
+    text = f"Left out {plural(int(chosen.sum()), 'row')} with {what}: {rows.share(chosen)}.{advice}"
+    return Note(text, code, float(low[chosen].sum() / (low.sum() or 1)))
+
+
+def unknown_rows(rows: WorkingTable) -> Table | None:
+    """The rows that have an unknown level. Those that differ only in how they spell it are added up."""
+    chosen = np.zeros(len(rows), bool)
+    for axis in rows.axes.values():
+        if axis.unknown:
+            chosen |= axis.has(axis.unknown)
+    if not chosen.any():
+        return None
+    rows = rows.take(np.flatnonzero(chosen))
+    axes = {
+        name: axis.with_labels(axis.codes, [UNKNOWN if level in axis.unknown else level for level in axis.levels])
+        for name, axis in rows.axes.items()
+    }
+    rows = replace(rows, axes=axes)
+    groups, number = rows.group()
+    low, high = (sums(groups, limit, number) for limit in rows.limits())
+    rows = rows.take(first_rows(groups, number))
+    bounded = (low < high) & (np.isfinite(high) | (low > 0))
+    return Table(
+        rows.origin,
+        {name: Labels(axis.codes, axis.levels, axis.column) for name, axis in rows.axes.items()},
+        rows.lines,
+        np.where(low == high, low, np.nan),
+        bounds=np.where(bounded[:, None], np.stack([low, high], axis=1), np.nan) if bounded.any() else None,
+    )
 
 
 def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> WorkingTable:
@@ -23,7 +58,7 @@ def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> Working
     count = np.nan_to_num(rows.count)
     what = f"{axis.column} = {listing(labels)}: {rows.share(unknown)}"
     if not redistribute:
-        rows.notes.append(f"Left out {plural(int(unknown.sum()), 'row')} with {what}.")
+        rows.notes.append(omission(rows, unknown, f"{axis.column} = {listing(labels)}", "unknown-level"))
         return rows.take(np.flatnonzero(~unknown))
     groups, number = rows.group(name)
     extra, known = sums(groups, count * unknown, number), sums(groups, count * ~unknown, number)
