@@ -227,7 +227,7 @@ def test_large_files_read_as_small_ones_do(read, cells, monkeypatch, style):
 def test_a_small_file_needs_no_heavy_library(tmp_path):
     (tmp_path / "t.csv").write_text(CLEAN, encoding="utf-8")
     script = (
-        "import sys; from tablecombine.tables.read import *; from tablecombine.tables.spec import Source;"
+        "import sys; from tablecombine.tables.read import *; from tablecombine.tables.core.spec import Source;"
         "tidy(open_table(Source('t.csv', 'n'), ''), {});"
         "assert not {'pyarrow.parquet', 'openpyxl', 'charset_normalizer'} & set(sys.modules)"
     )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.core import bands
 from tablecombine.tables.core.coded_column import Column, compact
+from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import is_missing, is_number
 from tablecombine.tables.core.spec import Columns, Population, Source, Standard, TableSpec
 from tablecombine.tables.core.words import (
@@ -47,28 +48,6 @@ class Lines:
 
 def consecutive(first: int, count: int) -> Any:
     return np.arange(first, first + count) if count < 100_000 else Lines(first, count)
-
-
-@dataclass(frozen=True)
-class FileLayout:
-    """What a publisher's format settles, so that the user need not."""
-
-    format: str = "plain"
-    count: str | None = None  # the default columns
-    exposure: str | None = None
-    population: str | None = None
-    rate: str | None = None
-    no_counts: str | None = None  # what the file holds, if not counts
-    subject: str | None = None  # files with the same subject are tables of one body of events
-    suppressed: tuple[int, int] | None = None
-    absent: tuple[int, int] | None = None  # the counts that an absent row stands for
-    aliases: Mapping[str, str] = field(default_factory=dict)  # a usual name, such as age, to its header
-    measures: frozenset[str] = frozenset()  # columns that are not labels
-    codes: frozenset[str] = frozenset()  # columns that repeat another as codes
-    filters: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the levels that the file is limited to
-    shared: frozenset[str] = frozenset()  # label columns over which the population repeats
-    never_summed: frozenset[str] = frozenset()  # label columns whose levels are alternatives, not parts
-    unnamed_values: bool = False  # the values have no header, so any name for them will do
 
 
 @dataclass(frozen=True, eq=False)

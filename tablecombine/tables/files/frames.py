@@ -7,6 +7,7 @@ from tablecombine.errors import InputError
 from tablecombine.prefetch import read_ahead
 from tablecombine.tables.core import limits
 from tablecombine.tables.core.coded_column import from_arrow, from_series
+from tablecombine.tables.core.foreign import as_frame
 from tablecombine.tables.core.raw import consecutive
 from tablecombine.tables.core.words import as_text
 from tablecombine.tables.files.find_table import Row, Sheet
@@ -16,6 +17,7 @@ _READERS = 2  # threads that decode row groups ahead
 
 def read_frame(frame: Any, name: str) -> Sheet:
     """A frame's named index levels are columns too. Rows are numbered from 1."""
+    frame = as_frame(frame)
     if frame.ndim == 1:
         frame = frame.to_frame()
     _check_size(name, len(frame), frame.shape[1])
