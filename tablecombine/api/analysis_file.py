@@ -10,15 +10,26 @@ from typing import Any
 
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.core import limits
-from tablecombine.tables.core.spec import Lookup, Population, Source, Standard, TableSpec
+from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard, TableSpec
 
 _TABLES: dict[str, type[TableSpec]] = {"source": Source, "population": Population, "lookup": Lookup}
-_SECTIONS = ("dimensions", "groups", "contrasts", *_TABLES, "standard", "structural_zero", "prior", "model")
+_SECTIONS = (
+    "dimensions",
+    "groups",
+    "contrasts",
+    *_TABLES,
+    "neighbours",
+    "standard",
+    "structural_zero",
+    "prior",
+    "model",
+)
 _MODEL: dict[str, tuple[tuple[type, ...], str]] = {
     "formula": ((str,), "text in quotes"),
     "coding": ((str,), '"treatment" or "orthogonal"'),
     "dispersion": ((int, float, str), 'a number or "estimate"'),
     "link": ((str,), "text in quotes"),
+    "shared_events": ((str,), '"joint" or "composite"'),
 }
 
 
@@ -80,8 +91,9 @@ def _settings(document: dict[str, Any], folder: Path) -> dict[str, Any]:
             if not isinstance(entries, dict) or not all(isinstance(entry, list) for entry in entries.values()):
                 raise InputError(f"write {key} under [{key}.DIMENSION], each as name = [...]; {name!r} is not.")
     for key, kind in _TABLES.items():
-        entries = _repeated(document, key)
-        settings[f"{key}s"] = [_spec(kind, entry, f"[[{key}]] {i + 1}", folder) for i, entry in enumerate(entries)]
+        settings[f"{key}s"] = _specs(kind, document, key, folder)
+    if "neighbours" in document:
+        settings["neighbours"] = _specs(Neighbours, document, "neighbours", folder)
     if not settings["sources"]:
         raise InputError("there is no [[source]]. Each table of counts needs one, with its `file` and `count`.")
     standard = _section(document, "standard")
@@ -116,6 +128,10 @@ def _repeated(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
     if not isinstance(value, list) or not all(isinstance(entry, dict) for entry in value):
         raise InputError(f"each {key} must be a section headed [[{key}]], with double brackets.")
     return value
+
+
+def _specs(kind: type[TableSpec], document: dict[str, Any], key: str, folder: Path) -> list[TableSpec]:
+    return [_spec(kind, entry, f"[[{key}]] {i}", folder) for i, entry in enumerate(_repeated(document, key), 1)]
 
 
 def _spec(kind: type[TableSpec], entry: dict[str, Any], place: str, folder: Path) -> TableSpec:

@@ -9,6 +9,7 @@ import numpy as np
 
 from tablecombine.store.hdf5_tree import Branch, Tree, listed
 from tablecombine.tables.array_table import ArrayTable
+from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.raw import consecutive
 from tablecombine.tables.core.table import Labels, LookupTable, Table
 from tablecombine.template.declared import Declared
@@ -17,6 +18,7 @@ from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
 _DIMENSION = ("interval", "levels", "open_width", "step", "open_from")
 _SOURCE = ("name", "size_kind", "outcome", "study", "suppressed", "likelihood_weight", "dispersion")
 _ARRAYS = ("count", "size", "bounds", "pool", "pool_counts")
+_NEWER_SOURCE = ("family", "undercount", "rounded")  # like all that format 1 lacked, stored only when set
 
 
 def _frozen(value: Any) -> Any:
@@ -24,6 +26,14 @@ def _frozen(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _frozen(item) for key, item in value.items()}
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _set(record: Any, *keys: str) -> dict[str, Any]:
+    return {key: getattr(record, key) for key in keys if getattr(record, key)}
+
+
+def _found(tree: Tree, *keys: str) -> dict[str, Any]:
+    return {key: _frozen(tree[key]) for key in keys if key in tree}
 
 
 def _labels_tree(labels: Mapping[str, Labels]) -> Branch:
@@ -71,18 +81,40 @@ def _lookup(tree: Tree) -> LookupTable:
     return LookupTable(**_common(tree), groupings=_labels(tree["groupings"]), covariates=covariates)
 
 
+def _neighbours_tree(table: NeighbourTable) -> Branch:
+    return Branch({key: getattr(table, key) for key in ("origin", "dimension", "levels", "pairs", "shapes", "notes")})
+
+
+def _neighbours(tree: Tree) -> NeighbourTable:
+    return NeighbourTable(
+        **_found(tree, "origin", "dimension", "levels", "notes"), pairs=tree["pairs"], shapes=tree["shapes"]
+    )
+
+
 def inputs_tree(inputs: Inputs) -> Branch:
+    newer = _set(inputs, "shared_events")
+    if inputs.neighbours:
+        newer["neighbours"] = Branch.listing(map(_neighbours_tree, inputs.neighbours))
     return Branch(
-        dimensions={name: {key: getattr(how, key) for key in _DIMENSION} for name, how in inputs.dimensions.items()},
+        newer,
+        dimensions={
+            name: {key: getattr(how, key) for key in _DIMENSION} | _set(how, "divides")
+            for name, how in inputs.dimensions.items()
+        },
         groups=inputs.groups,
         contrasts=inputs.contrasts,
         structural_zeros=inputs.structural_zeros,
         link=inputs.link,
         sources=Branch.listing(
-            Branch({key: getattr(source, key) for key in _SOURCE}, table=_table_tree(source.table))
+            Branch(
+                {key: getattr(source, key) for key in _SOURCE} | _set(source, *_NEWER_SOURCE),
+                table=_table_tree(source.table),
+            )
             for source in inputs.sources
         ),
-        populations=Branch.listing(Branch(study=p.study, table=_table_tree(p.table)) for p in inputs.populations),
+        populations=Branch.listing(
+            Branch(_set(p, "counted"), study=p.study, table=_table_tree(p.table)) for p in inputs.populations
+        ),
         lookups=Branch.listing(map(_lookup_tree, inputs.lookups)),
         standard=None if inputs.standard is None else _table_tree(inputs.standard),
     )
@@ -96,10 +128,18 @@ def inputs_from(tree: Tree) -> Inputs:
         structural_zeros=_frozen(tree["structural_zeros"]),
         link=tree["link"],
         sources=tuple(
-            SourceInput(table=_table(source["table"]), **{key: _frozen(source[key]) for key in _SOURCE})
+            SourceInput(
+                table=_table(source["table"]),
+                **{key: _frozen(source[key]) for key in _SOURCE},
+                **_found(source, *_NEWER_SOURCE),
+            )
             for source in listed(tree["sources"])
         ),
-        populations=tuple(PopulationInput(_table(p["table"]), p["study"]) for p in listed(tree["populations"])),
+        populations=tuple(
+            PopulationInput(_table(p["table"]), p["study"], p.get("counted")) for p in listed(tree["populations"])
+        ),
         lookups=tuple(map(_lookup, listed(tree["lookups"]))),
         standard=None if tree["standard"] is None else _table(tree["standard"]),
+        neighbours=tuple(map(_neighbours, listed(tree.get("neighbours", {})))),
+        shared_events=tree.get("shared_events"),
     )

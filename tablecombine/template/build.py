@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from tablecombine.engine.arrays.axes import ordered, partition
-from tablecombine.errors import InputError
+from tablecombine.errors import InputError, listing
 from tablecombine.tables.core.bands import band_label, band_limits
+from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.table import LookupTable, Table
-from tablecombine.template.declared import STUDY, Declared
+from tablecombine.template.declared import EVENTS, STUDY, Declared
 from tablecombine.template.inputs import Inputs
 from tablecombine.template.placing import describe_cell, place
 from tablecombine.template.template import Attribute, Dimension, Template
@@ -23,7 +26,11 @@ def build_template(inputs: Inputs, studies: Sequence[str]) -> Template:
     declared = inputs.dimensions if STUDY in inputs.dimensions else {STUDY: Declared(), **inputs.dimensions}
     tables = [*(source.table for source in inputs.sources), *(population.table for population in inputs.populations)]
     dimensions = {
-        name: Dimension(name, how.levels or tuple(studies)) if name == STUDY else _dimension(name, how, tables, inputs)
+        name: replace(
+            Dimension(name, how.levels or tuple(studies)) if name == STUDY else _dimension(name, how, tables, inputs),
+            listed=how.levels is not None,
+            divides_events=how.divides == EVENTS,
+        )
         for name, how in declared.items()
     }
     attributes = {name: dimension.attribute(inputs.groups.get(name, {})) for name, dimension in dimensions.items()}
@@ -38,7 +45,25 @@ def build_template(inputs: Inputs, studies: Sequence[str]) -> Template:
             if label in attributes[name].levels and members != (label,):
                 raise InputError(f"[groups.{name}]: {label!r} is already a level of {name}. Rename the group.")
             attributes[name].chosen(members, f"[groups.{name}] {label}")
+    for table in inputs.neighbours:
+        graph = _adjacency(table, template.attribute(table.dimension, f"{table.origin}: [[neighbours]] dimension"))
+        template.neighbours[table.dimension] = template.neighbours.get(table.dimension, graph).maximum(graph)
     return template
+
+
+def _adjacency(table: NeighbourTable, attribute: Attribute) -> sparse.csr_array:
+    """Places that are not in the template are left out. A level that the table does not name is an island."""
+    position = {level: i for i, level in enumerate(attribute.levels)}
+    found = np.array([position.get(level, -1) for level in table.levels], dtype=np.intp)
+    if not (found >= 0).any():
+        raise InputError(
+            f"{table.origin}: none of its places ({listing(table.levels, 3)}) is a level of {attribute.name} "
+            f"({listing(attribute.levels, 3)})."
+        )
+    one, other = found[table.pairs.reshape(-1, 2)].T
+    kept = (one >= 0) & (other >= 0) & (one != other)
+    graph = sparse.csr_array((np.ones(kept.sum()), (one[kept], other[kept])), shape=(len(position),) * 2)
+    return sparse.csr_array(graph + graph.T > 0, dtype=float)
 
 
 def _labels(name: str, tables: Iterable[Table | LookupTable], inputs: Inputs) -> list[str]:

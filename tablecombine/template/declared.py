@@ -12,7 +12,8 @@ from typing import Any
 from tablecombine.errors import InputError, suggest
 
 STUDY = "study"
-_INTERVAL_KEYS = ("type", "open_width", "step", "open_from")
+_KEYS = ("type", "levels", "divides", "open_width", "step", "open_from")
+EVENTS, PEOPLE = "events", "people"
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Declared:
     open_width: float | None = None
     step: float | None = None  # cut the bands at multiples of this
     open_from: float | None = None  # carry the levels on into an open band, up to here
+    divides: str | None = None  # EVENTS if its levels share one population, PEOPLE if not; None if nobody said
 
 
 def is_number(value: Any) -> bool:
@@ -49,9 +51,16 @@ def declare(name: str, value: Any) -> Declared:
         return Declared(levels=as_labels(value, place))
     settings: dict[str, Any] = {"type": value} if isinstance(value, str) else dict(value)
     for key in settings:
-        if key not in _INTERVAL_KEYS:
-            raise InputError(f"{place}: unknown key {key!r}.{suggest(key, _INTERVAL_KEYS)}")
-    kind = settings.pop("type", "interval")
+        if key not in _KEYS:
+            raise InputError(f"{place}: unknown key {key!r}.{suggest(key, _KEYS)}")
+    divides, levels = settings.pop("divides", None), settings.pop("levels", None)
+    if divides not in (None, EVENTS, PEOPLE):
+        raise InputError(f'{place}: divides must be "{EVENTS}" or "{PEOPLE}", not {divides!r}.')
+    if divides is not None and name == STUDY:
+        raise InputError(f"{place}: studies are separate bodies of events, so `divides` does not apply.")
+    kind = settings.pop("type", "category" if (divides or levels is not None) and not settings else "interval")
+    if levels is not None and kind == "interval":
+        raise InputError(f"{place}: `levels` is for categories. An interval's levels come from the tables' bands.")
     if kind not in ("category", "interval"):
         raise InputError(f"{place}: {kind!r} is not a type of dimension.{suggest(kind, ['category', 'interval'])}")
     if kind == "interval" and name == STUDY:
@@ -61,7 +70,8 @@ def declare(name: str, value: Any) -> Declared:
             raise InputError(f"{place}: {key} is for interval dimensions.")
         if not is_number(number) or number <= 0:
             raise InputError(f"{place}: {key} must be a positive number, not {number!r}.")
-    return Declared(interval=kind == "interval", **settings)
+    listed = None if levels is None else as_labels(levels, f"{place}: levels")
+    return Declared(kind == "interval", listed, divides=divides, **settings)
 
 
 def checked_groups(groups: Mapping[str, Any]) -> dict[str, dict[str, tuple[str, ...]]]:

@@ -7,18 +7,22 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from tablecombine import progress
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.array_table import RawArray, open_array
-from tablecombine.tables.core.spec import Lookup, Population, Source, Standard
+from tablecombine.tables.core.neighbour_table import NeighbourTable
+from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
 from tablecombine.tables.core.table import Field, LookupTable, Table
 from tablecombine.tables.files.hdf5_array import is_hdf5
 from tablecombine.tables.read import RawTable, open_table, tidy, tidy_lookup
 from tablecombine.tables.tidy.spellings import reconcile
 from tablecombine.template.declared import STUDY, Declared
+
+SHARED_EVENTS = ("joint", "composite")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +37,16 @@ class SourceInput:
     suppressed: tuple[int, ...] | None = None
     likelihood_weight: float = 1.0
     dispersion: float | str | None = None
+    family: str | None = None
+    undercount: bool = False  # whether it misses an unknown share of its study's events
+    rounded: int | None = None  # each count stands for all those that round to it, at this multiple
 
 
 @dataclass(frozen=True, eq=False)
 class PopulationInput:
     table: Table
     study: str | None = None
+    counted: str | None = None  # "start", "middle" or "end", if the table has people on a day and not exposure
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,12 @@ class Inputs:
     contrasts: dict[str, dict[str, tuple[float, ...]]] = field(default_factory=dict)
     structural_zeros: tuple[dict[str, tuple[str, ...]], ...] = ()
     link: str | None = None
+    neighbours: tuple[NeighbourTable, ...] = ()
+    shared_events: str | None = None  # one of SHARED_EVENTS; None leaves it to the formula
+
+    def __post_init__(self) -> None:
+        if self.shared_events not in (None, *SHARED_EVENTS):
+            raise InputError(f'[model] shared_events must be "joint" or "composite", not {self.shared_events!r}.')
 
 
 class UnknownName(InputError):
@@ -71,6 +85,7 @@ class Request:
     lookups: Sequence[Lookup]
     standard: Standard | None
     settings: Inputs  # the declarations, with no tables
+    neighbours: Sequence[Neighbours] = ()
 
     def source_names(self) -> list[str]:
         names = [
@@ -125,9 +140,10 @@ class Request:
             self.settings,
             dimensions=dimensions,
             sources=tuple(_source(spec, name, next(read)) for spec, name in zip(self.sources, names, strict=True)),
-            populations=tuple(PopulationInput(next(read), spec.study) for spec in self.populations),
+            populations=tuple(PopulationInput(next(read), spec.study, spec.counted) for spec in self.populations),
             standard=next(read) if standard else None,
             lookups=tuple(read),
+            neighbours=tuple(map(_read_neighbours, self.neighbours)),
         )
 
     def _dimensions(
@@ -190,6 +206,11 @@ def _lookup_key(raw: RawTable, known: list[str], wanted: list[str], tables: list
     return key
 
 
+def _read_neighbours(spec: Neighbours) -> NeighbourTable:
+    table: NeighbourTable = import_module("tablecombine.tables.neighbours").read_neighbours(spec)
+    return table
+
+
 def _is_file(spec: Source) -> bool:
     return isinstance(spec.data, str | os.PathLike)
 
@@ -220,4 +241,7 @@ def _source(spec: Source, name: str, table: Table) -> SourceInput:
         suppressed=None if spec.suppressed is None else tuple(map(int, spec.suppressed)),
         likelihood_weight=float(spec.likelihood_weight),
         dispersion=dispersion,
+        family=spec.family,
+        undercount=spec.undercount is True,
+        rounded=None if spec.rounded in (None, 1) else int(spec.rounded or 0),
     )

@@ -81,6 +81,8 @@ class Dimension:
     limits: np.ndarray | None = None  # levels × 2: [low, high), for an interval dimension
     open_width: float | None = None  # if the last level is open
     open_assumed: bool = False  # whether that width is the default
+    listed: bool = False  # whether the user listed the levels, so that their order owes nothing to a file's rows
+    divides_events: bool = False  # whether the levels share one population, so that rates add over them
 
     @cached_property
     def axis(self) -> Axis:
@@ -108,10 +110,16 @@ class Template:
 
     dimensions: dict[str, Dimension]
     attributes: dict[str, Attribute]
+    neighbours: dict[str, sparse.csr_array] = field(default_factory=dict)  # symmetric 0/1 over an attribute's levels
 
     @property
     def n_cells(self) -> int:
         return math.prod(len(dimension.levels) for dimension in self.dimensions.values())
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The dimensions that divide the events and not the people."""
+        return tuple(name for name, dimension in self.dimensions.items() if dimension.divides_events)
 
     def attribute(self, name: str, place: str) -> Attribute:
         """The dimension, grouping or covariate that a user names."""

@@ -1,4 +1,4 @@
-"""What a user says about each table: a source of counts, a population, a standard table or a lookup."""
+"""What a user says about each table: a source of counts, a population, a standard, a lookup or neighbours."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ class TableSpec:
     where: Mapping[str, Any] = field(default_factory=dict)
     format: str | None = None
     sheet: str | int | None = None
+    range: str | None = None  # the part of a sheet that holds the table, header included
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -60,6 +61,10 @@ class Source(TableSpec):
     dispersion: float | str | None = None
     duplicates: Sequence[float] | None = None
     missing_exposure: str | None = None
+    family: str | None = None
+    undercount: bool | Sequence[str] = False  # with `stacked`, a list of its margins
+    rounded: int | None = None
+    stacked: Sequence[str] = ()  # the column that names a dimension, and the column of its levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,7 @@ class Population(TableSpec):
     count: Columns | None = None
     _: KW_ONLY
     study: str | None = None
+    counted: str | None = None  # the day of each period on which the people were counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +90,10 @@ class Lookup(TableSpec):
 
     _: KW_ONLY
     groupings: Sequence[str] = ()  # numeric columns that hold codes
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours(TableSpec):
+    """Which levels of a dimension or grouping adjoin: a table of pairs, or a GeoJSON file of their shapes."""
+
+    dimension: str = ""

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from numbers import Integral, Real
@@ -64,12 +65,14 @@ _COLUMNS = (
     _either(_text, _side_by_side),
     'a column\'s header, or one dimension\'s side-by-side columns such as { sex = { male = "M", female = "F" } }',
 )
+_RANGE = re.compile(r" *\$?[A-Za-z]{1,3}\$?[1-9][0-9]{0,8} *: *\$?[A-Za-z]{1,3}\$?[1-9][0-9]{0,8} *")
 _NAMES = (_either(_text, _list(_text)), "a name or a list of names")
 _RULES: dict[str, tuple[Test, str]] = {
     "columns": (_table(_text), 'a table of dimension = header, such as { age = "Age group" }'),
     "where": (_table(_either(_label, _list(_label, 1))), 'a table of levels, such as { sex = "male" }'),
-    "format": _one_of("plain", "wonder", "hmd", "eurostat"),
+    "format": _one_of("plain", "wonder", "hmd", "eurostat", "pc-axis", "json-stat", "genesis"),
     "sheet": (_either(_text, _whole), "a sheet's name or number"),
+    "range": (lambda v: _text(v) and bool(_RANGE.fullmatch(v)), 'two corners of a sheet, such as "A6:B93"'),
     "encoding": (_text, 'an encoding\'s name, such as "cp1252"'),
     "separator": (lambda v: _text(v) and len(v) == 1 and v.isascii() and v not in '"\r\n\0', "one character"),
     "decimal": _one_of(".", ","),
@@ -99,6 +102,15 @@ _RULES: dict[str, tuple[Test, str]] = {
     "duplicates": (_list(_number, 1), "a list of numbers"),
     "missing_exposure": _one_of("refuse", "omit"),
     "groupings": (_list(_text), "a list of columns"),
+    "family": (_text, 'a likelihood\'s name, such as "negative-binomial"'),
+    "undercount": (_either(_flag, _list(_text)), "true or false, or with `stacked` a list of its margins"),
+    "rounded": (lambda v: _whole(v) and v >= 1, "the whole number to whose multiples the counts were rounded"),
+    "stacked": (
+        lambda v: _list(_text)(v) and len(set(v)) == len(v) in (0, 2),
+        'the column that names a dimension and the column of its levels, such as ["group", "subgroup"]',
+    ),
+    "counted": _one_of("start", "middle", "end"),
+    "dimension": (lambda v: _text(v) and v != "", "the name of the dimension or grouping whose levels adjoin"),
 }
 
 
@@ -114,6 +126,9 @@ def check_keys(spec: Any) -> None:
                 raise InputError(f"`{entry.name}` must be {expected}, not {repr(value)[:80]}.")
     if getattr(spec, "exposure", None) and getattr(spec, "trials", None):
         raise InputError("A source has `exposure` or `trials`, not both.")
+    undercount: Any = getattr(spec, "undercount", False)
+    if not _flag(undercount) and len(undercount) and not len(spec.stacked):
+        raise InputError("`undercount` lists margins only with `stacked`. For one table, write undercount = true.")
 
 
 def names_in(value: Any) -> list[str]:
