@@ -1,20 +1,24 @@
-"""The diagnostics of a fit as plain text."""
+"""The diagnostics of a fit as documents."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
-from tablecombine.display.text import fixed, number, p_value, paragraph, table
+from tablecombine.display.document import Document, Heading, Table
+from tablecombine.display.text import fixed, number, p_value
 
 _MOST_ROWS = 60
 _MOST_MAXIMA = 4
 
 
-def _table(headers: Sequence[str], rows: Sequence[Sequence[object]], labels: int = 1) -> list[str]:
-    lines = table(headers, rows[:_MOST_ROWS], "<" * labels + ">" * (len(headers) - labels))
-    return lines + [f"and {len(rows) - _MOST_ROWS:,} more, which --json lists"] * (len(rows) > _MOST_ROWS)
+def _table(
+    title: str, headers: Sequence[str], rows: Sequence[Sequence[object]], notes: Sequence[str] = (), align: str = "<"
+) -> Document:
+    more = [f"and {len(rows) - _MOST_ROWS:,} more, which --json lists"] * (len(rows) > _MOST_ROWS)
+    return Document(Heading(title), Table(headers, rows[:_MOST_ROWS], align, [*more, *notes]))
 
 
 def _estimate(value: float, se: float, status: str) -> str:
@@ -24,7 +28,7 @@ def _estimate(value: float, se: float, status: str) -> str:
     return f"{number(value, 4)} ({number(se, 2)})" + ("" if status == "estimable" else f" {status}")
 
 
-def sources_text(frame: pd.DataFrame) -> list[str]:
+def sources_document(frame: pd.DataFrame) -> Document:
     headers = ["Source", "Rows", "Deviance", "Pearson χ²", "df", "Shift", "p", "Own effects χ²", "df", "p"]
     rows = [
         [
@@ -35,61 +39,56 @@ def sources_text(frame: pd.DataFrame) -> list[str]:
         for row in frame.to_dict("records")
     ]
     noted = frame[frame["note"] != ""].drop_duplicates(["study", "note"])
-    notes = [paragraph(note, f"{source}: ") for source, note in zip(noted["source"], noted["note"], strict=True)]
-    return ["Each source against the others", *_table(headers, rows), *notes]
+    notes = [f"{source}: {note}" for source, note in zip(noted["source"], noted["note"], strict=True)]
+    return _table("Each source against the others", headers, rows, notes)
 
 
-def leave_one_out_text(frame: pd.DataFrame, coefficients: pd.DataFrame) -> list[str]:
+def leave_one_out_document(frame: pd.DataFrame, coefficients: pd.DataFrame) -> Document:
     title = "Estimates (and errors) without each source"
     if frame.empty:
-        return [title, "There is only one source."]
+        return Document(Heading(title), "There is only one source.")
     parts = {"All sources": coefficients} | {
         f"Without {name}": own for name, own in frame.groupby("without", sort=False)
     }
     columns = [map(_estimate, part["estimate"], part["se"], part["status"]) for part in parts.values()]
     rows = list(zip(coefficients["name"], *columns, strict=True))
     noted = frame[frame["note"] != ""].drop_duplicates("without")
-    notes = [paragraph(note, f"Without {name}: ") for name, note in zip(noted["without"], noted["note"], strict=True)]
-    return [title, *_table(["Coefficient", *parts], rows), *notes]
+    notes = [f"Without {name}: {note}" for name, note in zip(noted["without"], noted["note"], strict=True)]
+    return _table(title, ["Coefficient", *parts], rows, notes)
 
 
-def mix_text(frame: pd.DataFrame) -> list[str]:
+def mix_document(frame: pd.DataFrame) -> Document:
     title = "The mix of levels that the fit implies inside each source's rows"
     if frame.empty:
-        return [title, "No row mixes levels that the model tells apart."]
+        return Document(Heading(title), "No row mixes levels that the model tells apart.")
     rows = []
     for labels, part in frame.groupby(["source", "dimension", "level"], sort=False):
         first, *others = part.to_dict("records")
         span = "-" if pd.isna(first["lowest"]) else f"{first['lowest']:.3f} to {first['highest']:.3f}"
         rest = ", ".join(f"{other['among']} {fixed(other['share'], 3)}" for other in others)
         rows.append([*labels, first["among"], fixed(first["share"], 3), span, rest])
-    return [
-        title,
-        *_table(["Source", "Dimension", "Level", "Among", "Share", "Range over rows", "Also among"], rows, 7),
-    ]
+    headers = ["Source", "Dimension", "Level", "Among", "Share", "Range over rows", "Also among"]
+    return _table(title, headers, rows, align="<" * 7)
 
 
-def stated_mix_text(frame: pd.DataFrame) -> list[str]:
+def stated_mix_document(frame: pd.DataFrame) -> Document:
     fitted = map(_estimate, frame["estimate"], frame["se"], frame["status"])
     stated = map(_estimate, frame["stated_estimate"], frame["stated_se"], frame["stated_status"])
     rows = list(zip(frame["name"], fitted, stated, (number(change, 3) for change in frame["change"]), strict=True))
-    return [
-        "Estimates (and errors) under the stated mix",
-        *_table(["Coefficient", "As fitted", "Stated mix", "Change"], rows),
-        f"Deviance {fixed(frame.attrs['deviance'])} as fitted, {fixed(frame.attrs['stated_deviance'])} under the mix.",
-    ]
+    note = (
+        f"Deviance {fixed(frame.attrs['deviance'])} as fitted, {fixed(frame.attrs['stated_deviance'])} under the mix."
+    )
+    headers = ["Coefficient", "As fitted", "Stated mix", "Change"]
+    return _table("Estimates (and errors) under the stated mix", headers, rows, [note])
 
 
-def maxima_text(frame: pd.DataFrame, restarts: int) -> list[str]:
+def maxima_document(frame: pd.DataFrame, restarts: int) -> Document:
     ends, title = frame.drop_duplicates("maximum"), f"Maxima from {restarts:,} restarts"
     failed = restarts - int(ends["starts"].sum())
     notes = [f"{failed:,} of the restarts did not converge."] * (failed > 0)
     if len(ends) == 1:
-        return [
-            title,
-            f"Only the fit's own was found, with log-likelihood {fixed(ends['log_likelihood'].iloc[0], 3)}.",
-            *notes,
-        ]
+        own = f"Only the fit's own was found, with log-likelihood {fixed(ends['log_likelihood'].iloc[0], 3)}."
+        return _table(title, [], [], [own, *notes])
     if ends.loc[ends["reported"], "behind"].iloc[0] > 1e-4:
         notes.append("The fit is not at the highest maximum. Fit again with more restarts.")
     notes += [f"--json lists all {len(ends):,} maxima."] * (len(ends) > _MOST_MAXIMA)
@@ -101,14 +100,20 @@ def maxima_text(frame: pd.DataFrame, restarts: int) -> list[str]:
         ["Restarts that ended here", *shown["starts"]],
         *zip(parts[0]["name"], *(map(number, part["estimate"]) for part in parts), strict=True),
     ]
-    return [title, *_table(["Maximum", *headers], rows), *notes]
+    return _table(title, ["Maximum", *headers], rows, notes)
 
 
-def profile_text(frame: pd.DataFrame, level: float) -> list[str]:
+def profile_document(frame: pd.DataFrame, level: float) -> Document:
     words = [name for name in frame if frame[name].dtype.kind != "f"]
     rows = [
         [value if name in words else number(value) for name, value in row.items()] for row in frame.to_dict("records")
     ]
     headers = [str(name).replace("_", " ").capitalize() for name in frame]
     align = "".join("<" if name in words else ">" for name in frame)
-    return [f"Profile-likelihood limits, at {100 * level:g}%", *table(headers, rows, align)]
+    return Document(Heading(f"Profile-likelihood limits, at {100 * level:g}%"), Table(headers, rows, align))
+
+
+def __getattr__(name: str) -> Any:  # until cli/diagnose.py has moved to the documents
+    if not name.endswith("_text"):
+        raise AttributeError(name)
+    return lambda *arguments: globals()[name.replace("_text", "_document")](*arguments).lines()

@@ -27,11 +27,12 @@ def tag(name: str, *children: object, **attributes: str) -> Html:
     return Html(f"<{opening}>" if name == "img" else f"<{opening}>{joined(children)}</{name}>")
 
 
-def table(headers: Sequence[object], rows: Iterable[Sequence[object]], labels: int = 1) -> Html:
-    """The first `labels` columns are text and the rest numbers. A table that is too wide scrolls by itself."""
+def table(headers: Sequence[object], rows: Iterable[Sequence[object]], align: str | int = 1) -> Html:
+    """`align` has `<` or `>` for each column. A table that is too wide scrolls by itself."""
+    align = ("<" * align).ljust(len(headers), ">") if isinstance(align, int) else align
 
     def line(cell: str, values: Sequence[object]) -> Html:
-        return tag("tr", *(tag(cell, value, css=_cell_kind(value, i < labels)) for i, value in enumerate(values)))
+        return tag("tr", *(tag(cell, v, css=_cell_kind(v, side == "<")) for v, side in zip(values, align, strict=True)))
 
     body = tag("tbody", joined((line("td", row) for row in rows), "\n"))
     return tag("div", tag("table", tag("thead", line("th", headers)), body), css="scroll")

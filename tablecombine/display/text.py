@@ -41,7 +41,8 @@ def p_phrase(value: float | None) -> str:
 
 def printable(text: object) -> str:
     """A user's label, without characters that would move a terminal's cursor."""
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    words = str(text)
+    return words if words.isprintable() else "".join(c if c.isprintable() else " " for c in words)
 
 
 def table(headers: Sequence[str], rows: Sequence[Sequence[Any]], align: str) -> list[str]:
@@ -60,3 +61,13 @@ def paragraph(text: str, first: str = "", rest: str = "  ") -> str:
         break_long_words=False,
         break_on_hyphens=False,
     )
+
+
+def packed(pieces: Sequence[str]) -> list[str]:
+    """Indented lines, none of which ends inside a piece."""
+    lines = [" "]
+    for piece in map(printable, pieces):
+        if lines[-1].strip() and len(lines[-1]) + len(piece) >= WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {piece}"
+    return lines
