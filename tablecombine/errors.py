@@ -11,6 +11,10 @@ class ConvergenceError(RuntimeError):
     """A fit that did not converge was asked for a result; commands exit with status 3."""
 
 
+class ConvergenceWarning(RuntimeWarning):
+    """`Analysis.fit` returned a fit that did not converge."""
+
+
 def suggest(word: str, options: Iterable[str]) -> str:
     """A sentence, with a leading space, that names the nearest valid option or lists a few."""
     import difflib

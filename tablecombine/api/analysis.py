@@ -3,29 +3,77 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.api.deferred import Deferred
 from tablecombine.api.fit import Fit
-from tablecombine.design.formula.formula import Formula, fault, parse
-from tablecombine.design.terms.coding import CODINGS
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import ConvergenceWarning, InputError
 from tablecombine.fitting.estimation import estimate
-from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model
-from tablecombine.model.priors import checked_priors
-from tablecombine.tables.core.spec import Lookup, Population, Source, Standard
-from tablecombine.template.declared import as_labels, checked_contrasts, checked_groups, declare, is_number
-from tablecombine.template.inputs import Inputs, Request, UnknownName
-from tablecombine.template.layout import Layout, lay_out
+from tablecombine.model.builder import ModelBuilder, checked_coding, checked_dispersion
+from tablecombine.model.model import Model
+from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
+from tablecombine.template.declared import as_labels, checked_contrasts, checked_groups, declare
+from tablecombine.template.inputs import Inputs, Request
+
+if TYPE_CHECKING:
+    from tablecombine.api.selection import Selection
+    from tablecombine.estimability.check import Check
+    from tablecombine.model.matrices import Matrices
 
 
 class Analysis:
-    """The arguments are the sections and `[model]` keys of an analysis file. Tables are read when first needed."""
+    """A set of tables, and what is declared about them. The tables are read once, when first needed.
+
+    The arguments are the sections and the `[model]` keys of an analysis file.
+
+    Parameters
+    ----------
+    sources
+        The tables of counts.
+    dimensions
+        For each name, "category", "interval", a list of levels, or a mapping such as `{"type": "interval",
+        "open_width": 10}`. Any other name that a formula uses is a dimension too.
+    groups
+        For a dimension, labels that each stand for several of its levels.
+    contrasts
+        For a dimension, named contrasts: one number a level.
+    lookups
+        Tables that give each level a grouping or a covariate.
+    populations
+        Tables that give the cells' weights.
+    standard
+        A table of rates that the model multiplies.
+    structural_zeros
+        Each names cells that cannot occur.
+    priors
+        Each has the keys of a `[[prior]]` section.
+    formula
+        The model that the methods use when they are given none.
+    coding
+        "treatment" or "orthogonal".
+    dispersion
+        A number, "estimate" or "by source".
+    link
+        The link for tables of trials.
+    neighbours
+        Which levels of a dimension adjoin, for `spatial()` and `auto()`.
+    shared_events
+        "joint" or "composite": the likelihood of tables that count the same events. By default the formula decides.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"sex": ["male", "female"], "deaths": [510, 400], "years": [10_000, 10_000]})
+    >>> analysis = tc.Analysis([tc.Source(table, "deaths", exposure="years")])
+    >>> analysis.fit("sex").predict("sex")[["sex", "estimate"]]
+          sex  estimate
+    0    male     0.051
+    1  female     0.040
+    """
 
     def __init__(
         self,
@@ -43,6 +91,8 @@ class Analysis:
         coding: str = "treatment",
         dispersion: float | str = 1.0,
         link: str | None = None,
+        neighbours: Sequence[Neighbours] = (),
+        shared_events: str | None = None,
     ) -> None:
         if not all(structural_zeros):
             raise InputError("[[structural_zero]] must name at least one dimension and its levels.")
@@ -56,24 +106,53 @@ class Analysis:
                 for where in structural_zeros
             ),
             link=link,
+            shared_events=shared_events,
         )
         specs = _listed(sources, Source), _listed(populations, Population), _listed(lookups, Lookup)
         if not specs[0]:
             raise InputError("An analysis needs at least one source.")
-        self._request = Request(*specs, standard, settings)
-        self.formula = formula
-        self._coding, self._dispersion = _checked_coding(coding), _checked_dispersion(dispersion)
-        self._priors = checked_priors(priors)
+        self._request = Request(*specs, standard, settings, _listed(neighbours, Neighbours))
+        self._builder = ModelBuilder(self._request, formula, coding, dispersion, priors)
+        self._model = self._builder.model
         self._text: str | None = None  # of the analysis file
-        self._layouts: dict[bool, Layout] = {}
 
-    check = Deferred("estimability.check")
-    select = Deferred("selection.stepwise")
-    matrices = Deferred("model.matrices")
-    _repr_html_ = Deferred("report.notebook")
+    @property
+    def formula(self) -> str | None:
+        """The model that the methods use when they are given none."""
+        return self._builder.formula
+
+    @formula.setter
+    def formula(self, text: str | None) -> None:
+        self._builder.formula = text
+
+    def _repr_html_(self) -> str:
+        from tablecombine.report.summary import analysis_document
+
+        return analysis_document(self._request, self.formula).notebook()
 
     def __repr__(self) -> str:
         return f"<Analysis of {', '.join(self._request.source_names())}{f': {self.formula}' if self.formula else ''}>"
+
+    def check(self, formula: str | None = None, *, coding: str | None = None, exact: bool = False) -> Check:
+        """Which effects the tables determine, why the others fail, and which table would mend them.
+
+        It needs no counts.
+
+        Parameters
+        ----------
+        formula, coding
+            By default, the analysis's own.
+        exact
+            Also find the ranks in exact arithmetic, for models of up to a few hundred columns.
+
+        Examples
+        --------
+        >>> check = tc.example("fellingham-tolley").check()
+        >>> check.n_parameters, check.rank
+        """
+        from tablecombine.estimability.check import check
+
+        return check(self._builder, formula, coding=coding, exact=exact)  # type: ignore[arg-type, unused-ignore]
 
     def fit(
         self,
@@ -88,13 +167,31 @@ class Analysis:
         scheduler: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
-        """Maximise the likelihood. Look at `converged` and `warnings` in the result.
+        """Maximise the likelihood. Look at the result's `warnings`.
 
-        `start` takes the coefficients of an earlier fit, by name. `restarts` seeded points are tried as well; by
-        default only where several maxima are likely.
+        A fit that does not converge is returned too, with a `ConvergenceWarning`.
 
-        `scheduler`, a Dask client or its scheduler's address, puts a large population on the workers. `checkpoint` is
-        a file that records each step, and from which an interrupted fit resumes.
+        Parameters
+        ----------
+        formula, coding, dispersion
+            By default, the analysis's own.
+        start
+            An earlier fit of a smaller model, whose coefficients are taken by name.
+        restarts
+            Also climb from this many seeded points. By default, only where several maxima are likely.
+        seed
+            It chooses those points.
+        max_iterations
+            The most steps in one climb.
+        scheduler
+            A Dask client, or its scheduler's address, to put a large population on the workers.
+        checkpoint
+            A file that records each step, and from which an interrupted fit resumes.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").fit("0 + status + status:poly(age, 3)").converged
+        True
         """
         for name, value, least in (
             ("restarts", restarts or 0, 0),
@@ -118,63 +215,101 @@ class Analysis:
                 options |= {"resume": record.beta, "on_step": record.save}
             working = model if scheduler is None else on_cluster(model, cluster)
             found = estimate(working, None if start is None else warm_start(working, start), **options)
-        return Fit(model, found, self._text)
+        fit = Fit(model, found, self._text)
+        if not fit.converged:
+            warnings.warn(f"The fit did not converge: {found.cause}.", ConvergenceWarning, stacklevel=2)
+        return fit
+
+    def select(
+        self,
+        scope: str | None = None,
+        *,
+        start: str | None = None,
+        keep: str | None = None,
+        criterion: str = "aic",
+        alpha: float = 0.05,
+        drop: bool = False,
+        columns: bool = False,
+        marginality: bool = True,
+        curvature: bool = False,
+        screen: bool = True,
+    ) -> Selection:
+        """Search for a model, making the best move at each step.
+
+        Parameters
+        ----------
+        scope
+            A formula with every term to try. By default, the analysis's own.
+        start
+            The first model: by default the intercept, or without one the scope's first term.
+        keep
+            Terms that are always in the model.
+        criterion
+            "aic", "bic" or "p".
+        alpha
+            The level that "p" is compared with.
+        drop
+            Let terms leave, too.
+        columns
+            Try each polynomial degree and named contrast on its own.
+        marginality
+            Add a term only after its margins.
+        curvature
+            Admit terms that only the model's curvature determines.
+        screen
+            Rank the moves by score and Wald tests, and fit only the likely ones. If false, fit all at every step.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").select("0 + status + status:(poly(age, 1) + sex)").formula
+        """
+        from tablecombine.api.selection import Selection
+        from tablecombine.selection.stepwise import select
+
+        found = select(
+            self._builder,
+            scope,
+            start=start,
+            keep=keep,
+            criterion=criterion,
+            alpha=alpha,
+            drop=drop,
+            columns=columns,
+            marginality=marginality,
+            curvature=curvature,
+            screen=screen,
+        )
+        fit = Fit._of(found.fit)
+        fit.analysis_text = self._text
+        return Selection(fit, found.criterion, found.steps, found.skipped, found.n_fits, found.notes)
+
+    def matrices(self, formula: str | None = None, *, coding: str | None = None) -> Matrices:
+        """Fellingham and Tolley's W, Z, X and X⁻¹ as `scipy.sparse` arrays with labels, each built when first used.
+
+        Parameters
+        ----------
+        formula, coding
+            By default, the analysis's own.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").matrices().W.shape
+        """
+        from tablecombine.model.matrices import matrices
+
+        return matrices(self._builder, formula, coding=coding)  # type: ignore[arg-type, unused-ignore]
 
     def _override(self, coding: str | None, dispersion: float | str | None) -> None:
-        self._coding = self._coding if coding is None else _checked_coding(coding)
-        self._dispersion = self._dispersion if dispersion is None else _checked_dispersion(dispersion)
+        if coding is not None:
+            self._builder.coding = checked_coding(coding)
+        if dispersion is not None:
+            self._builder.dispersion = checked_dispersion(dispersion)
 
     @property
     def _files(self) -> list[object]:
         request = self._request
         specs = (*request.sources, *request.populations, *request.lookups, request.standard)
         return [spec.data for spec in specs if spec is not None]
-
-    def _model(
-        self,
-        formula: str | None = None,
-        coding: str | None = None,
-        dispersion: float | str | None = None,
-        planning: bool = False,
-    ) -> Model:
-        text = formula or self.formula
-        if text is None:
-            raise InputError("There is no formula. Give one, or set `formula` under [model].")
-        parsed = parse(text)
-        return Model(
-            self._layout(parsed, planning),
-            parsed,
-            self._coding if coding is None else _checked_coding(coding),
-            self._dispersion if dispersion is None else _checked_dispersion(dispersion),
-            self._priors,
-        )
-
-    def _layout(self, formula: Formula, planning: bool = False) -> Layout:
-        """On the dimensions that are declared, or named by the analysis's own formula or by this one."""
-        formulas = [parse(self.formula), formula] if self.formula else [formula]
-        named = list(dict.fromkeys(name for each in formulas for name in each.names))
-        scored = [name for each in formulas for name in each.scored_names]
-        self._check_response(formula)
-        key = (named, sorted(set(scored)))
-        undeclared = [[name for name in part if name not in self._request.settings.dimensions] for part in key]
-        countless = planning and any(source.count is None for source in self._request.sources)
-        if getattr(self, "_read_for", None) != (undeclared, countless):
-            try:
-                self._inputs = self._request.read(named, scored, countless)
-            except UnknownName as unknown:
-                culprit = formula if unknown.name in formula.names else formulas[0]
-                raise fault(culprit, unknown.name, str(unknown)) from None
-            self._read_for, self._layouts = (undeclared, countless), {}
-        planning = planning and any(np.isnan(source.table.count).all() for source in self._inputs.sources)
-        if planning not in self._layouts:
-            self._layouts[planning] = lay_out(self._inputs, planning)
-        return self._layouts[planning]
-
-    def _check_response(self, formula: Formula) -> None:
-        counts = [source.count for source in self._request.sources if isinstance(source.count, str)]
-        if formula.response is not None and counts and formula.response not in counts:
-            message = f"{formula.response!r} is not the count of any source.{suggest(formula.response, counts)}"
-            raise fault(formula, formula.response, message)
 
 
 def warm_start(model: Model, earlier: Fit) -> np.ndarray | None:
@@ -188,21 +323,7 @@ def warm_start(model: Model, earlier: Fit) -> np.ndarray | None:
 def _listed(specs: Any, kind: type) -> list[Any]:
     listed = [specs] if isinstance(specs, kind) else specs
     if not isinstance(listed, list | tuple) or not all(isinstance(spec, kind) for spec in listed):
-        raise InputError(f"{kind.__name__.lower()}s must be a list of tablecombine.{kind.__name__} objects.")
-    return list(listed)
-
-
-def _checked_coding(coding: str) -> str:
-    if coding not in CODINGS:
-        raise InputError(f"[model] coding: {coding!r} is not a coding.{suggest(str(coding), CODINGS)}")
-    return coding
-
-
-def _checked_dispersion(dispersion: Any) -> float | str:
-    if dispersion in (ESTIMATE, BY_SOURCE):
-        return str(dispersion)
-    if not is_number(dispersion) or dispersion <= 0:
         raise InputError(
-            f'[model] dispersion must be a positive number, "{ESTIMATE}" or "{BY_SOURCE}", not {dispersion!r}.'
+            f"{kind.__name__.lower().rstrip('s')}s must be a list of tablecombine.{kind.__name__} objects."
         )
-    return float(dispersion)
+    return list(listed)

@@ -27,7 +27,18 @@ def example_folder(name: str) -> Path:
 
 
 def example(name: str = "fellingham-tolley") -> Analysis:
-    """A bundled analysis, ready to check or fit."""
+    """A bundled analysis, ready to check or fit.
+
+    Parameters
+    ----------
+    name
+        One of those that `tablecombine example` lists.
+
+    Examples
+    --------
+    >>> tc.example("regional-mortality").check().rank > 0
+    True
+    """
     from tablecombine.api.reading import read_analysis
 
     return read_analysis(example_folder(name) / ANALYSIS)

@@ -26,10 +26,9 @@ def _is_fit(name: str) -> bool:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.inference.anova import compare
+    from tablecombine.api.fit import compare, load
+    from tablecombine.display.json import to_json
     from tablecombine.inference.document import describe_anova
-    from tablecombine.report.fit_record import to_json
-    from tablecombine.store.store import load
 
     saved = [name for name in args.files if _is_fit(name)]
     if saved and len(saved) < len(args.files):

@@ -9,9 +9,9 @@ import numpy as np
 from tablecombine import actuarial
 from tablecombine.actuarial.cohorts import Force
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.display.json import to_json
 from tablecombine.errors import InputError, suggest
 from tablecombine.papers.drawing import new_figure, save
-from tablecombine.report.fit_record import to_json
 from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import Standard
 from tablecombine.tables.core.table import Field

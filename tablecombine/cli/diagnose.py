@@ -38,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from tablecombine.api.fit import load
     from tablecombine.report.fit_record import to_json
-    from tablecombine.store.store import load
     from tablecombine.store.write_frame import write_frame
 
     others = args.sources or args.leave_one_out or args.maxima or args.mix is not None or args.profile is not None

@@ -11,8 +11,8 @@ import pandas as pd
 from tablecombine import actuarial
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.display.document import shown
+from tablecombine.display.json import to_json
 from tablecombine.errors import InputError, listing
-from tablecombine.report.fit_record import to_json
 from tablecombine.store.atomic import replacing
 from tablecombine.tables.core.bands import is_band
 from tablecombine.tables.core.numbers import is_number

@@ -12,9 +12,9 @@ import pandas as pd
 from tablecombine import actuarial
 from tablecombine.cli.arguments import add_where, where_from
 from tablecombine.display.document import shown
+from tablecombine.display.json import to_json
 from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError, suggest
-from tablecombine.report.fit_record import to_json
 from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.table import Field

@@ -9,9 +9,10 @@ import gc
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
-from tablecombine.errors import ConvergenceError, InputError
+from tablecombine.errors import ConvergenceError, ConvergenceWarning, InputError
 from tablecombine.version import __version__
 
 COMMANDS = {
@@ -59,7 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     try:
         args = _parser(words[0] if words else None).parse_args(words)
-        status: int = args.run(args)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # a command says so itself
+            status: int = args.run(args)
         sys.stdout.flush()
         return status
     except InputError as error:

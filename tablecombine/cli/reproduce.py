@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from tablecombine import papers
+from tablecombine.display.json import to_json
 from tablecombine.errors import InputError
-from tablecombine.report.fit_record import to_json
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

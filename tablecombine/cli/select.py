@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         selection.fit.save(args.output)
     if args.json:
-        from tablecombine.report.fit_record import to_json
+        from tablecombine.display.json import to_json
 
         print(to_json(selection.to_dict()))
     else:

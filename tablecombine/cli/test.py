@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.store.store import load
+    from tablecombine.api.fit import load
 
     task = next((name for name in ("contrast", "constrain", "ratio") if getattr(args, name)), "test")
     given = {name: getattr(args, name) for names in _OPTIONS.values() for name in sorted(names)}
@@ -57,8 +57,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _show(fit: Fit, task: str, args: argparse.Namespace, options: dict[str, Any]) -> int:
+    from tablecombine.display.json import to_json
     from tablecombine.inference.document import describe_estimates
-    from tablecombine.report.fit_record import to_json
 
     if task == "test":
         test = fit.test(args.hypotheses, **options)
@@ -75,7 +75,8 @@ def _show(fit: Fit, task: str, args: argparse.Namespace, options: dict[str, Any]
             for side in args.ratio:
                 if "=" not in side.split(",")[0]:
                     raise InputError(f"--ratio {side}: write each side as name=level, such as sex=male.")
-            sides = [where_from([side]) for side in args.ratio]
-            frame = fit.ratio(*sides, **(options | {"where": where_from(args.where)}))
+            a, b = (where_from([side]) for side in args.ratio)
+            options["where"] = where_from(args.where)
+            frame = fit.ratio(a, b, **options)
         print(to_json({f"{task}s": frame}) if args.json else describe_estimates(frame))
     return 0

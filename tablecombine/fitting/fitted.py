@@ -15,17 +15,19 @@ from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.fitting import warnings as cautions
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.goodness import Goodness, goodness
+from tablecombine.fitting.tails import tail
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.fitting.warnings import Caution
 from tablecombine.model.model import BOUNDARY, BY_SOURCE, ESTIMATE, NOT_ESTIMABLE, Model
+from tablecombine.tables.core.table import prefixed
 
 
 class Fitted:
-    """Made by `Analysis.fit` or `load`. What the data cannot determine is NaN in frames and None elsewhere."""
+    """What every later layer works from. What the data cannot determine is NaN in frames and None elsewhere."""
 
     def __init__(self, model: Model, found: Estimate, analysis_text: str | None = None) -> None:
-        self.model, self.estimate, self._analysis_text = model, found, analysis_text
-        self._versions: dict[str, str] | None = None  # of the libraries that made a loaded fit
+        self.model, self.estimate, self.analysis_text = model, found, analysis_text
+        self.versions: dict[str, str] | None = None  # of the libraries that made a loaded fit
 
     def __repr__(self) -> str:
         state = f"deviance {self.deviance:,.6g} on {self.df_resid:,} df" if self.converged else "not converged"
@@ -62,31 +64,31 @@ class Fitted:
         return self.n_observations - totals - self.rank
 
     @cached_property
-    def _point(self) -> Point:
+    def point(self) -> Point:
         return self.model.problem.at(self.estimate.beta)
 
     @cached_property
-    def _goodness(self) -> Goodness:
-        found = goodness(self._point)
-        self._point.release()
+    def goodness(self) -> Goodness:
+        found = goodness(self.point)
+        self.point.release()
         return found
 
     @property
-    def _weights(self) -> np.ndarray:
+    def likelihood_weights(self) -> np.ndarray:
         return np.array([source.input.likelihood_weight for source in self.model.layout.sources])
 
     @property
     def deviance(self) -> float:
-        return float(self._weights @ self._goodness.deviance)
+        return float(self.likelihood_weights @ self.goodness.deviance)
 
     @property
     def pearson(self) -> float:
-        return float(self._weights @ self._goodness.pearson)
+        return float(self.likelihood_weights @ self.goodness.pearson)
 
     @property
     def pearson_df(self) -> float | None:
         """What Pearson's χ² is compared with, allowing for shared events, suppression, penalties and boundaries."""
-        trace, limits, rows = self.estimate.trace, self.estimate.limits, self._goodness.information.sum()
+        trace, limits, rows = self.estimate.trace, self.estimate.limits, self.goodness.information.sum()
         if trace is None:
             return None
         if limits is not None:
@@ -97,7 +99,7 @@ class Fitted:
     @property
     def log_likelihood(self) -> float:
         """With its constants, as in R, and without any penalty."""
-        return float(self._weights @ self._goodness.log_likelihood)
+        return float(self.likelihood_weights @ self.goodness.log_likelihood)
 
     @property
     def effective_parameters(self) -> float | None:
@@ -109,8 +111,8 @@ class Fitted:
         """A given dispersion divides the log-likelihood. With an estimated one there is no AIC."""
         if self.estimate.effective is None or math.isfinite(self.estimate.dispersion_df):
             return None
-        weights = self._weights / self.estimate.tuning.dispersions
-        return float(-2 * weights @ self._goodness.log_likelihood + 2 * self.estimate.effective)
+        weights = self.likelihood_weights / self.estimate.tuning.dispersions
+        return float(-2 * weights @ self.goodness.log_likelihood + 2 * self.estimate.effective)
 
     @property
     def dispersion(self) -> float | None:
@@ -125,32 +127,27 @@ class Fitted:
         return None if isinstance(self.model.dispersion, str) else float(self.model.dispersion)
 
     @property
-    def _known(self) -> np.ndarray:
+    def known(self) -> np.ndarray:
         return (self.estimate.status != NOT_ESTIMABLE) & (self.estimate.status != BOUNDARY) & self.converged
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """`name`, `term`, `estimate`, `se`, `chi2`, `p` and `status`. With an estimated dispersion, p is from F."""
         found, design = self.estimate, self.model.design
-        estimate = np.where(self._known, found.beta, np.nan)
+        estimate = np.where(self.known, found.beta, np.nan)
         se = np.full(len(estimate), np.nan)
         if found.covariance is not None:
-            se = np.where(self._known, np.sqrt(np.maximum(found.covariance.diagonal(), 1e-300)), np.nan)
+            se = np.where(self.known, np.sqrt(np.maximum(found.covariance.diagonal(), 1e-300)), np.nan)
         chi2 = (estimate / se) ** 2
-        if math.isfinite(found.dispersion_df):
-            from scipy.special import fdtrc
-
-            p = fdtrc(1, found.dispersion_df, chi2)
-        else:
-            p = np.array([math.erfc(math.sqrt(value / 2)) for value in chi2.tolist()])
+        p = tail(chi2, 1, found.dispersion_df)
         terms = [term.name for term in design.terms for _ in term.columns]
         columns = {"estimate": estimate, "se": se, "chi2": chi2, "p": p, "status": found.status}
         return pd.DataFrame({"name": list(design.columns), "term": terms, **columns})
 
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients, labelled by their names."""
-        matrix = self._errors("a covariance").block(np.arange(self.n_parameters))
-        matrix[~self._known, :] = matrix[:, ~self._known] = np.nan
+        matrix = self.require_covariance("a covariance").block(np.arange(self.n_parameters))
+        matrix[~self.known, :] = matrix[:, ~self.known] = np.nan
         return pd.DataFrame(matrix, index=self.model.design.columns, columns=self.model.design.columns)
 
     @property
@@ -164,9 +161,9 @@ class Fitted:
                 "likelihood": [source.kind for source in sources],
                 "rows": [len(source.rows) for source in sources],
                 "count": [float(np.nansum(source.likelihood.count)) for source in sources],
-                "deviance": self._weights * self._goodness.deviance,
-                "pearson": self._weights * self._goodness.pearson,
-                "likelihood_weight": self._weights,
+                "deviance": self.likelihood_weights * self.goodness.deviance,
+                "pearson": self.likelihood_weights * self.goodness.pearson,
+                "likelihood_weight": self.likelihood_weights,
                 "dispersion": self.estimate.tuning.dispersions,
             }
         )
@@ -191,7 +188,7 @@ class Fitted:
         tables += [*inputs.lookups, inputs.standard]
         notes = [(table.origin, note) for table in tables if table for note in table.notes]
         notes += [(source.input.table.origin, note) for source in self.model.layout.sources for note in source.notes]
-        return list(dict.fromkeys(note if note.startswith(origin) else f"{origin}: {note}" for origin, note in notes))
+        return list(dict.fromkeys(n if n.startswith(origin) else prefixed(f"{origin}: ", n) for origin, n in notes))
 
     @cached_property
     def warnings(self) -> list[Caution]:
@@ -205,16 +202,29 @@ class Fitted:
         listed += about_same_events(model.layout)
         listed += cautions.about_columns(model, found)
         listed += cautions.about_maxima(found)
-        listed += cautions.about_fit(model, self._goodness.pearson / model.given_dispersions, self.pearson_df)
+        listed += cautions.about_fit(model, self.goodness.pearson / model.given_dispersions, self.pearson_df)
         return [*listed, *cautions.about_weights(model)]
 
-    def _require_convergence(self) -> None:
+    def require_convergence(self) -> None:
         if not self.converged:
             raise ConvergenceError(f"The fit did not converge: {self.estimate.cause}.")
 
-    def _errors(self, wanted: str) -> Covariance:
+    def require_covariance(self, wanted: str) -> Covariance:
         """The covariance, or the reason why `wanted` cannot be given."""
-        self._require_convergence()
+        self.require_convergence()
         if self.estimate.covariance is None:
             raise InputError(f"Cannot give {wanted}. {unsupported_overlap(self.model.layout)}")
         return self.estimate.covariance
+
+    # Until every caller has moved to the public names.
+    _require_convergence, _errors, _known, _weights = require_convergence, require_covariance, known, likelihood_weights
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_point", "_goodness", "_analysis_text"):
+            return getattr(self, name[1:])
+        if name == "_versions":
+            return self.versions
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__("versions" if name == "_versions" else name, value)

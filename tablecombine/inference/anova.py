@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.design.formula.syntax import FormulaTerm
 from tablecombine.errors import ConvergenceError, InputError, listing
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.uncertainty import Uncertainty
 from tablecombine.inference.hypotheses import require_choice
@@ -34,15 +34,11 @@ _TESTED = ("chi2", "f", "df_denominator", "design_effect", "df_adjusted", "p")
 _OTHER_PENALTY = "the smaller model has a penalty or prior that the larger lacks: compare them by AIC"
 
 
-def anova(fit: Fit, kind: str = "sequential", method: str = "lr") -> pd.DataFrame:
-    """Test each term after those before it, or with kind="drop" each that no other contains after all the rest.
-
-    A row has `term, df, deviance, resid_df, resid_deviance, aic, chi2, f, df_denominator, design_effect,
-    df_adjusted, p, note`. The residual figures are of the model with the term, or for "drop" without it.
-    """
+def anova(fit: Fitted, kind: str = "sequential", method: str = "lr") -> pd.DataFrame:
+    """See `Fit.anova`."""
     require_choice("kind", kind, KINDS)
     require_choice("method", method, METHODS)
-    fit._errors("an analysis of deviance")
+    fit.require_covariance("an analysis of deviance")
     model, table = fit.model, _Table(fit, method)
     terms, full = model.formula.terms, table.full
     with progress.shown():
@@ -60,19 +56,14 @@ def anova(fit: Fit, kind: str = "sequential", method: str = "lr") -> pd.DataFram
     return pd.DataFrame(rows).astype({"df": "Int64", "resid_df": "Int64"})
 
 
-def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Test nested fits of the same data, each against the next smaller. `names` label them.
-
-    The rows run from the smallest model to the largest, with `model`, `formula` and the columns of `Fit.anova`.
-    """
+def compare(fits: Sequence[Fitted], method: str, names: Sequence[str] | None) -> pd.DataFrame:
+    """See `tablecombine.compare`."""
     require_choice("method", method, METHODS)
-    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("compare takes two or more fits. To test constraints, use `test` on the original fit.")
     labels = [f"fit {number}" for number in range(1, len(fits) + 1)] if names is None else list(names)
     if len(labels) != len(fits):
         raise InputError(f"compare: there are {len(fits)} fits and {len(labels)} names.")
     for label, fit in zip(labels, fits, strict=True):
-        fit._errors(f"a test of {label}")
+        fit.require_covariance(f"a test of {label}")
         if cause := difference(fits[0].model.layout, fit.model.layout):
             raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
     order = sorted(range(len(fits)), key=lambda i: (fits[i].model.free.sum(), fits[i].n_parameters))
@@ -99,21 +90,21 @@ def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) 
     return frame.astype({"df": "Int64", "resid_df": "Int64"})
 
 
-def _on_layout(fit: Fit, largest: Fit, label: str, largest_label: str) -> Fit:
+def _on_layout(fit: Fitted, largest: Fitted, label: str, largest_label: str) -> Fitted:
     """The same fit on the largest one's layout, on which its formula must mean what it did."""
     if fit.model.layout is largest.model.layout:
         return fit
     model, reason = replace(fit.model, layout=largest.model.layout), "its deviance changes"
     try:
         for reuse in (True, False) if model.design.columns == fit.model.design.columns else (False,):
-            moved = Fit(model, replace(fit.estimate, limits=None) if reuse else estimate(model))
+            moved = Fitted(model, replace(fit.estimate, limits=None) if reuse else estimate(model))
             if moved.converged and math.isclose(moved.deviance, fit.deviance, rel_tol=1e-6, abs_tol=1e-3):
                 return moved
     except InputError as error:
         reason = str(error).splitlines()[0].rstrip(".")
     raise InputError(
         f"{label} cannot be compared with {largest_label}, since its model is not the same under the other's lookups, "
-        f"contrasts and dimensions ({reason}). Fit both from one analysis file."
+        f"contrasts and dimensions ({reason}). Fitted both from one analysis file."
     )
 
 
@@ -136,11 +127,11 @@ def _without(model: Model, term: FormulaTerm) -> Model:
 class _Table:
     """Fits and tests smaller models. One that cannot be fitted is the reason why, and its rows have no numbers."""
 
-    def __init__(self, fit: Fit, method: str) -> None:
+    def __init__(self, fit: Fitted, method: str) -> None:
         self.fit, self.method, self.full = fit, method, Summit.of(fit)
         self._figures: dict[Summit, tuple[int, float, float]] = {}
 
-    def fitted(self, model: Model, earlier: Fit | None = None) -> Summit | str:
+    def fitted(self, model: Model, earlier: Fitted | None = None) -> Summit | str:
         progress.report(f"fitting {model.formula.text}")
         start = earlier.estimate.beta if earlier and BOUNDARY not in earlier.estimate.status else None
         try:
@@ -173,7 +164,9 @@ class _Table:
             if fit.aic is not None:
                 infinite = 0 if summit.limits is None else int(summit.limits.held.sum())
                 effective = Uncertainty(model, summit.result, summit.tuning, infinite).effective
-                aic = float(-2 * (fit._weights / summit.tuning.dispersions) @ found.log_likelihood + 2 * effective)
+                aic = float(
+                    -2 * (fit.likelihood_weights / summit.tuning.dispersions) @ found.log_likelihood + 2 * effective
+                )
             resid_df = fit.df_resid + fit.rank - int(model.ranks.kept.sum())
-            self._figures[summit] = resid_df, float(fit._weights @ found.deviance), aic
+            self._figures[summit] = resid_df, float(fit.likelihood_weights @ found.deviance), aic
         return self._figures[summit]

@@ -2,38 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.fitting.tails import tail
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference.contrasts import combination_status
 from tablecombine.inference.hypotheses import labelled
-from tablecombine.inference.ratios import lower_tail
-from tablecombine.model.hypothesis_parser import Hypothesis, combinations, parts
+from tablecombine.model.hypothesis_parser import Hypothesis, combinations
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR
 from tablecombine.model.restricted import Constraints, Restricted
 
 FIXED = "fixed"
-_NUMBERS = (
+NUMBERS = (
     *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
     *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
 )
-# These see the coefficients only through the cells' values, which are right under constraints.
-_SHARED = (*_NUMBERS, "sources", "smooths", "notes", "predict", "predict_array", "ratio", "residuals", "life_table")
+FIGURES = (*NUMBERS, "sources", "smooths", "notes")
 
 
-def constrain(fit: Fit, hypothesis: Hypothesis) -> ConstrainedFit:
-    """Fit again with the hypothesis held true. Dispersion and smoothness are estimated afresh.
-
-    A constraint on what the tables do not determine costs no fit, and makes more of the model estimable.
-    """
+def refit(fit: Fitted, hypothesis: Hypothesis) -> tuple[Fitted, Constraints]:
+    """The fit of the coefficients that the hypothesis leaves free, and how the others follow from them."""
     model = fit.model
     constraints = Constraints.of(model, *combinations(model.design, hypothesis)[:2])
     if len(tied := constraints.tied[model.penalised[constraints.tied]]):
@@ -41,35 +36,23 @@ def constrain(fit: Fit, hypothesis: Hypothesis) -> ConstrainedFit:
         raise InputError(f"A penalty or prior shrinks {names}, so it can be fixed at a number but not tied to others.")
     restricted = Restricted.of(model, constraints)
     with progress.shown():
-        return ConstrainedFit(fit, hypothesis, Fit(restricted, estimate(restricted)), constraints)
+        return Fitted(restricted, estimate(restricted)), constraints
 
 
-class ConstrainedFit:
-    """Made by `Fit.constrain`. It has a fit's coefficients, statistics, predictions, ratios and life tables.
+class Constrained:
+    """A fit under constraints, in terms of the original coefficients."""
 
-    It cannot be saved, tested or profiled.
-    """
-
-    def __init__(self, original: Fit, hypothesis: Hypothesis, inner: Fit, constraints: Constraints) -> None:
-        self._original, self._parts, self._inner, self._solved = original, parts(hypothesis), inner, constraints
+    def __init__(self, original: Fitted, hypothesis: Hypothesis, inner: Fitted, constraints: Constraints) -> None:
+        self._inner, self._solved = inner, constraints
         self.constraints = labelled(original, hypothesis)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _SHARED:
+        if name in FIGURES:
             return getattr(self._inner, name)
-        if name.startswith("_") or name not in vars(Fit):
-            raise AttributeError(f"a constrained fit has no attribute {name!r}")
-        return _refusal(name)
-
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *_SHARED]
+        raise AttributeError(f"a constrained fit has no attribute {name!r}")
 
     def __repr__(self) -> str:
         return f"{repr(self._inner)[:-1]}, with {'; '.join(self.constraints)}>"
-
-    def constrain(self, hypothesis: Hypothesis) -> ConstrainedFit:
-        """With these constraints too."""
-        return constrain(self._original, [*self._parts, *parts(hypothesis)])
 
     @property
     def _status(self) -> np.ndarray:
@@ -96,13 +79,13 @@ class ConstrainedFit:
             if len(rows):
                 variance[solved.tied] = np.einsum("ij,ji->i", rows, found.covariance.times(rows.T))
             se = np.where(known & (status != FIXED), np.sqrt(np.maximum(variance, 1e-300)), np.nan)
-        p = 2 * lower_tail(-np.abs(value / se), found.dispersion_df)
+        p = tail((value / se) ** 2, 1, found.dispersion_df)
         return self._inner.coefficients.assign(estimate=value, se=se, chi2=(value / se) ** 2, p=p, status=status)
 
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients. It is singular, since the constraints hold exactly."""
         transform, names, known = self._solved.transform, self._inner.model.design.columns, self._known
-        matrix = transform @ self._inner._errors("a covariance").times(transform.T.toarray())
+        matrix = transform @ self._inner.require_covariance("a covariance").times(transform.T.toarray())
         matrix[~known, :] = matrix[:, ~known] = np.nan
         return pd.DataFrame(matrix, index=names, columns=names)
 
@@ -122,23 +105,11 @@ class ConstrainedFit:
         ]
         return listed + [caution for caution in self._inner.warnings if caution.code not in about_columns]
 
-    def to_dict(self) -> dict[str, Any]:
-        from tablecombine.report.fit_record import plain
-
-        names = (*_NUMBERS, "constraints", "coefficients", "sources", "warnings", "notes")
-        return dict(plain({name: getattr(self, name) for name in names}))
-
     def summary(self, *, warnings: bool = True) -> str:
+        """The constraints, coefficients and goodness of fit, and the warnings unless `warnings` is false."""
         from tablecombine.inference.document import describe_constrained
 
         return describe_constrained(self, warnings)
 
 
-def _refusal(name: str) -> Callable[..., NoReturn]:
-    def refuse(*args: object, **options: object) -> NoReturn:
-        raise InputError(
-            f"`{name}` is not available for a fit under constraints. Test the constraints with `test` on the original "
-            "fit, or write the smaller model as a formula, with a lookup to merge levels."
-        )
-
-    return refuse
+ConstrainedFit = Constrained  # until inference/document.py has moved

@@ -32,7 +32,7 @@ def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> Hypothesi
     `method` is "wald", "score" or "lr". Only the part that the tables determine is tested, and `df` counts that.
     """
     require_choice("method", method, METHODS)
-    fit._errors("a test")
+    fit.require_covariance("a test")
     model = fit.model
     matrix, values, _ = combinations(model.design, hypothesis)
     constraints = Constraints.of(model, matrix, values)
@@ -97,7 +97,7 @@ def _wald(fit: Fitted, constraints: Constraints) -> HypothesisTest:
     if found.limits is not None and moves_along(matrix.__matmul__, found.limits.space, ranges).any():
         note = 'an estimate is infinite, so there is no Wald test: use method="lr" or "score"'
         return HypothesisTest("", "wald", len(matrix), notes=(note,))
-    variance = matrix @ fit._errors("a test").times(matrix.T)
+    variance = matrix @ fit.require_covariance("a test").times(matrix.T)
     scale = np.sqrt(np.maximum(variance.diagonal(), 1e-300))
     spread, axes = np.linalg.eigh(variance / scale / scale[:, None])
     if spread[0] < 1e-14:

@@ -28,6 +28,7 @@ from tablecombine.engine.solve.rank import generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import ConvergenceError
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.fitting.tails import tail
 from tablecombine.model.model import CURVATURE, Model, Tuning
 from tablecombine.model.nesting import extended, matching
 from tablecombine.model.restricted import Restricted
@@ -71,15 +72,12 @@ def referred(
     method: str, statistic: float, df: int, dispersion_df: float, effects: np.ndarray | None = None
 ) -> HypothesisTest:
     """Refer a statistic to χ², or to F if the dispersion was estimated. `effects` are the δ."""
-    from scipy.special import chdtrc, fdtrc
-
     mean = 1.0 if effects is None else float(effects.mean())
     shape = df if effects is None else df * mean**2 / float(np.mean(effects**2))
     chi2 = max(float(statistic), 0.0) / mean
-    test = HypothesisTest("", method, df, chi2, float(chdtrc(shape, chi2 * shape / df)))
+    test = HypothesisTest("", method, df, chi2, tail(chi2 * shape / df, shape, dispersion_df))
     if math.isfinite(dispersion_df):
-        p = float(fdtrc(shape, dispersion_df, chi2 / df))
-        test = replace(test, p=p, f=chi2 / df, df_denominator=dispersion_df)
+        test = replace(test, f=chi2 / df, df_denominator=dispersion_df)
     return test if effects is None else replace(test, design_effect=mean, df_adjusted=shape)
 
 

@@ -42,7 +42,7 @@ def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float 
     Wald half-width), "unbounded" (a limit is infinite), "one-sided" (so is the estimate), or the reason why there
     are no limits: "not estimable", "higher maximum" or "no convergence".
     """
-    fit._errors("profile limits")
+    fit.require_covariance("profile limits")
     multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
     summit, ranges, rows = Summit.of(fit), column_ranges(fit.model.problem), []
     with progress.shown():
@@ -151,7 +151,7 @@ class _Finite(_Profile):
         self.problem, free = summit.finite
         self.free = free & (np.arange(len(free)) != column)
         self.estimate = float(summit.beta[column])
-        moves = fit._errors("profile limits").times(np.eye(len(free), 1, -column))[:, 0]
+        moves = fit.require_covariance("profile limits").times(np.eye(len(free), 1, -column))[:, 0]
         self.se, self.trace = math.sqrt(moves[column]), moves / moves[column]
         self.found[self.estimate] = 0.0, summit.beta
 

@@ -5,19 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from tablecombine.design.blocks import variables
 from tablecombine.design.formula.formula import Formula, parse
 from tablecombine.design.formula.syntax import FormulaTerm
 from tablecombine.errors import InputError
+from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.marginality import covers, droppable, is_marginal, missing_margins, split
 from tablecombine.model.model import Model
 from tablecombine.model.nesting import outside
 from tablecombine.model.priors import prior_columns
-
-if TYPE_CHECKING:
-    from tablecombine.api.analysis import Analysis
 
 Terms = tuple[FormulaTerm, ...]
 
@@ -33,23 +30,23 @@ class Scope:
 
     @staticmethod
     def of(
-        analysis: Analysis, scope: str | None, start: str | None, keep: str | None, columns: bool, marginality: bool
+        builder: ModelBuilder, scope: str | None, start: str | None, keep: str | None, columns: bool, marginality: bool
     ) -> Scope:
-        if scope is None and analysis.formula is None:
+        if scope is None and builder.formula is None:
             raise InputError(
                 "There is no scope. Give a formula with every term to try, or set `formula` under [model]."
             )
-        widest = parse(analysis.formula or "" if scope is None else scope)
+        widest = parse(builder.formula or "" if scope is None else scope)
         kept = () if keep is None else parse(keep).terms
         first = () if start is None else _start_terms(parse(start), widest)
         if not widest.intercept and not first and not kept:
             kept = widest.terms[:1]
         first = _unique([*first, *(term for term in kept if not any(covers(own, term) for own in first))])
         union = widest.with_terms([*first, *widest.terms])
-        whole = analysis._model(widest.text if set(union.terms) == set(widest.terms) else union.text)
-        if analysis.formula:
+        whole = builder.model(widest.text if set(union.terms) == set(widest.terms) else union.text)
+        if builder.formula:
             # A prior may be meant for a term of the analysis's formula that this scope lacks.
-            own = analysis._model(widest.with_terms([*union.terms, *parse(analysis.formula).terms]).text)
+            own = builder.model(widest.with_terms([*union.terms, *parse(builder.formula).terms]).text)
             if lacking := [prior for prior in whole.priors if prior_columns(whole.design, prior) is None]:
                 known = all(prior_columns(own.design, prior) is not None for prior in lacking)
                 whole = whole.with_formula(whole.formula) if known else whole

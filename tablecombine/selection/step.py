@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.design.formula.syntax import FormulaTerm
 from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.nested_tests import Departure, HypothesisTest, Summit, compared, referred
 from tablecombine.model.marginality import covers
 from tablecombine.model.model import CURVATURE, Model
@@ -50,7 +50,7 @@ class Move:
 
     term: FormulaTerm
     adding: bool
-    fit: Fit
+    fit: Fitted
     merit: float
     test: HypothesisTest | None
 
@@ -65,8 +65,8 @@ class Search:
     def __init__(self, scope: Scope, rule: Rule, drop: bool, curvature: bool, screen: bool) -> None:
         self.scope, self.rule, self.drop, self.curvature, self.screen = scope, rule, drop, curvature, screen
         model = scope.model(scope.start)
-        self.fit = Fit(model, estimate(model))
-        self.fit._errors("a search")
+        self.fit = Fitted(model, estimate(model))
+        self.fit.require_covariance("a search")
         self.visited = {frozenset(self.terms)}
         self.obstacles: dict[FormulaTerm, Obstacle] = {}  # that adding more terms seldom removes
         self.tried: dict[FormulaTerm, Move | Obstacle] = {}  # in this step
@@ -143,8 +143,8 @@ class Search:
         model, found = self.fit.model, self.fit.estimate
         for term in terms:
             columns = np.arange(len(found.beta))[model.design.spans[term.label]]
-            if len(columns) and self.fit._known[columns].all() and not model.penalised[columns].any():
-                beta, variance = found.beta[columns], self.fit._errors("a search").block(columns)
+            if len(columns) and self.fit.known[columns].all() and not model.penalised[columns].any():
+                beta, variance = found.beta[columns], self.fit.require_covariance("a search").block(columns)
                 statistic = float(beta @ np.linalg.lstsq(variance, beta)[0]) / 2
                 yield term, -self._hope(np.full(len(columns), statistic / len(columns)), np.ones(len(columns)))
 
@@ -175,17 +175,19 @@ class Search:
             unknown = "the models are not nested, differ in penalties, or do not both converge"
             return Obstacle("no test", "; ".join(test.notes) if test else unknown)
         gain = float(
-            large._weights / large.estimate.tuning.dispersions @ (small._goodness.deviance - large._goodness.deviance)
+            large.likelihood_weights
+            / large.estimate.tuning.dispersions
+            @ (small.goodness.deviance - large.goodness.deviance)
         )
         merit = self.rule.merit(gain, (large.estimate.effective or 0.0) - (small.estimate.effective or 0.0), test)
         return Move(term, adding, fit, merit if adding else -merit, test)
 
-    def _fitted(self, model: Model, adding: bool) -> Fit:
+    def _fitted(self, model: Model, adding: bool) -> Fitted:
         """From the present fit and from the usual start, until one converges and no added term has lost ground."""
         warm, fits = carried_over(self.fit, model), []
         starts = [None] if warm is None else [warm, None] if self.fit.estimate.limits is None else [None, warm]
         for start in starts:
-            fits.append(fit := Fit(model, estimate(model, start, restarts=0)))
+            fits.append(fit := Fitted(model, estimate(model, start, restarts=0)))
             if fit.converged and (not adding or model.penalised.any() or fit.deviance < self.fit.deviance + 1e-3):
                 return fit
         return min(fits, key=lambda fit: fit.deviance if fit.converged else math.inf)
@@ -204,7 +206,7 @@ class Search:
         return None
 
 
-def carried_over(earlier: Fit, model: Model) -> np.ndarray | None:
+def carried_over(earlier: Fitted, model: Model) -> np.ndarray | None:
     """The earlier fit's coefficients as a start, unless the model lacks some or codes its terms otherwise."""
     places, beta = matching(model, earlier.model), earlier.estimate.beta
     start = np.where(places < 0, 0.0, beta[places]) * model.free
@@ -212,7 +214,7 @@ def carried_over(earlier: Fit, model: Model) -> np.ndarray | None:
     return None if lost else start
 
 
-def tested(small: Fit, large: Fit) -> HypothesisTest | None:
+def tested(small: Fitted, large: Fitted) -> HypothesisTest | None:
     """The likelihood-ratio test between two fits of one layout, if there is one."""
     if outside(small.model, large.model):
         return None

@@ -4,24 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.hypotheses import require_choice
+from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.marginality import rejoined
 from tablecombine.selection.scope import Scope
 from tablecombine.selection.step import Move, Obstacle, Rule, Search, carried_over, tested
 from tablecombine.template.declared import is_number
 from tablecombine.template.layout import Layout
-
-if TYPE_CHECKING:
-    from tablecombine.api.analysis import Analysis
 
 CRITERIA = ("aic", "bic", "p")
 _STEPS = ["action", "term", "df", "resid_df", "resid_deviance", "aic", "bic", "chi2", "p"]
@@ -31,7 +28,7 @@ _STEPS = ["action", "term", "df", "resid_df", "resid_deviance", "aic", "bic", "c
 class Selection:
     """The chosen model's fit, the steps that led to it, and why each other term of the scope was left out."""
 
-    fit: Fit
+    fit: Fitted
     criterion: str
     steps: pd.DataFrame
     skipped: pd.DataFrame  # term, reason, detail
@@ -43,46 +40,35 @@ class Selection:
         return self.fit.formula
 
     def summary(self) -> str:
-        from tablecombine.inference.document import describe_selection
+        """What `tablecombine select` prints."""
+        from tablecombine.selection.document import selection_document
 
-        return describe_selection(self)
+        return selection_document(self).text()
 
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def to_dict(self) -> dict[str, Any]:
-        from tablecombine.report.fit_record import plain
-
-        record = {name: getattr(self, name) for name in ("formula", "criterion", "steps", "skipped", "n_fits", "notes")}
-        return dict(plain(record)) | {"fit": self.fit.to_dict()}
-
 
 def select(
-    analysis: Analysis,
-    scope: str | None = None,
+    builder: ModelBuilder,
+    scope: str | None,
     *,
-    start: str | None = None,
-    keep: str | None = None,
-    criterion: str = "aic",
-    alpha: float = 0.05,
-    drop: bool = False,
-    columns: bool = False,
-    marginality: bool = True,
-    curvature: bool = False,
-    screen: bool = True,
+    start: str | None,
+    keep: str | None,
+    criterion: str,
+    alpha: float,
+    drop: bool,
+    columns: bool,
+    marginality: bool,
+    curvature: bool,
+    screen: bool,
 ) -> Selection:
-    """Search the terms of `scope`, by default the analysis's formula, making the best move at each step.
-
-    `start` is the first model: by default the intercept, or without one the scope's first term. With `drop`, terms
-    may also leave, except those in `keep`. `criterion` is "aic", "bic" or "p", which is compared with `alpha`.
-    `columns` tries each polynomial degree and named contrast on its own. `curvature` admits terms that only the
-    model's curvature determines. `screen=False` fits every candidate at every step.
-    """
+    """See `Analysis.select`."""
     require_choice("criterion", criterion, CRITERIA)
     if not is_number(alpha) or not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     with progress.shown():
-        space = Scope.of(analysis, scope, start, keep, columns, marginality)
+        space = Scope.of(builder, scope, start, keep, columns, marginality)
         per_parameter = math.log(max(_independent_rows(space.whole.layout), 1))
         rule = Rule(criterion, per_parameter if criterion == "bic" else 2.0, alpha)
         search = Search(space, rule, drop, curvature, screen)
@@ -95,7 +81,7 @@ def select(
             action, df = "add" if move.adding else "drop", abs(move.fit.rank - before.rank)
             rows.append((action, move.term.label, df, *_figures(move.fit, per_parameter), *numbers))
             before = move.fit
-        fit, notes = _final(search, columns, analysis._text)
+        fit, notes = _final(search, columns)
         steps = pd.DataFrame(rows, columns=_STEPS).astype({"df": "Int64"})
         return Selection(fit, criterion, steps, _skipped(search), search.n_fits, (*notes, *_aliased(fit)))
 
@@ -106,25 +92,25 @@ def _independent_rows(layout: Layout) -> int:
     return sum(rows) - sum(sum(rows[i] for i in group) - max(rows[i] for i in group) for group in layout.same_events)
 
 
-def _figures(fit: Fit, per_parameter: float) -> tuple[int, float, float, float]:
+def _figures(fit: Fitted, per_parameter: float) -> tuple[int, float, float, float]:
     aic = np.nan if fit.aic is None else fit.aic
     return fit.df_resid, fit.deviance, aic, aic + (per_parameter - 2) * (fit.effective_parameters or 0.0)
 
 
-def _final(search: Search, columns: bool, text: str | None) -> tuple[Fit, tuple[str, ...]]:
+def _final(search: Search, columns: bool) -> tuple[Fitted, tuple[str, ...]]:
     """The chosen model as `fit` would give it, unless the warm starts led to a higher maximum."""
     found = search.fit.model
     shrunk = [term for term in search.terms if found.penalised[found.design.spans[term.label]].any()]
     model = search.scope.model(rejoined(search.terms, shrunk) if columns else search.terms)
-    fit = Fit(model, estimate(model), text)
+    fit = Fitted(model, estimate(model))
     if shrunk or fit.converged and fit.deviance < search.fit.deviance + 1e-3 + 1e-6 * fit.deviance:
-        return fit if fit.converged else Fit(found, search.fit.estimate, text), ()
-    warm = Fit(model, estimate(model, carried_over(search.fit, model)), text)
+        return fit if fit.converged else Fitted(found, search.fit.estimate), ()
+    warm = Fitted(model, estimate(model, carried_over(search.fit, model)))
     note = "The search reached a higher maximum than fitting this formula afresh does. Keep this fit, or use restarts."
-    return warm if warm.converged else Fit(found, search.fit.estimate, text), (note,)
+    return warm if warm.converged else Fitted(found, search.fit.estimate), (note,)
 
 
-def _aliased(fit: Fit) -> tuple[str, ...]:
+def _aliased(fit: Fitted) -> tuple[str, ...]:
     """A term enters if it adds any degree of freedom, and may then confound terms that came before it."""
     involved = fit.estimate.undetermined.involved()
     names = [name for name, span in fit.model.design.spans.items() if involved[span].any()]
