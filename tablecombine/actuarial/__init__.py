@@ -1,4 +1,4 @@
-"""Life tables, heterogeneity, duplicate policies, lapses and mixed cohorts."""
+"""Heterogeneity, multiplicative rates, duplicate policies, lapses and mixed cohorts."""
 
 import importlib
 from typing import Any

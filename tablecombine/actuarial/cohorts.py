@@ -60,8 +60,21 @@ class MixedCohort:
 def mixed_cohort(forces: Mapping[str, Force], shares: Mapping[str, float], durations: Iterable[float]) -> MixedCohort:
     """Follow a cohort whose subgroups have the given `forces`, and the given `shares` (or sizes) at duration 0.
 
-    A force is a number, a function of duration, or steps such as `{0: 0.2, 1: 0.1, 5: 0.04}`, where each value
-    holds from its duration until the next and the last holds for ever.
+    Parameters
+    ----------
+    forces
+        By subgroup: a number, a function of duration, or steps such as `{0: 0.2, 1: 0.1, 5: 0.04}`, where each
+        value holds from its duration until the next and the last holds for ever.
+    shares
+        By subgroup.
+    durations
+        Those at which the cohort is reported.
+
+    Examples
+    --------
+    >>> cohort = mixed_cohort({"keen": 0.02, "fickle": 0.4}, {"keen": 0.7, "fickle": 0.3}, [0, 5])
+    >>> cohort.table["force"].round(3).tolist()
+    [0.134, 0.043]
     """
     names = list(forces.keys())
     if not names or set(names) != set(shares.keys()):

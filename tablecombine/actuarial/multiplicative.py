@@ -14,15 +14,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, expit, ndtr, xlogy
+from scipy.special import expit, ndtr, xlogy
 
 from tablecombine.actuarial.cells import Cells, Data, read_cells
 from tablecombine.api.analysis import Analysis
 from tablecombine.api.fit import Fit
 from tablecombine.design.formula.tokens import quoted
-from tablecombine.display.document import joined, shown
+from tablecombine.display.document import Document, Heading, Summarised, Table
 from tablecombine.errors import ConvergenceError, InputError, listing, suggest
+from tablecombine.fitting.tails import tail
 from tablecombine.inference.prediction import quantile
+from tablecombine.tables.core.foreign import as_frame
 from tablecombine.tables.core.spec import Source
 from tablecombine.template.declared import as_labels, is_number
 
@@ -33,16 +35,35 @@ _RESULTS = ("effect", "se", "lower", "upper", "observed", "exposure", "expected"
 def multiplicative_rates(
     data: Data, count: str, *, exposure: str, row: str, column: str, level: float = 0.95, **reading: Any
 ) -> MultiplicativeRates:
-    """Fit the model to a frame or file with one line a cell. `row` and `column` name the two factors.
+    """Fit rate = row effect × column effect to a table with one line a cell.
 
-    Other columns are summed over. `reading` takes the keys of a `Source`, such as `where`, `sheet` or `recode`.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame, or a file. Columns that are not named are summed over.
+    count, exposure
+        Their columns.
+    row, column
+        The two factors.
+    level
+        Of the limits.
+    **reading
+        The keys of a `Source`, such as `where`, `sheet` or `recode`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"age": [50, 55, 60, 65] * 2, "office": list("AAAABBBB"), "years": 1e4})
+    >>> data["deaths"] = [40, 72, 95, 160, 55, 70, 121, 170]
+    >>> multiplicative_rates(data, "deaths", exposure="years", row="age", column="office").df
+    3
     """
-    cells = read_cells(Source(data, count, exposure=exposure, **reading), [row, column], _RESULTS)
+    cells = read_cells(Source(as_frame(data), count, exposure=exposure, **reading), [row, column], _RESULTS)
     return _fitted(cells, level)
 
 
 @dataclass(frozen=True)
-class OneLevel:
+class OneLevel(Summarised):
     """The likelihood-ratio test that one level's effect is the mean of the other levels' effects."""
 
     factor: str
@@ -53,12 +74,12 @@ class OneLevel:
     p_greater: float  # one-sided, from the signed root of the statistic
     p_less: float
 
-    def summary(self) -> str:
-        return joined([f"One level against the mean of the others\n{shown(pd.DataFrame([vars(self)]))}"])
+    def _document(self) -> Document:
+        return Document(Heading("One level against the mean of the others"), Table.of(pd.DataFrame([vars(self)])))
 
 
 @dataclass(frozen=True, eq=False)
-class MultiplicativeRates:
+class MultiplicativeRates(Summarised):
     """Made by `multiplicative_rates`."""
 
     row_effects: pd.DataFrame  # each level's `effect`, `se`, `lower` and `upper`
@@ -99,7 +120,7 @@ class MultiplicativeRates:
                 found.append(f"There are no events where {factor} is {listing(empty)}: the effect is 0, with no error.")
         if (mean < 5).mean() > 0.2:
             found.append(f"{(mean < 5).sum()} of {len(mean)} cells expect fewer than 5 events, so p is approximate.")
-        if self.df > 0 and chdtrc(self.df, (self.expected["residual"] ** 2).sum()) < 0.01:
+        if tail((self.expected["residual"] ** 2).sum(), self.df) < 0.01:
             found.append("The multiplicative model does not fit (p < 0.01). The errors and later tests assume it does.")
         return found
 
@@ -133,7 +154,7 @@ class MultiplicativeRates:
         listed.append(("z1_rows", f"{of_rows}, with {column} effects free", rows_fixed - z, len(epsilon) - 1))
         frame = pd.DataFrame(listed, columns=["test", "hypothesis", "statistic", "df"])
         frame["statistic"] = np.where(frame["df"] > 0, frame["statistic"].clip(lower=0), 0.0)
-        return frame.assign(p=np.where(frame["df"] > 0, chdtrc(frame["df"], frame["statistic"]), np.nan))
+        return frame.assign(p=tail(frame["statistic"], frame["df"]))
 
     def against_others(self, level: str, factor: str | None = None) -> OneLevel:
         """Test one level of the columns (or of `factor`) against the plain mean of the others, which stay free."""
@@ -174,14 +195,14 @@ class MultiplicativeRates:
 
     def summary(self, **prescribed: Effects | None) -> str:
         """The effects and the tests. The arguments are those of `tests`."""
-        limits = f"with {100 * self._level:g}% limits"
-        return joined(
-            [
-                f"Rate = row effect × column effect, from {len(self._cells.frame):,} cells",
-                f"Row effects, {limits}\n{shown(self.row_effects)}",
-                f"Column effects, which add up to 1\n{shown(self.column_effects)}",
-                f"Tests\n{shown(self.tests(**prescribed))}",
-            ]
+        return self._document(**prescribed).text()
+
+    def _document(self, **prescribed: Effects | None) -> Document:
+        return Document(
+            f"Rate = row effect × column effect, from {len(self._cells.frame):,} cells",
+            *(Heading(f"Row effects, with {100 * self._level:g}% limits"), Table.of(self.row_effects)),
+            *(Heading("Column effects, which add up to 1"), Table.of(self.column_effects)),
+            *(Heading("Tests"), Table.of(self.tests(**prescribed))),
         )
 
     def _factor(self, name: str | None) -> str:

@@ -84,7 +84,7 @@ class Table:
     notes: Sequence[str] = ()
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, digits: int = 4) -> Table:
+    def of(cls, frame: pd.DataFrame, digits: int = 4, notes: Sequence[str] = ()) -> Table:
         """With numbers to so many significant figures."""
 
         def cell(name: object, value: Any) -> Any:
@@ -93,7 +93,8 @@ class Table:
             return text.p_value(value) if name == "p" or str(name).startswith("p_") else text.number(value, digits)
 
         rows = [list(map(cell, frame.columns, row)) for row in frame.itertuples(index=False, name=None)]
-        return cls(list(frame.columns), rows, "".join(">" if kind.kind in "iuf" else "<" for kind in frame.dtypes))
+        align = "".join(">" if kind.kind in "iuf" else "<" for kind in frame.dtypes)
+        return cls(list(frame.columns), rows, align, notes)
 
     @property
     def _sides(self) -> str:
@@ -164,10 +165,20 @@ class Document:
     __str__ = text
 
 
+class Summarised:
+    """A result that shows its document as text and in notebooks."""
+
+    def _document(self) -> Document:
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        """The result as text."""
+        return self._document().text()
+
+    def _repr_html_(self) -> str:
+        return self._document().notebook()
+
+
 def shown(frame: pd.DataFrame, digits: int = 4) -> str:
     """A frame as a table of text."""
     return Document(Table.of(frame, digits)).text()
-
-
-def joined(paragraphs: Iterable[str]) -> str:
-    return text.Text("\n\n".join(paragraphs))

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.actuarial.heterogeneity.experience import numbers, refuse
-from tablecombine.display.document import shown
+from tablecombine.display.document import Document, Heading, Summarised, Table
 from tablecombine.errors import InputError
+from tablecombine.fitting.tails import tail
+from tablecombine.tables.core.foreign import as_frame
 
 
 @dataclass(frozen=True, eq=False)
-class FrequencyTest:
+class FrequencyTest(Summarised):
     """Pearson's test of actual against expected frequencies. `p` is NaN if no degrees of freedom are left."""
 
     table: pd.DataFrame  # the classes, with actual, expected and chi_square
@@ -24,14 +26,15 @@ class FrequencyTest:
     df: int
     p: float
 
-    def summary(self) -> str:
-        """The classes and the test."""
+    def _document(self) -> Document:
         test = f"Chi-square = {self.chi_square:.4g} on {self.df} df, p = {self.p:.3g}"
-        return f"{shown(self.table.reset_index())}\n{test if self.df else 'Too few classes to test the fit.'}"
+        return Document(
+            Table.of(self.table.reset_index(), notes=[test if self.df else "Too few classes to test the fit."])
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class ParetoFit:
+class ParetoFit(Summarised):
     """The maximum-likelihood exponent β, and the test of the law."""
 
     exponent: float
@@ -39,26 +42,38 @@ class ParetoFit:
     variance_factor: float  # m2/m1 under the law: infinite if the exponent is 3 or less
     test: FrequencyTest
 
-    def summary(self) -> str:
-        """The exponent, what it implies, and the test."""
+    def _document(self) -> Document:
         factor = f"{self.variance_factor:.4g}" if math.isfinite(self.variance_factor) else "infinite"
-        return (
-            f"Pareto law: exponent {self.exponent:.4f} (se {self.se:.2g}). Under it, m2/m1 is {factor}.\n"
-            + self.test.summary()
-        )
+        law = f"Pareto law: exponent {self.exponent:.4f} (se {self.se:.2g}). Under it, m2/m1 is {factor}."
+        return Document(Heading(law), self.test._document())
 
 
 def frequency_test(data: pd.DataFrame, actual: str, expected: str, *, fitted: int = 0) -> FrequencyTest:
-    """Test frequencies, one row a class, against a law with the same total and `fitted` estimated parameters."""
-    from scipy.special import chdtrc
+    """Test frequencies, one row a class, against a law with the same total and `fitted` estimated parameters.
 
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame.
+    actual, expected
+        The columns of frequencies.
+    fitted
+        How many parameters of the law were estimated from them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> frequency_test(pd.DataFrame({"seen": [60, 40], "due": [50, 50]}), "seen", "due").chi_square
+    4.0
+    """
+    data = as_frame(data)
     seen, due = numbers(data, actual), numbers(data, expected)
     refuse(data, due == 0, expected, "is not an expected frequency above zero")
     if not len(due) or abs(due.sum() - seen.sum()) > 0.005 * seen.sum():
         raise InputError(f"The actual and expected totals must agree; they are {seen.sum():g} and {due.sum():g}.")
     terms, df = (seen - due) ** 2 / due, max(len(due) - 1 - fitted, 0)
     table = pd.DataFrame({"actual": seen, "expected": due, "chi_square": terms}, data.index)
-    return FrequencyTest(table, float(terms.sum()), df, float(chdtrc(df, terms.sum())) if df else math.nan)
+    return FrequencyTest(table, float(terms.sum()), df, tail(terms.sum(), df))
 
 
 def fit_pareto(
@@ -66,8 +81,17 @@ def fit_pareto(
 ) -> ParetoFit:
     """Fit the law to numbers of lives: a list for 1, 2, ... policies, or a mapping by `3`, `"4-6"` or `"7+"`.
 
-    A number of policies that is not listed has no lives. For the test, neighbouring classes are joined until each
-    expects at least `least_expected` lives.
+    Parameters
+    ----------
+    lives
+        A number of policies that is not listed has no lives.
+    least_expected
+        For the test, neighbouring classes are joined until each expects at least so many lives.
+
+    Examples
+    --------
+    >>> round(fit_pareto({1: 900, 2: 70, "3+": 30}).exponent, 1)
+    3.6
     """
     from scipy.optimize import minimize_scalar
     from scipy.special import zeta

@@ -92,8 +92,18 @@ class ClaimDistribution:
 class Duplicates:
     """The distribution of policies a life, or of the durations of sickness claims.
 
-    Give shares or numbers of lives: a list for 1, 2, 3, ... policies, or a mapping or series by size. The methods
-    take `lives`, `policies` or both; one that is left out follows from the mean. Given numbers of lives, both may be.
+    The methods take `q`, the probability of a claim; `law`, "binomial" or "poisson"; and `lives`, `policies` or both.
+    One of those two that is left out follows from the mean. Given numbers of lives, both may be.
+
+    Parameters
+    ----------
+    frequencies
+        Shares or numbers of lives: a list for 1, 2, 3, ... policies, or a mapping or series by size.
+
+    Examples
+    --------
+    >>> Duplicates([0.5, 0.5]).moment(1)
+    1.5
     """
 
     sizes: np.ndarray

@@ -11,6 +11,7 @@ import pandas as pd
 from tablecombine.actuarial.duplicates.schemes import Frequencies, sizes_and_weights
 from tablecombine.actuarial.heterogeneity.experience import numbers, refuse
 from tablecombine.errors import InputError
+from tablecombine.tables.core.foreign import as_frame
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,18 @@ class ClaimsVariance:
 def variance_from_claims(claims: Frequencies, *, lives: float | None = None) -> ClaimsVariance:
     """Estimate the variance of the actual claims, from the numbers of claimants by size (policies, weeks or money).
 
-    With no exposed to risk it is the sum of the squared sizes, a little too high. `lives`, the number exposed, takes
-    off total² / lives, as in scheme (a).
+    Parameters
+    ----------
+    claims
+        Numbers of claimants: a list for sizes 1, 2, 3, ..., or a mapping or series by size.
+    lives
+        The number exposed. It takes off total² / lives, as in scheme (a). Without it the variance is the sum of the
+        squared sizes, a little too high.
+
+    Examples
+    --------
+    >>> variance_from_claims({1: 80, 2: 10})
+    ClaimsVariance(total=100.0, variance=120.0)
     """
     sizes, claimants = sizes_and_weights(claims)
     if (claimants % 1).any():
@@ -50,8 +61,24 @@ def variance_by_sums_assured(
 ) -> ClaimsVariance:
     """The expected claims ΣSq and their variance ΣS²pq, where S is the whole sum assured on one life.
 
-    `q` is a number or a column. A row is one life, unless the column `lives` counts lives that each have that sum.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame.
+    amount
+        The column of sums assured.
+    q
+        The probability of a claim: a number or a column.
+    lives
+        The column that counts the lives with each sum. Without it a row is one life.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> variance_by_sums_assured(pd.DataFrame({"sum": [100, 300]}), "sum", q=0.5)
+    ClaimsVariance(total=200.0, variance=25000.0)
     """
+    data = as_frame(data)
     sums = numbers(data, amount)
     if isinstance(q, str):
         chance = numbers(data, q)

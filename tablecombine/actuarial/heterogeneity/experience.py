@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.errors import InputError, listing, suggest
+from tablecombine.fitting.tails import tail
 
 
 def names(by: str | Sequence[str]) -> list[str]:
@@ -143,11 +144,8 @@ def experience(
 
 def f_test(squares: float, df: float, k: float, k_df: float) -> dict[str, float]:
     """A mean square against an estimate of k on `k_df` degrees of freedom, which may be infinite."""
-    from scipy.special import chdtrc, fdtrc
-
     ratio = max(squares, 0) / df / k if df > 0 and k > 0 else np.nan
-    p = chdtrc(df, ratio * df) if np.isinf(k_df) else fdtrc(df, k_df, ratio)
-    return {"sum_of_squares": squares, "df": df, "F": ratio, "p": float(p)}
+    return {"sum_of_squares": squares, "df": df, "F": ratio, "p": tail(ratio * df, df, k_df)}
 
 
 def check_factor(k: float, k_df: float) -> None:

@@ -16,12 +16,13 @@ import pandas as pd
 
 from tablecombine.actuarial.heterogeneity import experience as checks
 from tablecombine.actuarial.heterogeneity.experience import f_test, least_squares
-from tablecombine.display.document import shown
+from tablecombine.display.document import Document, Heading, Summarised, Table
 from tablecombine.errors import InputError, listing
+from tablecombine.tables.core.foreign import as_frame
 
 
 @dataclass(frozen=True, eq=False)
-class TwoWayAnalysis:
+class TwoWayAnalysis(Summarised):
     """Tests on a table of values whose variances are k over their weights."""
 
     k: float
@@ -29,17 +30,18 @@ class TwoWayAnalysis:
     tests: pd.DataFrame  # term, sum_of_squares, df, F, p: each factor after the others, then `interaction`
     differences: pd.DataFrame  # each pair of levels with no interaction: factor, level, versus, estimate, se, p
 
-    def summary(self) -> str:
-        """The tests, and the differences between levels if they are few."""
+    def _document(self) -> Document:
         basis = "taken as known" if math.isinf(self.k_df) else f"on {self.k_df:g} df"
-        text = f"Differences in level, against k = {self.k:.3f} {basis}\n{shown(self.tests)}"
-        if len(self.differences) <= 15:
-            text += f"\n\nPairs of levels (p is not adjusted for their number)\n{shown(self.differences)}"
-        return text
+        tests = Heading(f"Differences in level, against k = {self.k:.3f} {basis}"), Table.of(self.tests)
+        if len(self.differences) > 15:
+            return Document(*tests)
+        return Document(
+            *tests, Heading("Pairs of levels (p is not adjusted for their number)"), Table.of(self.differences)
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Uniformity:
+class Uniformity(Summarised):
     """Whether the groups' curves are parallel, and whether they are at one level."""
 
     degree: int
@@ -50,13 +52,12 @@ class Uniformity:
     levels: TwoWayAnalysis
     warnings: tuple[str, ...] = ()
 
-    def summary(self) -> str:
-        """The test of parallel curves, the groups' totals and their analysis."""
+    def _document(self) -> Document:
         title = f"One shape of degree {self.degree} for all groups"
         if self.slope is not None:
             title = f"One slope for all groups: {self.slope:.4g} (se {self.slope_se:.2g}) on the square-root scale"
-        totals = f"Y, the sum over ages on that scale, has variance k / weight\n{shown(self.totals)}"
-        return f"{title}\n{shown(self.parallel)}\n\n{totals}\n\n{self.levels.summary()}"
+        totals = Heading("Y, the sum over ages on that scale, has variance k / weight"), Table.of(self.totals)
+        return Document(Heading(title), Table.of(self.parallel), *totals, self.levels._document())
 
 
 def uniformity_tests(
@@ -73,9 +74,33 @@ def uniformity_tests(
 ) -> Uniformity:
     """Test whether the groups of the `by` columns differ in slope, and then in level.
 
-    k is estimated from each group's own polynomial of the given degree, unless it is given, with `k_df` if it is
-    itself an estimate.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame.
+    count
+        The column of events.
+    by
+        The columns that define the groups.
+    exposure, trials
+        The column of person-years, or else of lives at risk.
+    age
+        The column of ages, as numbers.
+    degree
+        Of each group's polynomial in age.
+    k, k_df
+        The variance factor, and its degrees of freedom if it is an estimate. By default it is estimated from the
+        groups' own polynomials.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"age": [50, 55, 60, 65] * 2, "office": list("AAAABBBB"), "years": 1e4})
+    >>> data["deaths"] = [40, 72, 95, 160, 55, 70, 121, 170]
+    >>> uniformity_tests(data, "deaths", exposure="years", by="office").levels.tests["term"].tolist()
+    ['office']
     """
+    data = as_frame(data)
     by = checks.names(by)
     rows = checks.experience(data, count, exposure, trials, age, by)
     if len(rows.labels) < 2 or degree < 0:
@@ -126,8 +151,25 @@ def two_way_analysis(
 ) -> TwoWayAnalysis:
     """Yates's weighted analysis of a table with one row a cell, where a value's variance is k / weight.
 
-    `by` is usually two columns. Cells may be absent. `interaction` is all that the main effects leave unexplained.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame. Cells may be absent.
+    value, weight
+        Their columns.
+    by
+        The factors, usually two. The test `interaction` is of all that their main effects leave unexplained.
+    k, k_df
+        The variance factor, and its degrees of freedom if it is an estimate.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> cells = pd.DataFrame({"a": list("xxyy"), "b": list("uvuv"), "Y": [1.0, 1.2, 1.5, 1.6], "w": 100.0})
+    >>> two_way_analysis(cells, "Y", weight="w", by=["a", "b"], k=1.4).tests["term"].tolist()
+    ['a', 'b', 'interaction']
     """
+    data = as_frame(data)
     by = checks.names(by)
     checks.check_factor(k, k_df)
     y, weights = checks.numbers(data, value, signed=True), checks.numbers(data, weight)

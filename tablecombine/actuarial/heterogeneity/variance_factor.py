@@ -14,14 +14,16 @@ import pandas as pd
 
 from tablecombine.actuarial.heterogeneity import experience as checks
 from tablecombine.actuarial.heterogeneity.experience import f_test
-from tablecombine.display.document import shown
+from tablecombine.display.document import Block, Document, Heading, Paragraphs, Summarised, Table
 from tablecombine.errors import InputError, listing, suggest
+from tablecombine.fitting.tails import tail
+from tablecombine.tables.core.foreign import as_frame
 
 _SIGNIFICANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Summarised):
     """Whether several independent estimates share one k."""
 
     table: pd.DataFrame  # the labels, then sum_of_squares, df, k, lower, upper
@@ -30,16 +32,15 @@ class Comparison:
     df: int
     p: float  # of two estimates, from the two-sided F test of `ratio`; of more, from Bartlett's test
 
-    def summary(self) -> str:
-        """The estimates and the test."""
+    def _document(self) -> Document:
         test = f"F = {self.ratio:.3g}, two-sided"
         if self.df > 1:
             test = f"Bartlett's chi-square = {self.bartlett:.3g} on {self.df} df,"
-        return f"{shown(self.table)}\nOne k for all: {test} p = {self.p:.3g}"
+        return Document(Table.of(self.table, notes=[f"One k for all: {test} p = {self.p:.3g}"]))
 
 
 @dataclass(frozen=True, eq=False)
-class VarianceFactor:
+class VarianceFactor(Summarised):
     """The pooled estimate of k, and the evidence behind it."""
 
     k: float  # multiplies the variance: pass it as a dispersion as it is
@@ -63,18 +64,16 @@ class VarianceFactor:
                 raise InputError(f"The groups are not defined by {name!r}.{suggest(name, self.by)}")
         return _compare(self.groups[self.groups["degree"] == self.degree], checks.names(by), self.level)
 
-    def summary(self) -> str:
-        """The estimate, the choice of degree and the comparisons."""
-        parts = [
-            f"Variance factor k = {self.k:.3f} on {self.df} df, from polynomials of degree {self.degree}\n"
-            f"{100 * self.level:g}% limits: {self.lower:.3f} to {self.upper:.3f}. Test of k = 1: p = {self.p:.3g}\n"
+    def _document(self) -> Document:
+        estimate = Paragraphs(
+            f"Variance factor k = {self.k:.3f} on {self.df} df, from polynomials of degree {self.degree}",
+            f"{100 * self.level:g}% limits: {self.lower:.3f} to {self.upper:.3f}. Test of k = 1: p = {self.p:.3g}",
             f"Variances are {self.k:.3f} times the usual ones, and standard errors {self.k**0.5:.3f} times.",
-            f"By degree (F tests the step from the degree before)\n{shown(self.degrees)}",
-        ]
+        )
+        blocks: list[Block] = [Heading("By degree (F tests the step from the degree before)"), Table.of(self.degrees)]
         for title, comparison in (("By group", self.across_groups), ("By age range", self.across_ages)):
-            if comparison:
-                parts.append(f"{title}\n{comparison.summary()}")
-        return "\n\n".join(parts)
+            blocks += [Heading(title), comparison._document()] if comparison else []
+        return Document(estimate, *blocks)
 
 
 def variance_factor(
@@ -92,9 +91,34 @@ def variance_factor(
 ) -> VarianceFactor:
     """Estimate k from a table of counts by age, with a separate polynomial for each group of the `by` columns.
 
-    Unless `degree` is given, it is the highest up to `max_degree` whose terms are significant at 5%, or else 1.
-    `split` lists the ages at which a new age range starts; each range is then refitted and their k compared.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame.
+    count
+        The column of events.
+    exposure, trials
+        The column of person-years, or else of lives at risk.
+    age
+        The column of ages, as numbers.
+    by
+        The columns that define the groups.
+    degree, max_degree
+        Unless `degree` is given, it is the highest up to `max_degree` whose terms are significant at 5%, or else 1.
+    split
+        The ages at which a new age range starts. Each range is refitted, and their k are compared.
+    level
+        Of the limits for k.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"age": [50, 55, 60, 65] * 2, "office": list("AAAABBBB"), "years": 1e4})
+    >>> data["deaths"] = [40, 72, 95, 160, 55, 70, 121, 170]
+    >>> variance_factor(data, "deaths", exposure="years", by="office", degree=1).df
+    4
     """
+    data = as_frame(data)
     by = checks.names(by)
     if max_degree < 1 or (degree is not None and degree < 0):
         raise InputError("The highest degree must be at least 1, and the degree at least 0.")
@@ -123,7 +147,27 @@ def variance_factor(
 def pool_variance_factors(
     sums: pd.DataFrame, *, by: str | Sequence[str] = (), degree: int | None = None, level: float = 0.90
 ) -> VarianceFactor:
-    """Pool regressions made elsewhere: one row for each group and `degree`, with `sum_of_squares` and `df`."""
+    """Pool regressions made elsewhere: one row for each group and `degree`, with `sum_of_squares` and `df`.
+
+    Parameters
+    ----------
+    sums
+        A pandas, Polars or Arrow frame, with the columns `degree`, `sum_of_squares` and `df`.
+    by
+        The columns that define the groups.
+    degree
+        The one that k comes from. By default, the highest whose terms are significant at 5%.
+    level
+        Of the limits for k.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sums = pd.DataFrame({"office": ["A", "B"], "degree": 1, "sum_of_squares": [12.0, 18.0], "df": 10})
+    >>> pool_variance_factors(sums, by="office").k
+    1.5
+    """
+    sums = as_frame(sums)
     by = checks.names(by)
     checks.check_level(level)
     group, labels = checks.grouped(sums, by, checks.RESULT_COLUMNS)
@@ -176,8 +220,6 @@ def _limits(squares: np.ndarray, df: np.ndarray, level: float) -> tuple[np.ndarr
 
 
 def _compare(rows: pd.DataFrame, by: list[str], level: float) -> Comparison:
-    from scipy.special import chdtrc, fdtrc
-
     rows = rows[rows["df"] > 0]
     if not by or len(rows[by].drop_duplicates()) < 2:
         raise InputError(f"Comparing k needs two or more levels of {listing(by) or 'a grouping'} with enough ages.")
@@ -188,8 +230,8 @@ def _compare(rows: pd.DataFrame, by: list[str], level: float) -> Comparison:
         ratio = float(k.max() / k.min())
         gap = df @ np.log(squares.sum() / df.sum() / k)
     bartlett = max(float(gap / (1 + ((1 / df).sum() - 1 / df.sum()) / (3 * spare))), 0.0)
-    tail = fdtrc(df[k.argmax()], df[k.argmin()], ratio)
-    p = 2 * min(tail, 1 - tail) if spare == 1 else chdtrc(spare, bartlett)
+    above = tail(ratio * df[k.argmax()], df[k.argmax()], df[k.argmin()])
+    p = 2 * min(above, 1 - above) if spare == 1 else tail(bartlett, spare)
     return Comparison(table.assign(k=k, lower=lower, upper=upper), ratio, bartlett, spare, float(p))
 
 
@@ -206,9 +248,30 @@ def rate_limits(
 
     With trials E the limits are the roots of Solomon's equation 4, (deaths - Eq)² = z²·k·Eq(1 - q). With exposure,
     the factor 1 - q is left out.
+
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame.
+    count
+        The column of events.
+    exposure, trials
+        The column of person-years, or else of lives at risk.
+    k
+        The variance factor.
+    level
+        Of the limits.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rate_limits(pd.DataFrame({"deaths": [40], "lives": [1000]}), "deaths", trials="lives", k=1.5).round(3)
+       deaths  lives  rate  lower  upper
+    0      40   1000  0.04  0.028  0.058
     """
     from scipy.special import ndtri
 
+    data = as_frame(data)
     checks.check_factor(k, np.inf)
     checks.check_level(level)
     events, size = checks.counts_and_sizes(data, count, exposure, trials)

@@ -9,12 +9,12 @@ from itertools import combinations
 from typing import Any
 
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
 
 from tablecombine.design.formula.formula import Formula, parse
 from tablecombine.design.formula.tokens import quoted
-from tablecombine.display.document import joined, shown
+from tablecombine.display.document import Document, Heading, Summarised, Table
 from tablecombine.errors import InputError
+from tablecombine.fitting.tails import tail
 
 Term = frozenset[str]
 
@@ -31,7 +31,7 @@ class Node:
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class Lattice(Summarised):
     """`table` has one row a neighbour: `change` (drop or add), `term`, `formula`, its own `deviance` and `df_resid`,
     and the branch's `difference`, `df`, `F` or `chi2`, and `p`."""
 
@@ -40,9 +40,9 @@ class Lattice:
     df: int
     table: pd.DataFrame
 
-    def summary(self) -> str:
+    def _document(self) -> Document:
         title = f"Hypotheses around {self.formula} (deviance {self.deviance:.5g} on {self.df:,} df)"
-        return joined([f"{title}\n{shown(self.table.drop(columns='formula'))}"])
+        return Document(Heading(title), Table.of(self.table.drop(columns="formula")))
 
     def plot(self, figure: Any) -> None:
         """Draw the lattice on a matplotlib figure: smaller models to the left, and larger ones to the right."""
@@ -80,8 +80,7 @@ def lattice_around(
         df = small.df - large.df
         difference = max(small.deviance - large.deviance, 0.0) if df else 0.0
         scaled = difference / large.scale if df else math.nan
-        test = (scaled / (df or 1), fdtrc(df, large.df, scaled / (df or 1)))
-        test = test if centre.estimated else (scaled, chdtrc(df, scaled))
+        test = (scaled / (df or 1), tail(scaled, df, large.df)) if centre.estimated else (scaled, tail(scaled, df))
         change = ("drop" if terms < own else "add", spelt(terms ^ own), node.formula)
         rows.append((*change, node.deviance, node.df, difference, df, *test))
     names = ["change", "term", "formula", "deviance", "df_resid", "difference", "df"]

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
 
 from tablecombine.actuarial.cells import Cells, Data, read_cells
 from tablecombine.actuarial.lapses.lattice import Lattice, Node, lattice_around
@@ -22,8 +21,10 @@ from tablecombine.api.analysis import Analysis
 from tablecombine.api.fit import Fit
 from tablecombine.design.formula.formula import Formula, fault, parse
 from tablecombine.design.formula.tokens import quoted
-from tablecombine.display.document import joined, shown
+from tablecombine.display.document import Document, Heading, Paragraphs, Summarised, Table
 from tablecombine.errors import ConvergenceError, InputError, listing, suggest
+from tablecombine.fitting.tails import tail
+from tablecombine.tables.core.foreign import as_frame
 from tablecombine.tables.core.spec import Source
 from tablecombine.template.declared import is_number
 
@@ -44,10 +45,32 @@ def lapse_model(
 ) -> LapseModel:
     """Fit a frame or file whose cells are classified by `factors`; by default with their main effects.
 
-    `errors` is "binomial" or "normal". A cell in which no policy lapses, or all do, has no log odds. So the normal
-    model leaves it out (`no_lapses="omit"`, the default), or adds ½ to every cell's lapses and survivors ("half").
-    The binomial model keeps it, and takes a `dispersion`: a number or "estimate".
-    Other columns are summed over. `reading` takes the keys of a `Source`, such as `where` or `sheet`.
+    Parameters
+    ----------
+    data
+        A pandas, Polars or Arrow frame, or a file. Columns that are not named are summed over.
+    count, trials
+        The columns of lapses and of policies.
+    factors
+        The columns that classify the cells.
+    formula
+        Of factors and their interactions.
+    errors
+        "binomial" or "normal".
+    no_lapses
+        For the normal model. A cell in which no policy lapses, or all do, has no log odds. "omit", the default,
+        leaves it out, and "half" adds ½ to every cell's lapses and survivors.
+    dispersion
+        For the binomial model: a number or "estimate".
+    **reading
+        The keys of a `Source`, such as `where`, `sheet` or `recode`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> data = pd.DataFrame({"term": list("ssll"), "office": list("ABAB"), "lapses": [30, 42, 11, 19], "policies": 400})
+    >>> lapse_model(data, "lapses", trials="policies", factors=["term", "office"]).df
+    1
     """
     if errors not in ("binomial", "normal"):
         raise InputError(f"errors: there is no model {errors!r}.{suggest(errors, ['binomial', 'normal'])}")
@@ -62,7 +85,7 @@ def lapse_model(
     names = [name.strip() for name in factors.split(",") if name.strip()] if isinstance(factors, str) else list(factors)
     if not names:
         raise InputError("Name at least one factor.")
-    cells = read_cells(Source(data, count, trials=trials, **reading), names, _RESULTS)
+    cells = read_cells(Source(as_frame(data), count, trials=trials, **reading), names, _RESULTS)
     rule = "keep" if errors == "binomial" else no_lapses or "omit"
     experience = _Experience(cells, rule, 1.0 if dispersion is None else dispersion)
     if formula is not None and parse(formula).response not in (None, count):
@@ -143,7 +166,7 @@ class _Experience:
         extra = 0.5 * (self.rule == "half")
         y = np.log((self.cells.count + extra) / (self.cells.size - self.cells.count + extra))
         matrices = self.analysis.matrices(formula)
-        model = matrices.model
+        model = matrices._model
         design = (matrices.W @ matrices.X)[:, np.flatnonzero(model.free)]
         factor = cho_factor((design.T @ design).toarray())
         beta = cho_solve(factor, design.T @ y)
@@ -155,7 +178,7 @@ class _Experience:
         estimate[model.free] = beta
         se[model.free] = np.sqrt(node.scale * np.diag(cho_solve(factor, np.eye(len(beta)))))
         terms = [term.name for term in model.design.terms for _ in term.columns]
-        values = {"estimate": estimate, "se": se, "p": fdtrc(1, df, (estimate / se) ** 2), "status": model.status}
+        values = {"estimate": estimate, "se": se, "p": tail((estimate / se) ** 2, 1, df), "status": model.status}
         coefficients = pd.DataFrame({"name": matrices.columns, "term": terms, **values})
         return LapseModel(coefficients, self._residuals(y, fitted, y - fitted, node.scale), None, node, self)
 
@@ -165,7 +188,7 @@ class _Experience:
 
 
 @dataclass(frozen=True, eq=False)
-class LapseModel:
+class LapseModel(Summarised):
     """Made by `lapse_model`."""
 
     coefficients: pd.DataFrame  # on the scale of log odds
@@ -241,6 +264,9 @@ class LapseModel:
 
     def summary(self, beyond: float = 3.0) -> str:
         """The fit, its coefficients and its outliers."""
+        return self._document(beyond).text()
+
+    def _document(self, beyond: float = 3.0) -> Document:
         cells, far = self._experience.all_cells, self.outliers(beyond)
         empty = math.prod(len(cells.levels(name)) for name in cells.factors) - len(cells.frame)
         counts = f"{len(self.residuals):,} cells fitted, {empty:,} empty, {len(self.without_lapses):,} without log odds"
@@ -252,10 +278,11 @@ class LapseModel:
             title = f"Binomial model, logit link: {self.formula}"
             goodness = f"Deviance {self.deviance:.5g} on {self.df:,} df, dispersion {self.dispersion:.4g}"
             if self.df > 0 and not self._node.estimated:
-                goodness += f", p = {chdtrc(self.df, self.deviance / self.dispersion):.3g}"
+                goodness += f", p = {tail(self.deviance / self.dispersion, self.df):.3g}"
         outliers = f"Standardised residuals beyond ±{beyond:g}: {len(far) or 'none'}"
-        if len(far):
-            far = far if self.fit is None else far.drop(columns="observed")
-            outliers += f"{', of which the furthest 20' * (len(far) > 20)}\n{shown(far.head(20))}"
-        coefficients = shown(self.coefficients[["name", "estimate", "se", "p"]])
-        return joined([f"{title}\n{counts}\n{goodness}", coefficients, outliers])
+        return Document(
+            Paragraphs(title, counts, goodness),
+            Table.of(self.coefficients[["name", "estimate", "se", "p"]]),
+            Heading(outliers + ", of which the furthest 20" * (len(far) > 20)),
+            Table.of((far if self.fit is None else far.drop(columns="observed")).head(20)),
+        )
