@@ -3,53 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.tables.core.spec import TableSpec
+from tablecombine.tables.core.neighbour_table import NeighbourTable
+from tablecombine.tables.core.spec import Neighbours, TableSpec
 from tablecombine.tables.core.words import as_text, fold, fold_header, plural, toml_key, unaccented
-from tablecombine.tables.polygons import Features, Shapes, read_features, shared_borders
+from tablecombine.tables.polygons import Features, Polygon, geometry, read_features, shared_borders
 from tablecombine.tables.read import open_table
-
-__all__ = ["NeighbourTable", "Shapes", "read_neighbours", "read_shapes"]
 
 MAX_PAIRS = 5_000_000
 Columns = Mapping[str, Sequence[str]]
 
 
-@dataclass(frozen=True, eq=False)
-class NeighbourTable:
-    origin: str
-    dimension: str  # a dimension or a grouping
-    levels: tuple[str, ...]
-    pairs: np.ndarray  # (pairs, 2): places in `levels`, each pair once
-    shapes: Shapes | None = None
-    notes: tuple[str, ...] = ()
-
-    def matrix(self, levels: Sequence[str]) -> sparse.csr_array:
-        """The symmetric 0/1 matrix over these levels. One that the table lacks has no neighbour."""
-        position = {level: i for i, level in enumerate(levels)}
-        pairs = np.array([position.get(level, -1) for level in self.levels])[self.pairs.reshape(-1, 2)]
-        one, other = pairs[(pairs >= 0).all(axis=1)].T
-        half = sparse.csr_array((np.ones(len(one)), (one, other)), shape=(len(levels), len(levels)))
-        return sparse.csr_array(half + half.T)
-
-
-def read_neighbours(spec: TableSpec, dimension: str, levels: Sequence[str]) -> NeighbourTable:
+def read_neighbours(spec: Neighbours, levels: Sequence[str]) -> NeighbourTable:
     """Read pairs or shapes, and match their labels to the dimension's levels. Other places are left out."""
+    dimension = spec.dimension
     name = f"the neighbours of {dimension}"
     features = read_features(spec.data, name, spec.encoding)
-    shapes, notes = None, []
+    shapes = None
     if features is None:
         origin, pairs, notes = _listed_pairs(spec, name, dimension, levels)
     else:
         origin = features.origin
-        shapes, notes = _matched_shapes(features, spec, dimension, levels)
-        pairs = shared_borders(shapes, origin)
+        polygons, notes = _matched_shapes(features, spec, dimension, levels)
+        pairs = shared_borders(polygons, origin)
+        shapes = {levels[code]: geometry(own) for code, own in polygons.items()}
     pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
     if len(levels) > 4 and len(pairs) == len(levels) * (len(levels) - 1) // 2:
         raise InputError(
@@ -61,8 +43,8 @@ def read_neighbours(spec: TableSpec, dimension: str, levels: Sequence[str]) -> N
     return NeighbourTable(origin, dimension, tuple(levels), pairs, shapes, tuple(notes))
 
 
-def read_shapes(spec: TableSpec, candidates: Columns) -> tuple[str, Shapes]:
-    """GeoJSON shapes, and the name of the dimension, of those given with their levels, that they match best."""
+def read_shapes(spec: TableSpec, candidates: Columns) -> tuple[str, dict[str, Any]]:
+    """The dimension, of those given with their levels, that the shapes match best, and its levels' geometries."""
     features = read_features(spec.data, "the shapes", spec.encoding)
     if features is None:
         raise InputError(f"{spec.data if isinstance(spec.data, str) else 'The shapes'}: this is not GeoJSON.")
@@ -75,12 +57,13 @@ def read_shapes(spec: TableSpec, candidates: Columns) -> tuple[str, Shapes]:
         return 2 * most >= len(candidates[name]), most or len(candidates[name])
 
     name = max(candidates, key=merit)
-    return name, _matched_shapes(features, spec, name, candidates[name])[0]
+    polygons = _matched_shapes(features, spec, name, candidates[name])[0]
+    return name, {candidates[name][code]: geometry(own) for code, own in polygons.items()}
 
 
 def _matched_shapes(
     features: Features, spec: TableSpec, dimension: str, levels: Sequence[str]
-) -> tuple[Shapes, list[str]]:
+) -> tuple[dict[int, list[Polygon]], list[str]]:
     origin, columns = features.origin, features.columns
     if not columns:
         raise InputError(f"{origin}: its features have no id or property that could name a {dimension}.")
@@ -88,7 +71,7 @@ def _matched_shapes(
     named = dimension in spec.columns
     keys = [_header(origin, columns, spec.columns[dimension], "columns")] if named else list(columns)
     coded = {key: np.where(chosen, code(columns[key]), -1) for key in keys}
-    key = max(keys, key=lambda key: (_found(coded[key]), -np.sum(coded[key] >= 0), fold(key) == fold(dimension)))
+    key = max(keys, key=lambda key: (_found(coded[key]), -int(np.sum(coded[key] >= 0)), fold(key) == fold(dimension)))
     codes = coded[key]
     _require_most(f"{origin}, property {key!r}", columns[key], codes, dimension, levels)
     rivals = [k for k in keys if _found(coded[k]) == _found(codes) and _differ(coded[k], codes)]
@@ -100,13 +83,13 @@ def _matched_shapes(
     repeats = np.bincount(codes[codes >= 0])
     if repeats.max() > 1 and not named and (codes[chosen] < 0).any():
         raise InputError(
-            f"{origin}, property {key!r}: {repeats.max()} features are called {levels[repeats.argmax()]!r}. If they "
+            f"{origin}, property {key!r}: {repeats.max()} features are called {levels[int(repeats.argmax())]!r}. If they "
             'are different places, choose the features with a key such as where = { state = "PA" }. If they are '
             f'parts of one, say so with columns = {{ {toml_key(dimension)} = "{key}" }}.'
         )
-    shapes = features.shapes(levels, codes)
+    shapes = features.polygons(codes)
     notes = [f"The shapes were matched to {dimension} by their {key!r}."]
-    if missing := [levels[i] for i in np.setdiff1d(np.arange(len(levels)), shapes.ring_levels)]:
+    if missing := [level for i, level in enumerate(levels) if i not in shapes]:
         notes.append(f"{plural(len(missing), 'level')} with no shape: {listing(missing, 5)}.")
     return shapes, notes
 
@@ -137,7 +120,7 @@ def _listed_pairs(
         )
     pairs = np.column_stack([coded[header] for header in both])[chosen]
     labels = np.array([columns[header] for header in both], dtype=object).T[chosen]
-    if (code(both) >= 0).all():
+    if (code(both) >= 0).all() and _found(pairs):
         pairs, labels = np.vstack([pairs, code(both)]), np.vstack([labels, both])
         notes.append("The first row was read as a pair, not as a header.")
     _require_most(f"{origin}, columns {both[0]!r} and {both[1]!r}", labels.ravel(), pairs, dimension, levels)

@@ -20,22 +20,7 @@ MAX_NEAR = 100_000_000  # (edge, corner) pairs that are close enough to be measu
 _SNAP = 1e-4  # points this close, as a share of a small shape's width, are one point
 _BATCH = 1_000_000
 
-
-@dataclass(frozen=True, eq=False)
-class Shapes:
-    """The outlines of some levels. A level's rings, holes included, fill it by the even-odd rule."""
-
-    levels: tuple[str, ...]
-    points: np.ndarray  # (points, 2): x and y as in the file, ring after ring; a ring ends on its first point
-    ring_ends: np.ndarray  # where each ring stops in `points`
-    ring_levels: np.ndarray  # each ring's place in `levels`
-
-    def rings(self) -> dict[str, list[np.ndarray]]:
-        """The rings of each level that has a shape."""
-        found: dict[str, list[np.ndarray]] = {}
-        for level, ring in zip(self.ring_levels, np.split(self.points, self.ring_ends[:-1]), strict=True):
-            found.setdefault(self.levels[level], []).append(ring)
-        return found
+Polygon = list[np.ndarray]  # closed rings of [x, y]: the outline, then any holes
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +31,25 @@ class Features:
     geometries: list[Any]
     columns: dict[str, list[str]]
 
-    def shapes(self, levels: Sequence[str], codes: np.ndarray) -> Shapes:
-        """The shapes of the features whose code, a place in `levels`, is not negative."""
-        rings: list[np.ndarray] = []
-        owners: list[int] = []
+    def polygons(self, codes: np.ndarray) -> dict[int, list[Polygon]]:
+        """The features' polygons, gathered by code. A negative code leaves its feature out."""
+        found: dict[int, list[Polygon]] = {}
         for number in np.flatnonzero(codes >= 0):
             try:
-                own = [_ring(ring) for ring in _rings(self.geometries[number]) if len(ring)]
+                for rings in filter(len, _polygons(self.geometries[number])):
+                    found.setdefault(int(codes[number]), []).append(list(map(_ring, rings)))
             except (TypeError, ValueError, KeyError, IndexError, OverflowError, RecursionError):
                 raise InputError(
                     f"{self.origin}, feature {number + 1}: its geometry is not a polygon made of [x, y] numbers."
                 ) from None
-            rings += own
-            owners += [codes[number]] * len(own)
-        if not rings:
+        if not found:
             raise InputError(f"{self.origin}: it has no polygons. Points and lines have no borders to share.")
-        return Shapes(tuple(levels), np.concatenate(rings), np.cumsum([len(ring) for ring in rings]), np.array(owners))
+        return found
+
+
+def geometry(polygons: Sequence[Polygon]) -> dict[str, Any]:
+    """As a GeoJSON geometry."""
+    return {"type": "MultiPolygon", "coordinates": [[ring.tolist() for ring in rings] for rings in polygons]}
 
 
 def read_features(data: Any, name: str, encoding: str | None = None) -> Features | None:
@@ -91,17 +79,16 @@ def read_features(data: Any, name: str, encoding: str | None = None) -> Features
     return Features(name, [feature.get("geometry") for feature in features], columns)
 
 
-def shared_borders(shapes: Shapes, origin: str) -> np.ndarray:
-    """The pairs of levels that touch at more than one point. A corner may lie along the other's edge."""
+def shared_borders(shapes: Mapping[int, Sequence[Polygon]], origin: str) -> np.ndarray:
+    """The pairs of codes whose shapes touch at more than one point. A corner may lie along the other's edge."""
     from scipy.spatial import KDTree
 
-    points, starts = shapes.points, np.append(0, shapes.ring_ends[:-1])
-    owner = np.repeat(shapes.ring_levels, shapes.ring_ends - starts)
-    widths = (np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)).max(axis=1)
-    widest = np.zeros(len(shapes.levels))
-    np.maximum.at(widest, shapes.ring_levels, widths)
-    snap = _SNAP * np.quantile(widest[np.unique(shapes.ring_levels)], 0.1)
-    edges = np.delete(np.arange(len(points)), shapes.ring_ends - 1)
+    rings = [(code, ring) for code, polygons in shapes.items() for ring in chain.from_iterable(polygons)]
+    lengths, count = [len(ring) for _, ring in rings], max(shapes) + 1
+    points, owner = np.concatenate([ring for _, ring in rings]), np.repeat([code for code, _ in rings], lengths)
+    widths = [max(np.ptp(polygon[0], axis=0).max() for polygon in polygons) for polygons in shapes.values()]
+    snap = _SNAP * np.quantile(widths, 0.1)
+    edges = np.delete(np.arange(len(points)), np.cumsum(lengths) - 1)
     steps = points[edges + 1] - points[edges]
     middles, reach = points[edges] + steps / 2, np.hypot(*steps.T) / 2 + snap
     tree = KDTree(points)
@@ -118,13 +105,13 @@ def shared_borders(shapes: Shapes, origin: str) -> np.ndarray:
         along = np.clip((offset * step).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-300), 0, 1)
         on_edge = np.hypot(*(offset - along[:, None] * step).T) <= snap
         one, other = owner[corner[on_edge]], owner[edges[edge[on_edge]]]
-        keys.append(np.minimum(one, other) * len(shapes.levels) + np.maximum(one, other))
+        keys.append(np.minimum(one, other) * count + np.maximum(one, other))
         touches.append(points[corner[on_edge]])
     pairs, which = np.unique(np.concatenate(keys), return_inverse=True)
     low, high = np.full((len(pairs), 2), np.inf), np.full((len(pairs), 2), -np.inf)
     np.minimum.at(low, which, np.concatenate(touches))
     np.maximum.at(high, which, np.concatenate(touches))
-    return np.column_stack(np.divmod(pairs[(high - low).max(axis=1) > 4 * snap], len(shapes.levels)))
+    return np.column_stack(np.divmod(pairs[(high - low).max(axis=1) > 4 * snap], count))
 
 
 def _parsed(path: str, encoding: str | None) -> Any:
@@ -153,15 +140,15 @@ def _parsed(path: str, encoding: str | None) -> Any:
     return document if isinstance(document, dict) else {"features": document}
 
 
-def _rings(geometry: Any) -> Iterator[Any]:
-    if geometry is None:
+def _polygons(shape: Any) -> Iterator[Any]:
+    if shape is None:
         return
-    if geometry["type"] == "Polygon":
-        yield from geometry["coordinates"]
-    elif geometry["type"] == "MultiPolygon":
-        yield from chain.from_iterable(geometry["coordinates"])
-    elif geometry["type"] == "GeometryCollection":
-        yield from chain.from_iterable(map(_rings, geometry["geometries"]))
+    if shape["type"] == "Polygon":
+        yield shape["coordinates"]
+    elif shape["type"] == "MultiPolygon":
+        yield from shape["coordinates"]
+    elif shape["type"] == "GeometryCollection":
+        yield from chain.from_iterable(map(_polygons, shape["geometries"]))
 
 
 def _ring(positions: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial import Voronoi
 
 from tablecombine.errors import InputError
-from tablecombine.tables.core.spec import TableSpec
+from tablecombine.tables.core.spec import Neighbours, TableSpec
 from tablecombine.tables.neighbours import read_neighbours, read_shapes
 
 
@@ -26,7 +26,7 @@ def read(tmp_path):
     def read(content, levels, **keys):
         path = tmp_path / "places"
         path.write_text(content if isinstance(content, str) else json.dumps({"features": content}))
-        return read_neighbours(TableSpec(path, **keys), "county", list(levels))
+        return read_neighbours(Neighbours(path, "county", **keys), list(levels))
 
     return read
 
@@ -37,8 +37,8 @@ def named(table):
 
 def test_pairs_are_symmetric_whatever_their_direction_repeats_and_spelling():
     frame = pd.DataFrame({"km": [5, 5, 0, 2, 1], "from": list("aBaCc"), "to": list("BAabz")})
-    table = read_neighbours(TableSpec(frame), "county", list("ABCD"))
-    assert table.matrix("DCBA").toarray().tolist() == [[0, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 1], [0, 0, 1, 0]]
+    table = read_neighbours(Neighbours(frame, "county"), list("ABCD"))
+    assert table.pairs.tolist() == [[0, 1], [1, 2]]
     assert "county: z." in table.notes[0] and "'km'" in table.notes[1] and "no neighbour: D" in table.notes[2]
 
 
@@ -55,7 +55,7 @@ def test_a_border_needs_more_than_a_corner_and_no_common_vertex(read):
     rings = {"A": [box(0, 0)], "B": [box(1, 1)], "C": [box(0.5, -1, 2)], "D": [box(5, 5, 3, 3), box(6, 6)]}
     table = read([feature(*own, name=name) for name, own in (rings | {"E": [box(6, 6)]}).items()], "ABCDEF")
     assert named(table) == {"AC", "DE"}
-    assert table.shapes.rings()["D"][1].tolist() == box(6, 6)
+    assert table.shapes["D"] == {"type": "MultiPolygon", "coordinates": [rings["D"]]}
     assert "no shape: F" in table.notes[1]
 
 
@@ -67,7 +67,7 @@ def test_borders_of_a_random_map_are_its_voronoi_ridges(tmp_path):
     path = tmp_path / "map.geojson.gz"
     path.write_bytes(gzip.compress(json.dumps({"features": features}).encode()))
     levels = [str(i) for i in range(60)]
-    table = read_neighbours(TableSpec(path), "county", levels)
+    table = read_neighbours(Neighbours(path, "county"), levels)
     assert table.pairs.tolist() == sorted(sorted(pair) for pair in cells.ridge_points.tolist() if max(pair) < 60)
     assert read_shapes(TableSpec(path), {"sex": ["1", "2"], "county": levels})[0] == "county"
 
@@ -76,7 +76,7 @@ def test_namesakes_and_rival_properties_are_not_guessed(read):
     features = [feature(box(i, 0), name=name, state=i // 2) for i, name in enumerate("ABAZ")]
     with pytest.raises(InputError, match="2 features are called 'A'"):
         read(features, "AB")
-    assert len(read(features, "AB", where={"state": 0}).shapes.ring_ends) == 2
+    assert read(features, "AB", where={"state": 0}).shapes["A"]["coordinates"] == [[box(0, 0)]]
     features = [feature(box(i, 0), row=i + 1, code=code) for i, code in enumerate([2, 1, 3])]
     with pytest.raises(InputError, match="both match"):
         read(features, "123")
