@@ -15,6 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT.h5")
     parser.add_argument("--by", default="", metavar="NAMES", help="one table for each group, such as sex,region")
     add_where(parser)
+    parser.add_argument("--at", metavar="AGES", help="only the rows of these ages, such as 0,65")
+    parser.add_argument("--completed", action="store_true", help="from the completed table, and not the fitted rates")
     parser.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
     parser.add_argument(
         "--mask-below", type=float, metavar="N", help="empty bands with under N expected deaths, and what rests on them"
@@ -38,7 +40,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     one.add_argument("--difference", metavar="NAME", help="life expectancy in each level of NAME, less the reference's")
     instead.add_argument("--reference", metavar="LEVEL", help="for --difference (default: the first level)")
-    instead.add_argument("--at", type=float, metavar="AGE", help="for --difference (default: the first age)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -48,7 +49,9 @@ def run(args: argparse.Namespace) -> int:
     require_other_file(args.output, [args.fit, args.standard])
     options = {name: getattr(args, name) for name in ("level", "death", "age_dimension", "mask_below")}
     options |= _own_options(args) | {"by": args.by, "where": where_from(args.where)}
-    fit = load(args.fit)
+    fit: Any = load(args.fit)
+    if args.completed:
+        fit = fit.complete()
     if args.standard is not None:
         frame = fit.standardised_rate(args.standard, **options)
     elif args.difference is not None:
@@ -64,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _own_options(args: argparse.Namespace) -> dict[str, Any]:
     """The options given that only some of the three results take."""
-    result, taken = "a life table; it is for --difference", {*_FOR_SURVIVAL, "radix"}
+    result, taken = "a life table; it is for --difference", {*_FOR_SURVIVAL, "radix", "at"}
     if args.standard is not None:
         result, taken = "--standard", set()
     elif args.difference is not None:
@@ -74,6 +77,14 @@ def _own_options(args: argparse.Namespace) -> dict[str, Any]:
     for name in given:
         if name not in taken:
             raise InputError(f"--{name.replace('_', '-')} does not apply to {result}.")
+    if "at" in given:
+        try:
+            ages = [float(age) for age in args.at.split(",")]
+        except ValueError:
+            raise InputError(f"--at takes ages, such as 0,65, not {args.at!r}.") from None
+        if args.difference is not None and len(ages) > 1:
+            raise InputError("--at takes one age with --difference.")
+        given["at"] = ages if args.difference is None else ages[0]
     if "infant_ax" in given:
         try:
             given["infant_ax"] = float(args.infant_ax)

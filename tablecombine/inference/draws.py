@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.objective.cell_means import inverse_link, link
 from tablecombine.errors import InputError
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
+from tablecombine.inference.coefficients import Coefficients, provider_of
+from tablecombine.inference.providers import Provider
 from tablecombine.template.declared import STUDY
-
-if TYPE_CHECKING:
-    from tablecombine.fitting.fitted import Fitted
-
-_AT_ONCE = 4_000_000  # draws × rows
 
 
 def draws(
-    fit: Fitted,
+    fit: Fitted | Provider,
     n: int,
     seed: int = 0,
     *,
@@ -38,21 +34,21 @@ def draws(
     for name, value, least in (("n", n, 1), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    covariance, found = fit._errors("draws"), fit.estimate
-    memory.require(3.0 * n * fit.n_parameters, f"{n:,} draws of {fit.n_parameters:,} coefficients", "Ask for fewer.")
-    normal, scale = np.random.default_rng(seed).spawn(2)
-    changes, index = covariance.draws(normal, n), pd.RangeIndex(n, name="draw")
-    if math.isfinite(found.dispersion_df):
-        changes *= np.sqrt(found.dispersion_df / scale.chisquare(found.dispersion_df, (n, 1)))
+    provider, index = provider_of(fit), pd.RangeIndex(n, name="draw")
+    if provider.no_errors is not None:
+        raise InputError(f"Cannot give draws. {provider.no_errors}")
     if by is None and where is None and measure is None:
-        return pd.DataFrame(np.where(fit._known, found.beta + changes, np.nan), index, list(fit.model.design.columns))
+        if not isinstance(fit, Fitted) or not isinstance(provider, Coefficients):
+            raise InputError("This fit draws predictions, and not coefficients. Say which, with `by` or `where`.")
+        drawn = np.where(fit._known, fit.estimate.beta + provider.changes(seed, n), np.nan)
+        return pd.DataFrame(drawn, index, list(fit.model.design.columns))
     listed = prediction.names(by)
-    parts = prediction.predicted(fit.model, found, listed, prediction.conditions(where), measure)
+    parts = provider.margins(listed, prediction.conditions(where), measure)
     grid = parts[0].margin.grid
     count = len(parts) * len(grid.rows)
     memory.require(3.0 * n * count, f"{n:,} draws of {count:,} predictions", "Ask for fewer, or use `where`.")
-    values = [_values(part, changes)[grid.shown] for part in parts]
-    labels = prediction.label_frame(fit.model, grid)[grid.shown]
+    values = [own[grid.shown] for own in provider.draws(parts, seed, n)]
+    labels = prediction.label_frame(provider, grid)[grid.shown]
     if STUDY not in listed and all(np.allclose(values[0], own, rtol=1e-9, atol=0, equal_nan=True) for own in values):
         values = values[:1]
     else:
@@ -60,21 +56,6 @@ def draws(
         studies = np.repeat([part.study for part in parts], len(values[0]))
         labels.insert(listed.index(STUDY) if STUDY in listed else 0, STUDY, studies)
     return pd.DataFrame(np.concatenate(values).T, index, _columns(labels, parts[0].margin.measure))
-
-
-def _values(part: prediction.Predicted, changes: np.ndarray) -> np.ndarray:
-    """Rows × draws. A value at its limit stays there."""
-    margin, value = part.margin, part.value[:, None]
-    fixed, step = part.at_limit[:, None] | np.isnan(value), max(1, _AT_ONCE // len(value))
-    shifts = np.hstack([part.gradient.times(changes[i : i + step].T) for i in range(0, len(changes), step)])
-    drawn = np.where(fixed, value, inverse_link(margin.link, link(margin.link, value) + shifts))
-    if (group := margin.grid.group) is None:
-        return drawn
-    # Where all of a total's shares are known, they move on the log scale and are rescaled, so that they sum to one.
-    moved = value * inverse_link("log", np.where(fixed, 0, (1 - value) * shifts))
-    totals = np.zeros((group.max() + 1, len(changes)))
-    np.add.at(totals, group, moved)
-    return np.divide(moved, totals[group], out=drawn, where=totals[group] > 0)
 
 
 def _columns(labels: pd.DataFrame, measure: str) -> pd.Index:

@@ -57,7 +57,7 @@ def holds_open_cells(predicted: Margin, beta: np.ndarray, limits: Limits, ranges
     The row's own gradient cannot show it: such a cell may happen to be negligible, or certain, at `beta`.
     """
     grid, found = predicted.grid, np.zeros(len(predicted.weight), dtype=bool)
-    for surface, positions in predicted._parts:
+    for surface, positions in predicted.parts:
         if grid.group is None:
             axes, design = moved_cells(surface, limits.space.directions)
             signs = limit_signs(design.dot, limits, ranges)

@@ -1,38 +1,26 @@
-"""Predictions of any margin, with delta-method errors, and no number where the tables do not give one."""
+"""Predictions of any margin, with errors and limits, and no number where the tables do not give one."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import inverse_link
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError
 from tablecombine.fitting.estimation import Estimate
-from tablecombine.inference.estimable import holds_open_cells, limit_signs, moves_along
-from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.coefficients import Coefficients, provider_of
+from tablecombine.inference.providers import CellProvider, Predicted, Provider
+from tablecombine.model.margins import Grid
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY, as_labels, is_number
 
 NUMBERS = ("estimate", "se", "lower", "upper")
-
-
-@dataclass(frozen=True, eq=False)
-class Predicted:
-    """One study's margin at the estimate. Arrays have one entry for each row of `margin.grid`."""
-
-    study: str
-    margin: Margin
-    value: np.ndarray  # NaN where not estimable
-    gradient: Jacobian  # on the link scale, which is `margin.link`
-    at_limit: np.ndarray  # exactly 0 or 1, with no Wald error
-    by_prior: np.ndarray  # determined only with the help of a prior or penalty
 
 
 def quantile(level: float, df: float = float("inf")) -> float:
@@ -61,43 +49,28 @@ def conditions(where: Mapping[str, Any] | None) -> dict[str, tuple[str, ...]]:
     return {name: as_labels(value, f"where {name}") for name, value in (where or {}).items()}
 
 
-def predicted(
-    model: Model, found: Estimate, by: Sequence[str], where: Mapping[str, tuple[str, ...]], measure: str | None = None
-) -> list[Predicted]:
-    """One entry for each study asked for. Studies that share their cells and weights share their arrays."""
-    layout = model.layout
-    measure = checked_measure(layout, measure)
-    studies, by, where = split_study(layout, by, where)
-    grid = Grid.of(layout, by, where, measure)
-    done: dict[object, Predicted] = {}
-    results = []
-    for study in studies:
-        surface = model.surface(study)
-        if surface not in done:
-            done[surface] = _at_estimate(model, found, study, Margin(model, study, grid, measure))
-        results.append(replace(done[surface], study=study))
-    return results
+def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
+    for name in by:
+        if name in results:
+            raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
 
 
-def _at_estimate(model: Model, found: Estimate, study: str, margin: Margin) -> Predicted:
-    value, gradient = margin.value(found.beta), margin.gradient(found.beta)
-    unknown, by_prior = margin.undefined.copy(), np.zeros(len(value), dtype=bool)
-    at_limit = (value == 0) | ((margin.link != "log") & np.isposinf(margin.on_link_scale(found.beta)))
-    if found.unobserved.basis.size:
-        ranges, generic = column_ranges(model.problem), margin.gradient(found.generic_point)
-        by_prior = moves_along(generic.times, found.unobserved, ranges)
-        unknown |= moves_along(generic.times, found.undetermined, ranges)
-    if found.limits is not None:
-        signs = limit_signs(gradient.times, found.limits, column_ranges(model.problem))
-        unknown |= holds_open_cells(margin, found.beta, found.limits, column_ranges(model.problem))
-        unknown |= np.isnan(signs) | ((signs > 0) & (margin.link == "log"))
-        value, at_limit = np.where(signs != 0, 1.0 * (signs > 0), value), at_limit | (signs != 0)
-    return Predicted(
-        study, margin, np.where(unknown, np.nan, value), gradient, at_limit & ~unknown, by_prior & ~unknown
-    )
+def wald_limits(link: str, value: np.ndarray, eta: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value ± `reach`, formed on the link scale. A value of exactly 0 or 1 has no such scale, and uses its own."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        spread, most = reach / inverse_link(link, eta, 1), np.inf if link == "log" else 1.0
+        lower, upper = (
+            np.where(
+                np.isfinite(eta) & (reach != 0),
+                inverse_link(link, eta + sign * spread),
+                np.clip(value + sign * reach, 0, most),
+            )
+            for sign in (-1, 1)
+        )
+    return lower, upper
 
 
-def label_frame(model: Model, grid: Grid) -> pd.DataFrame:
+def label_frame(model: Model | Provider, grid: Grid) -> pd.DataFrame:
     """The `by` columns of all of a grid's rows."""
     attributes = model.layout.template.attributes
     columns = {name: np.array(attributes[name].levels, dtype=object)[codes] for name, codes in grid.codes.items()}
@@ -130,33 +103,47 @@ def predict(
     measure: str | None,
     mask_below: float | None,
 ) -> pd.DataFrame:
-    multiplier = quantile(level, found.dispersion_df)
+    cells = getattr(found, "cells", None)
+    provider = Coefficients(model, found) if cells is None else CellProvider(model.layout, cells)
+    return predictions(provider, by, where, level=level, measure=measure, mask_below=mask_below)
+
+
+def predictions(
+    fit: Fitted | Provider,
+    by: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    *,
+    level: float = 0.95,
+    measure: str | None = None,
+    mask_below: float | None = None,
+) -> pd.DataFrame:
+    """The margin over `by` of the cells in `where`, with `measure, estimate, se, lower, upper, estimable`."""
+    provider, listed = provider_of(fit), names(by)
+    multiplier = quantile(level, provider.df)
     check_mask(mask_below)
-    for name in by:
-        if name in (*NUMBERS, "measure", "estimable"):
-            raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
-    frames = {}
-    for part in predicted(model, found, by, where, measure):
-        margin, frame = part.margin, label_frame(model, part.margin.grid)
-        eta, spread = margin.on_link_scale(found.beta), np.full(len(frame), np.nan)
-        if found.covariance is not None:
-            spread = np.sqrt(np.maximum(found.covariance.variances(part.gradient), 0))
-        spread[part.at_limit | np.isnan(part.value)] = np.nan
-        frame["measure"], frame["estimate"] = margin.measure, part.value
-        frame["se"] = spread * inverse_link(margin.link, eta, 1)
-        frame["lower"] = inverse_link(margin.link, eta - multiplier * spread)
-        frame["upper"] = inverse_link(margin.link, eta + multiplier * spread)
-        frame["estimable"] = ~np.isnan(part.value)
-        if found.unobserved.basis.shape != found.undetermined.basis.shape:
-            frame["by_prior"] = part.by_prior
-        if mask_below is not None:
-            if margin.measure == "share":
-                raise InputError("Shares have no expected counts to mask.")
-            events = part.value * (1.0 if margin.measure == "count" else margin.weight)
-            frame["masked"] = (events < mask_below) & (margin.weight > 0)
-            frame.loc[frame["masked"], list(NUMBERS)] = np.nan
-        frames[part.study] = frame[margin.grid.shown]
-    return across_studies(frames, by)
+    refuse_clashes(listed, (*NUMBERS, "measure", "estimable"))
+    parts = provider.margins(listed, conditions(where), measure)
+    if mask_below is not None and parts[0].margin.measure == "share":
+        raise InputError("Shares have no expected counts to mask.")
+    distinct = {part.margin: part for part in parts}
+    made = {margin: _frame(provider, part, multiplier, mask_below) for margin, part in distinct.items()}
+    return across_studies({part.study: made[part.margin] for part in parts}, listed)
+
+
+def _frame(provider: Provider, part: Predicted, multiplier: float, mask_below: float | None) -> pd.DataFrame:
+    margin, frame = part.margin, label_frame(provider, part.margin.grid)
+    se = provider.errors([(part, sparse.eye_array(len(frame), format="csr"))])
+    se[part.at_limit | np.isnan(part.value)] = np.nan
+    frame["measure"], frame["estimate"], frame["se"] = margin.measure, part.value, se
+    frame["lower"], frame["upper"] = wald_limits(margin.link, part.value, part.eta, multiplier * se)
+    frame["estimable"] = ~np.isnan(part.value)
+    if provider.penalised:
+        frame["by_prior"] = part.by_prior
+    if mask_below is not None:
+        events = part.value * (1.0 if margin.measure == "count" else margin.weight)
+        frame["masked"] = (events < mask_below) & (margin.weight > 0)
+        frame.loc[frame["masked"], list(NUMBERS)] = np.nan
+    return frame[margin.grid.shown]
 
 
 def as_xarray(frame: pd.DataFrame) -> Any:

@@ -18,7 +18,9 @@ from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError, suggest
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
+from tablecombine.inference.coefficients import Coefficients, provider_of
 from tablecombine.inference.estimable import limit_signs, moves_along
+from tablecombine.inference.providers import Predicted, Provider
 from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
@@ -38,12 +40,13 @@ def lower_tail(z: np.ndarray, df: float) -> np.ndarray:
 class _Side:
     """Some rows of a prediction, as logs or as log odds."""
 
-    margin: Margin
+    part: Predicted
     rows: np.ndarray
     odds: bool
 
-    def at(self, beta: np.ndarray, sign: float) -> tuple[np.ndarray, Jacobian]:
-        link, eta = self.margin.link, self.margin.on_link_scale(beta)[self.rows]
+    def logs(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From all rows' values on the link scale: these rows' logs, and their slopes on that scale."""
+        link, eta = self.part.margin.link, eta[self.rows]
         with np.errstate(all="ignore"):
             if link == "log" or (link == "logit" and self.odds):
                 value, slope = eta, np.ones(len(eta))
@@ -53,14 +56,21 @@ class _Side:
                 hazard = np.exp(eta)
                 value = np.log(-np.expm1(-hazard)) + (hazard if self.odds else 0)
                 slope = hazard / (-np.expm1(-hazard) if self.odds else np.expm1(hazard))
-        slope = np.where(np.isfinite(slope), sign * slope, 0.0)
-        shape = len(eta), len(self.margin.weight)
-        chosen = sparse.csr_array((slope, self.rows, np.arange(len(eta) + 1)), shape=shape)
-        return np.where(self.margin.undefined[self.rows], np.nan, value), self.margin.gradient(beta).combine(chosen)
+        return value, slope
+
+    def chosen(self, slopes: np.ndarray) -> sparse.csr_array:
+        """These rows × all rows, with one slope in each."""
+        entries = np.where(np.isfinite(slopes), slopes, 0.0), self.rows, np.arange(len(self.rows) + 1)
+        return sparse.csr_array(entries, shape=(len(self.rows), len(self.part.value)))
+
+    def gradient(self, beta: np.ndarray, sign: float) -> Jacobian:
+        margin = self.part.margin
+        assert isinstance(margin, Margin)
+        return margin.gradient(beta).combine(self.chosen(sign * self.logs(margin.on_link_scale(beta))[1]))
 
 
 def ratio(
-    fit: Fitted,
+    fit: Fitted | Provider,
     a: Where,
     b: Where,
     by: str | Sequence[str] | None = None,
@@ -74,34 +84,35 @@ def ratio(
     `kind` is "rate", "risk", "odds" or "count"; by default it follows what the model predicts. The columns are `by`,
     then `measure, estimate, se, lower, upper, p, estimable`. A ratio of 0 or infinity has no limits.
     """
-    fit._errors("a ratio")
-    model, listed = fit.model, prediction.names(by)
-    multiplier = prediction.quantile(level, fit.estimate.dispersion_df)
-    kind, measure = _measure(model.layout, kind)
+    provider, listed = provider_of(fit), prediction.names(by)
+    if provider.no_errors is not None:
+        raise InputError(f"Cannot give a ratio. {provider.no_errors}")
+    layout, multiplier = provider.layout, prediction.quantile(level, provider.df)
+    kind, measure = _measure(layout, kind)
     sides, common = _conditions(a, b, where, listed)
-    outcome = model.layout.outcome if measure == "share" else ()
+    outcome = layout.outcome if measure == "share" else ()
     for name in outcome:
         if any(name in side for side in sides) and any(len(side.get(name, ())) != 1 for side in sides):
             raise InputError(f"ratio: give one level of the outcome {name} on both sides, or put it in `where`.")
-    studies, inner, common = split_study(model.layout, listed, common)
+    studies, inner, common = split_study(layout, listed, common)
     grids, own = [], []
     for side in sides:
-        chosen, _, cells = split_study(model.layout, [], side)
+        chosen, _, cells = split_study(layout, [], side)
         if STUDY in side and len(chosen) != 1:
             raise InputError("ratio: studies are never summed, so a side can name only one.")
         own.append(chosen[0] if STUDY in side else None)
-        grids.append(Grid.of(model.layout, inner, common | cells, measure))
+        grids.append(Grid.of(layout, inner, common | cells, measure))
     keys = [name for name in dict.fromkeys([*inner, *outcome]) if name not in sides[0]]
     rows = _paired(grids, keys)
-    labels = prediction.label_frame(model, grids[0])[keys].iloc[rows[0]].reset_index(drop=True)
+    labels = prediction.label_frame(provider, grids[0])[keys].iloc[rows[0]].reset_index(drop=True)
     frames, done = {}, {}
     for study in studies:
         pair = [mine or study for mine in own]
-        if (surfaces := tuple(map(model.surface, pair))) not in done:
-            margins = [Margin(model, name, grid, measure) for name, grid in zip(pair, grids, strict=True)]
-            top, bottom = (_Side(margin, kept, kind == "odds") for margin, kept in zip(margins, rows, strict=True))
-            done[surfaces] = _estimates(fit, top, bottom, multiplier)
-        frames[study] = labels.assign(measure=f"{kind} ratio", **done[surfaces])
+        if (kinds := tuple(map(provider.kind_of, pair))) not in done:
+            parts = [provider.margin(name, grid, measure) for name, grid in zip(pair, grids, strict=True)]
+            top, bottom = (_Side(part, kept, kind == "odds") for part, kept in zip(parts, rows, strict=True))
+            done[kinds] = _estimates(provider, top, bottom, multiplier)
+        frames[study] = labels.assign(measure=f"{kind} ratio", **done[kinds])
     return prediction.across_studies(frames, listed)
 
 
@@ -126,9 +137,7 @@ def _conditions(
     for name in (*a, *b):
         if name in by or name in (where or {}):
             raise InputError(f"ratio: {name} is what a side is chosen by, so it cannot also be in `by` or `where`.")
-    for name in by:
-        if name in _RESULTS:
-            raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
+    prediction.refuse_clashes(by, _RESULTS)
     return [prediction.conditions(a), prediction.conditions(b)], prediction.conditions(where)
 
 
@@ -145,38 +154,47 @@ def _paired(grids: Sequence[Grid], keys: Sequence[str]) -> list[np.ndarray]:
     return [both["row_x"].to_numpy(), both["row_y"].to_numpy()]
 
 
-def _difference(top: _Side, bottom: _Side, beta: np.ndarray) -> tuple[np.ndarray, Jacobian]:
-    (above, rising), (below, falling) = top.at(beta, 1.0), bottom.at(beta, -1.0)
-    with np.errstate(invalid="ignore"):
-        return above - below, Jacobian((*rising.panels, *falling.panels), np.ones(len(above)), len(beta))
-
-
-def _estimates(fit: Fitted, top: _Side, bottom: _Side, multiplier: float) -> dict[str, np.ndarray]:
-    found, ranges = fit.estimate, column_ranges(fit.model.problem)
-    log, gradient = _difference(top, bottom, found.beta)
-    spread = np.sqrt(np.maximum(fit._errors("a ratio").variances(gradient), 0))
-    by_prior = np.zeros(len(log), dtype=bool)
-    if found.unobserved.basis.size:
-        generic = _difference(top, bottom, found.generic_point)[1]
-        by_prior = moves_along(generic.times, found.unobserved, ranges)
-        undetermined = moves_along(generic.times, found.undetermined, ranges)
+def _estimates(provider: Provider, top: _Side, bottom: _Side, multiplier: float) -> dict[str, np.ndarray]:
+    (above, rising), (below, falling) = top.logs(top.part.eta), bottom.logs(bottom.part.eta)
+    with np.errstate(all="ignore"):
+        log, sides = above - below, ((top, rising), (bottom, -falling))
+        terms = [(side.part, side.chosen(slopes / side.part.slope[side.rows])) for side, slopes in sides]
+    spread = provider.errors(terms)
+    if isinstance(provider, Coefficients):
+        log, by_prior = _judged(provider, top, bottom, log, spread)
     else:
-        undetermined = by_prior
-    if found.limits is not None:
-        signs = limit_signs(gradient.times, found.limits, ranges)
-        log = np.select([signs == 0, signs > 0, signs < 0], [log, np.inf, -np.inf], np.nan) + 0 * np.arctan(log)
-        for side in (top, bottom) if top.margin.link != "log" else ():
-            # Near a probability of one the gradient dies away, and would pass for certainty.
-            own = limit_signs(side.margin.gradient(found.beta).take(side.rows).times, found.limits, ranges)
-            if not side.odds or side.margin.link == "cloglog":
-                spread[own > 0], log[np.isnan(own)] = np.nan, np.nan
-    log[undetermined] = np.nan
+        log[np.isnan(spread)] = np.nan
+        by_prior = top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]
     spread[~np.isfinite(log)] = np.nan
     with np.errstate(all="ignore"):
         estimate, lower, upper = np.exp([log, log - multiplier * spread, log + multiplier * spread])
-        p = 2 * lower_tail(-np.abs(log) / np.where(spread > 1e-12, spread, np.nan), found.dispersion_df)
+        p = 2 * lower_tail(-np.abs(log) / np.where(spread > 1e-12, spread, np.nan), provider.df)
     columns = {"estimate": estimate, "se": estimate * spread, "lower": lower, "upper": upper, "p": p}
     columns["estimable"] = ~np.isnan(log)
-    if found.unobserved.basis.shape != found.undetermined.basis.shape:
-        columns["by_prior"] = by_prior & ~np.isnan(log)
-    return columns
+    return columns | ({"by_prior": by_prior & ~np.isnan(log)} if provider.penalised else {})
+
+
+def _judged(
+    provider: Coefficients, top: _Side, bottom: _Side, log: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log ratios that the tables determine, and which rest on a prior. Errors that mean nothing are removed."""
+
+    def gradient(beta: np.ndarray) -> Jacobian:
+        panels = (*top.gradient(beta, 1.0).panels, *bottom.gradient(beta, -1.0).panels)
+        return Jacobian(panels, np.ones(len(log)), len(beta))
+
+    found, ranges = provider.found, column_ranges(provider.model.problem)
+    by_prior = undetermined = np.zeros(len(log), dtype=bool)
+    if found.unobserved.basis.size:
+        generic = gradient(found.generic_point)
+        by_prior = moves_along(generic.times, found.unobserved, ranges)
+        undetermined = moves_along(generic.times, found.undetermined, ranges)
+    if found.limits is not None:
+        signs = limit_signs(gradient(found.beta).times, found.limits, ranges)
+        log = np.select([signs == 0, signs > 0, signs < 0], [log, np.inf, -np.inf], np.nan) + 0 * np.arctan(log)
+        for side in (top, bottom) if top.part.margin.link != "log" else ():
+            # Near a probability of one the gradient dies away, and would pass for certainty.
+            own = limit_signs(provider.gradient(side.part.margin).take(side.rows).times, found.limits, ranges)
+            if not side.odds or side.part.margin.link == "cloglog":
+                spread[own > 0], log[np.isnan(own)] = np.nan, np.nan
+    return np.where(undetermined, np.nan, log), by_prior

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
-from tablecombine.engine.arrays import memory
-from tablecombine.engine.linalg.jacobian import Jacobian
-from tablecombine.engine.linalg.jacobian_blocks import Panel
+from tablecombine.engine.arrays import memory, threads
+from tablecombine.engine.objective.cell_means import link
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.fitting.uncertainty import unsupported_overlap
-from tablecombine.inference.prediction import across_studies, names, quantile
-from tablecombine.lifetables.schedules import Schedule, Schedules, merged, refuse_clashes, schedules
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.coefficients import provider_of
+from tablecombine.inference.prediction import across_studies, names, quantile, refuse_clashes, wald_limits
+from tablecombine.inference.providers import Predicted, Provider, Terms
+from tablecombine.lifetables.schedules import Schedule, Schedules, merged, schedules
 from tablecombine.lifetables.survival import Rules, Survival
 from tablecombine.template.declared import STUDY, as_labels, is_number
-
-if TYPE_CHECKING:
-    from tablecombine.fitting.fitted import Fitted
 
 METHODS = ("constant", "uniform")
 PROBABILITIES = ("annual", "band")
 INFANT_RULE = "andreev-kingkade"
+_SLOPES_AT_ONCE = 12_000_000
 _FLAGS = ("to_age", "estimable", "by_prior", "masked")
 _TABLE = ("age", "n", "mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex", "ex_se")
 _LIMITS = tuple(f"{name}_{end}" for name in ("ex", "qx", "lx") for end in ("lower", "upper"))
@@ -34,10 +33,11 @@ _DIFFERENCE = ("reference", "age", "ex", "ex_reference", "difference", "se", "lo
 
 
 def life_table(
-    fit: Fitted,
+    fit: Fitted | Provider,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     *,
+    at: float | Sequence[float] | None = None,
     level: float = 0.95,
     method: str = "constant",
     probabilities: str | None = None,
@@ -54,22 +54,24 @@ def life_table(
     are "annual" or for the whole "band", and `death` which level of an outcome is death. `mask_below` empties each
     band with fewer expected deaths, and all that depends on it. What was assumed is in `attrs["notes"]`.
     """
-    multiplier = quantile(level, fit.estimate.dispersion_df)
+    provider = provider_of(fit)
+    multiplier = quantile(level, provider.df)
     if not is_number(radix) or radix <= 0:
         raise InputError(f"radix must be a positive number, such as 100000, not {radix!r}.")
     with progress.shown():
         progress.report("computing life tables")
-        given = schedules(fit, by, merged(where, conditions), age_dimension, death, mask_below)
+        given = schedules(provider, by, merged(where, conditions), age_dimension, death, mask_below)
         refuse_clashes(given.by, (*_TABLE, *_LIMITS, *_FLAGS))
-        tables = _Tables.of(fit, given, method, probabilities, infant_ax, mask_below)
-        made = {schedule: _frame(fit, tables, schedule, multiplier, radix) for schedule in tables.survival}
+        tables = _Tables.of(provider, given, method, probabilities, infant_ax, mask_below)
+        shown = tables.positions(at)
+        made = {schedule: _frame(tables, schedule, shown, multiplier, radix) for schedule in tables.survival}
     frame = across_studies({study: made[schedule] for study, schedule in given.studies.items()}, given.by)
     frame.attrs["notes"] = tables.notes
     return frame
 
 
 def life_expectancy_difference(
-    fit: Fitted,
+    fit: Fitted | Provider,
     between: str,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -90,23 +92,30 @@ def life_expectancy_difference(
     The defaults are the first age and the first level. Errors allow for the covariance of the two groups. The other
     arguments are those of `life_table`.
     """
-    multiplier = quantile(level, fit.estimate.dispersion_df)
+    provider = provider_of(fit)
+    multiplier = quantile(level, provider.df)
     if not isinstance(between, str):
         raise InputError(f"between must name one dimension or grouping, not {between!r}.")
-    fit.model.layout.template.attribute(between, "between")
+    provider.layout.template.attribute(between, "between")
     within = [name for name in names(by) if name != between]
-    given = schedules(fit, [*within, between], merged(where, conditions), age_dimension, death, mask_below)
+    given = schedules(provider, [*within, between], merged(where, conditions), age_dimension, death, mask_below)
     if between not in given.by:
         raise InputError(f"between: {between!r} is the age. Name the groups to compare, and give the age as `at`.")
     refuse_clashes(given.by, (*_DIFFERENCE, *_FLAGS))
-    tables = _Tables.of(fit, given, method, probabilities, infant_ax, mask_below)
+    tables = _Tables.of(provider, given, method, probabilities, infant_ax, mask_below)
     start = tables.position(at)
     parts = {study: _expectancies(tables, schedule, start) for study, schedule in given.studies.items()}
     if between == STUDY:
         stacked = pd.concat([own.assign(study=study) for study, (own, _) in parts.items()], ignore_index=True)
-        parts = {"": (stacked, sparse.csr_array(sparse.vstack([slopes for _, slopes in parts.values()])))}
+        each = [term for _, terms in parts.values() for term in terms]
+        ends = np.cumsum([slopes.shape[0] for _, slopes in each])
+        placed = [
+            (part, sparse.eye_array(len(stacked), slopes.shape[0], k=slopes.shape[0] - end, format="csr") @ slopes)
+            for (part, slopes), end in zip(each, ends, strict=True)
+        ]
+        parts = {"": (stacked, placed)}
     labels = [name for name in given.by if name != STUDY or between == STUDY]
-    frames = {study: _differences(fit, *part, labels, reference, multiplier) for study, part in parts.items()}
+    frames = {study: _differences(provider, *part, labels, reference, multiplier) for study, part in parts.items()}
     frame = across_studies(frames, [] if between == STUDY else given.by)
     frame.attrs["notes"] = tables.notes
     return frame
@@ -116,6 +125,7 @@ def life_expectancy_difference(
 class _Tables:
     """Each distinct schedule's life tables, over the first `len(rules.widths)` ages."""
 
+    provider: Provider
     given: Schedules
     rules: Rules
     survival: dict[Schedule, Survival]
@@ -124,21 +134,26 @@ class _Tables:
 
     @staticmethod
     def of(
-        fit: Fitted, given: Schedules, method: str, probabilities: str | None, infant_ax: Any, mask_below: float | None
+        provider: Provider,
+        given: Schedules,
+        method: str,
+        probabilities: str | None,
+        infant_ax: Any,
+        mask_below: float | None,
     ) -> _Tables:
         notes = list(given.notes)
         rules = _rules(given, method, probabilities, infant_ax, notes)
         used = slice(len(rules.widths))
         survival = {own: Survival(rules, own.value[:, used]) for own in dict.fromkeys(given.studies.values())}
-        tables = _Tables(given, rules, survival, mask_below is not None, notes)
+        tables = _Tables(provider, given, rules, survival, mask_below is not None, notes)
         if np.isfinite(tables.end):
             notes.append(
                 f"The table stops at age {tables.end:g}, with no open band, so ex is a temporary life expectancy: "
                 f"the years lived before age {tables.end:g}."
             )
         notes += _about_values(tables, mask_below)
-        if fit.estimate.covariance is None:
-            notes.append(f"There are no intervals. {unsupported_overlap(fit.model.layout)}")
+        if provider.no_errors is not None:
+            notes.append(f"There are no intervals. {provider.no_errors}")
         return tables
 
     @property
@@ -156,6 +171,15 @@ class _Tables:
             raise InputError(f"at: no band starts at age {age!r}. Choose from {listing(f'{x:g}' for x in starts)}.")
         return 0 if age is None else starts.index(age)
 
+    def positions(self, ages: Any) -> np.ndarray:
+        """Of the bands that start at these ages, or of all."""
+        if ages is None:
+            return np.arange(len(self.ages))
+        listed = [ages] if np.ndim(ages) == 0 else list(ages)
+        if not listed:
+            raise InputError("at: give at least one age.")
+        return np.unique([self.position(age) for age in listed])
+
     def flags(self, schedule: Schedule) -> dict[str, np.ndarray]:
         """Groups × ages: what is to be said of each ex, which rests on its own band and all later ones."""
 
@@ -166,7 +190,7 @@ class _Tables:
         unknown = onward(np.isnan(survival.years) & ~schedule.masked[:, : len(self.ages)])
         flags = {"to_age": np.full(unknown.shape, self.end)} if np.isfinite(self.end) else {}
         flags["estimable"] = ~(unknown & np.isnan(survival.expectancy))
-        flags |= {"by_prior": onward(schedule.by_prior)} if self.given.penalised else {}
+        flags |= {"by_prior": onward(schedule.by_prior)} if self.provider.penalised else {}
         return flags | ({"masked": onward(schedule.masked)} if self.masking else {})
 
 
@@ -211,6 +235,8 @@ def _about_values(tables: _Tables, mask_below: float | None) -> list[str]:
     q = np.concatenate([own.q for own in tables.survival.values()])
     closed, rates = np.isfinite(tables.rules.widths), tables.rules.link == "log"
     unknown, zero, certain = np.isnan(value) & ~masked, value == 0, ((q == 1) & closed) | ((value == 1) & (not rates))
+    at_limit = np.concatenate([own.at_limit[:, : len(tables.ages)] for own in tables.survival])
+    zero &= at_limit | ~closed
     findings = {
         "The tables do not determine mortality at {}: later lx, and ex up to there, are empty.": unknown,
         "Mortality is estimated as zero at {}. Intervals leave out its uncertainty, so are too narrow.": zero & closed,
@@ -227,62 +253,82 @@ def _about_values(tables: _Tables, mask_below: float | None) -> list[str]:
     return notes
 
 
-def _frame(fit: Fitted, tables: _Tables, schedule: Schedule, multiplier: float, radix: float) -> pd.DataFrame:
-    survival, rules, ages = tables.survival[schedule], tables.rules, len(tables.ages)
-    shape = survival.value.shape
-    memory.require(60.0 * survival.value.size, f"{shape[0]:,} life tables", "Use fewer groups, or `where`.")
-    own, of_e, of_log_l = np.full((3, *shape), np.nan)
-    if fit.estimate.covariance is not None:
-        for groups, covariance in schedule.covariances(fit.estimate.covariance):
-            own[groups] = np.maximum(covariance.diagonal(axis1=1, axis2=2)[:, :ages], 0)
-            of_e[groups], of_log_l[groups] = survival.variances(groups, covariance[:, :ages, :ages])
-    alive, ex, q = survival.alive, survival.expectancy, survival.q
+def _errors(tables: _Tables, schedule: Schedule, shown: np.ndarray) -> np.ndarray:
+    """3 × groups × ages shown: the errors of each band's value, of e and of log l. l has none at the first age."""
+    survival, (count, width) = tables.survival[schedule], schedule.value.shape
+    errors = np.zeros((3, count, len(shown)))
+    wanted = np.ones((3, len(shown)), dtype=bool)
+    wanted[2] = shown > 0
+    kinds, places = np.nonzero(wanted)
+    for groups in threads.pieces(count, max(1, _SLOPES_AT_ONCE // (len(kinds) * width))):
+        numbers = np.arange(count)[groups]
+        slopes = np.zeros((len(numbers), len(kinds), width))
+        for i, (kind, age) in enumerate(zip(kinds, shown[places], strict=True)):
+            if kind == 0:
+                slopes[:, i, age] = 1
+            else:
+                function = survival.expectancy_slopes if kind == 1 else survival.log_alive_slopes
+                slopes[:, i, : len(tables.ages)] = function(age, groups)
+        term = schedule.term(slopes.reshape(-1, width), np.repeat(numbers, len(kinds)))
+        del slopes
+        found = tables.provider.errors([term])
+        if schedule.at_limit[groups].any():  # what rests only on values at their limits has no error to show
+            found[np.diff(term[1].indptr) == 0] = np.nan
+        errors[kinds, groups, places] = found.reshape(len(numbers), -1).T
+    return errors
+
+
+def _frame(tables: _Tables, schedule: Schedule, shown: np.ndarray, multiplier: float, radix: float) -> pd.DataFrame:
+    survival, rules, shape = tables.survival[schedule], tables.rules.of_bands(shown), (len(schedule.value), len(shown))
+    memory.require(60.0 * shape[0] * shape[1], f"{shape[0]:,} life tables", "Use fewer groups, `where` or `at`.")
+    own, of_e, of_log_l = _errors(tables, schedule, shown)
+    arrays = (survival.value, survival.alive, survival.expectancy, survival.q, survival.ax, survival.years)
+    value, alive, ex, q, ax, years = (array[:, shown] for array in arrays)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        own, of_e, of_log_l = (np.where(v > 0, np.sqrt(v), np.nan) for v in (own, of_e, of_log_l))
         of_e[np.isnan(ex)] = np.nan
         columns = {
-            "age": np.array(tables.ages, dtype=object),
+            "age": np.array(tables.ages, dtype=object)[shown],
             "n": np.where(np.isfinite(rules.widths), rules.widths, np.nan),
-            "mx": survival.value,
+            "mx": value if rules.link == "log" else np.where(value == 0, 0.0, q / years),
             "qx": q,
-            "ax": np.where(np.isfinite(survival.ax), survival.ax, np.nan),
+            "ax": np.where(np.isfinite(ax), ax, np.nan),
             "lx": radix * alive,
             "dx": radix * alive * q,
-            "Lx": radix * alive * survival.years,
+            "Lx": radix * alive * years,
             "Tx": radix * alive * ex,
             "ex": ex,
             "ex_se": of_e,
         }
-        if rules.link != "log":
-            columns["mx"] = np.where(survival.value == 0, 0.0, q / survival.years)
         ends = {"lower": -multiplier, "upper": multiplier}
-        used = ex / (tables.end - tables.given.limits[:ages, 0])  # of the years that could be lived
+        used = ex / (tables.end - tables.given.limits[shown, 0])  # of the years that could be lived
         for end, sign in ends.items():  # on the scale of log(ex), or of the logit of `used` if ex is temporary
-            columns[f"ex_{end}"] = ex / (used + (1 - used) * np.exp(-sign * of_e / (ex * (1 - used))))
-        for end, sign in ends.items():
-            columns[f"qx_{end}"] = np.where(
-                np.isnan(own), np.nan, rules.band(rules.moved(survival.value, sign * own))[0]
-            )
+            limit = ex / (used + (1 - used) * np.exp(-sign * of_e / (ex * (1 - used))))
+            columns[f"ex_{end}"] = np.where(of_e == 0, ex, limit)
+        for end, limit in zip(
+            ends, wald_limits(rules.link, value, link(rules.link, value), multiplier * own), strict=True
+        ):
+            columns[f"qx_{end}"] = rules.band(limit)[0]
         for end, sign in ends.items():  # on the scale of log(-log(lx))
-            limit = radix * alive ** np.exp(sign * of_log_l / np.log(alive))
-            columns[f"lx_{end}"] = np.where(np.isnan(of_log_l) | (alive == 0), np.nan, limit)
-            columns[f"lx_{end}"][:, 0] = radix
-    labels = {name: np.repeat(schedule.groups[name].to_numpy(), ages) for name in schedule.groups}
-    columns |= tables.flags(schedule)
+            limit = alive ** np.exp(np.where(of_log_l == 0, 0, sign * of_log_l / np.log(alive)))
+            columns[f"lx_{end}"] = np.where(np.isnan(of_log_l) | (alive == 0), np.nan, radix * limit)
+    labels = {name: np.repeat(schedule.groups[name].to_numpy(), len(shown)) for name in schedule.groups}
+    columns |= {name: values[:, shown] for name, values in tables.flags(schedule).items()}
     return pd.DataFrame(labels | {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
 
 
-def _expectancies(tables: _Tables, schedule: Schedule, start: int) -> tuple[pd.DataFrame, sparse.csr_array]:
+def _expectancies(
+    tables: _Tables, schedule: Schedule, start: int
+) -> tuple[pd.DataFrame, list[tuple[Predicted, sparse.csr_array]]]:
     """Each group's ex at one age, and its gradient."""
     survival, slopes = tables.survival[schedule], np.zeros(schedule.value.shape)
     slopes[:, : len(tables.ages)] = survival.expectancy_slopes(start)
     flags = {name: values[:, start] for name, values in tables.flags(schedule).items()}
     frame = schedule.groups.assign(age=tables.ages[start], ex=survival.expectancy[:, start], **flags)
-    return frame, schedule.summed(slopes).to_sparse()
+    return frame, [schedule.term(slopes)]
 
 
 def _differences(
-    fit: Fitted, groups: pd.DataFrame, slopes: sparse.csr_array, labels: list[str], reference: Any, multiplier: float
+    provider: Provider, groups: pd.DataFrame, terms: Terms, labels: list[str], reference: Any, multiplier: float
 ) -> pd.DataFrame:
     """The last of the labels is the one compared."""
     from scipy.special import stdtr
@@ -301,14 +347,12 @@ def _differences(
     bases = base_of[key[rows]]
     own, other = (groups.iloc[positions].reset_index(drop=True) for positions in (rows, bases))
     frame = own[labels].assign(reference=base, age=own["age"], ex=own["ex"], ex_reference=other["ex"])
-    difference, se = (own["ex"] - other["ex"]).to_numpy(), np.full(len(own), np.nan)
-    if fit.estimate.covariance is not None:
-        gradient = Jacobian((Panel.of(slopes[rows] - slopes[bases]),), np.ones(len(rows)), slopes.shape[1])
-        se = np.sqrt(np.maximum(fit.estimate.covariance.variances(gradient), 0))
-        se[np.isnan(difference) | (se < 1e-8)] = np.nan  # the model makes the two equal: there is nothing to test
+    difference = (own["ex"] - other["ex"]).to_numpy()
+    se = provider.errors([(part, slopes[rows] - slopes[bases]) for part, slopes in terms])
+    se[np.isnan(difference) | (se < 1e-8)] = np.nan  # the model makes the two equal: there is nothing to test
     frame = frame.assign(difference=difference, se=se, lower=difference - multiplier * se)
     frame = frame.assign(upper=difference + multiplier * se)
-    frame["p"] = 2 * stdtr(fit.estimate.dispersion_df, -np.abs(difference / se))
+    frame["p"] = 2 * stdtr(provider.df, -np.abs(difference / se))
     for name in _FLAGS:
         if name in own:
             frame[name] = (np.minimum if name == "estimable" else np.maximum)(own[name], other[name])

@@ -1,34 +1,29 @@
-"""A fit's death rates or probabilities as arrays of groups × ages, with their gradients."""
+"""A fit's death rates or probabilities as arrays of groups × ages, and their ties to a provider's margin."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tablecombine.engine.linalg.covariance import Covariance
-from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.inference import prediction
 from tablecombine.inference.prediction import check_mask
+from tablecombine.inference.providers import Predicted, Provider
 from tablecombine.tables.core.bands import band_label, band_limits, canonical_bands, is_band
 from tablecombine.template.declared import as_labels
 from tablecombine.template.layout import Layout
 from tablecombine.template.template import Attribute, Template
 
-if TYPE_CHECKING:
-    from tablecombine.fitting.fitted import Fitted
-
 _OLDEST = 150  # bands that start above this are not ages in years
 _AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
 _DEATH = {"dead", "death", "deaths", "died", "deceased"}
 _FEMALE = dict.fromkeys(("f", "female", "females", "women"), 1.0) | dict.fromkeys(("m", "male", "males", "men"), 0.0)
-_ROWS_AT_ONCE = 1_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,28 +32,21 @@ class Schedule:
 
     groups: pd.DataFrame  # the `by` labels
     value: np.ndarray  # NaN where not estimable or masked
-    gradient: Jacobian  # on the link scale, one row for each value; zero where it is missing or at its limit
+    part: Predicted
+    rows: sparse.csr_array  # values × the margin's rows that they sum; empty where one is missing or at its limit
     weight: np.ndarray  # the exposure or lives behind each value
     masked: np.ndarray
     by_prior: np.ndarray
+    at_limit: np.ndarray
 
-    def covariances(self, covariance: Covariance) -> Iterator[tuple[slice, np.ndarray]]:
-        """For a few groups at a time: groups × ages × ages, on the link scale."""
-        count, ages = self.value.shape
-        step = max(1, _ROWS_AT_ONCE // ages)
-        for start in range(0, count, step):
-            rows = self.gradient.take(slice(start * ages, (start + step) * ages)).to_sparse()
-            used = np.unique(rows.indices)
-            dense = rows[:, used].toarray()
-            shape = (len(dense) // ages, ages, len(used))
-            spread = dense @ covariance.block(used) if len(used) else dense
-            yield slice(start, start + step), spread.reshape(shape) @ dense.reshape(shape).transpose(0, 2, 1)
-
-    def summed(self, slopes: np.ndarray) -> Jacobian:
-        """For each group, the gradient of a quantity that has these derivatives with respect to its link values."""
-        count, ages = slopes.shape
-        entries = (np.nan_to_num(slopes).ravel(), np.arange(slopes.size), np.arange(count + 1) * ages)
-        return self.gradient.combine(sparse.csr_array(entries, shape=(count, slopes.size)))
+    def term(self, slopes: np.ndarray, groups: np.ndarray | None = None) -> tuple[Predicted, sparse.csr_array]:
+        """Linear functions, each of one group's values, from functions × ages. By default, one for each group."""
+        ages = self.value.shape[1]
+        groups = np.arange(len(slopes)) if groups is None else groups
+        used = np.isfinite(slopes) & (slopes != 0)
+        columns = ((groups * ages)[:, None] + np.arange(ages))[used]
+        entries = slopes[used], columns, np.append(0, np.cumsum(used.sum(axis=1)))
+        return self.part, sparse.csr_array(entries, shape=(len(slopes), self.value.size)) @ self.rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +60,6 @@ class Schedules:
     open_width: float  # what an open band's width counts as
     link: str  # "log" for rates; any other is for probabilities
     female: np.ndarray  # for each group 1 if female, 0 if male, and a half if both or unknown
-    penalised: bool  # whether a prior or penalty alone determines something
     notes: list[str]
 
     @property
@@ -89,14 +76,8 @@ def merged(where: Mapping[str, Any] | None, keywords: Mapping[str, Any]) -> dict
     return prediction.conditions({**(where or {}), **keywords})
 
 
-def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
-    for name in by:
-        if name in results:
-            raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
-
-
 def schedules(
-    fit: Fitted,
+    provider: Provider,
     by: str | Sequence[str] | None,
     where: Mapping[str, tuple[str, ...]],
     age_dimension: str | None,
@@ -104,9 +85,7 @@ def schedules(
     mask_below: float | None,
 ) -> Schedules:
     """From rates, probabilities, or the shares of fixed totals that are deaths."""
-    fit._require_convergence()
-    model, found, notes = fit.model, fit.estimate, list[str]()
-    layout, listed = model.layout, prediction.names(by)
+    layout, listed, notes = provider.layout, prediction.names(by), list[str]()
     for place, named in (("by", listed), ("where", where)):
         for name in named:
             layout.template.attribute(name, place)
@@ -125,12 +104,12 @@ def schedules(
         raise InputError("Shares have no expected counts to mask.")
     fatal = _fatal(layout, death, listed, where, notes) if measure == "share" else None
     where = {name: labels for name, labels in where.items() if fatal is None or name not in layout.outcome}
-    parts = prediction.predicted(model, found, [*listed, age.name], where, measure)
+    parts = provider.margins([*listed, age.name], where, measure)
     notes += _about_populations(layout, [part.study for part in parts], [*listed, age.name, *where])
     made: dict[int, Schedule] = {}
     for part in parts:
         if id(part.margin) not in made:
-            made[id(part.margin)] = _schedule(fit, part, listed, age, levels, fatal, mask_below)
+            made[id(part.margin)] = _schedule(provider, part, listed, age, levels, fatal, mask_below)
     return Schedules(
         {part.study: made[id(part.margin)] for part in parts},
         listed,
@@ -139,14 +118,13 @@ def schedules(
         getattr(layout.template.dimensions.get(age.name), "open_width", None) or 10.0,
         parts[0].margin.link,
         _female(layout.template, made[id(parts[0].margin)].groups, where),
-        found.unobserved.basis.shape != found.undetermined.basis.shape,
         notes,
     )
 
 
 def _schedule(
-    fit: Fitted,
-    part: prediction.Predicted,
+    provider: Provider,
+    part: Predicted,
     by: Sequence[str],
     age: Attribute,
     levels: np.ndarray,
@@ -172,23 +150,25 @@ def _schedule(
     weight = total(part.margin.weight)
     masked = (value * weight < (mask_below or 0)) & (weight > 0)
     value[masked] = np.nan
-    moving = (value > 0) & ((value < 1) | (part.margin.link == "log"))
-    slope = (moving[place] & ~part.at_limit[rows]).astype(float)
-    if fatal is not None:  # from the logit of each fatal level's share to the logit of their sum
-        value, share = np.minimum(value, 1), part.value[rows]
-        slope = np.divide(share * (1 - share), (value * (1 - value))[place], out=slope, where=slope > 0)
-    gradient = part.gradient.combine(sparse.csr_array((slope, (place, rows)), shape=(count, len(key))))
-    groups = prediction.label_frame(fit.model, grid).iloc[first][named].reset_index(drop=True)
-    arrays = (weight, masked, total(part.by_prior) > 0)
-    return Schedule(groups, value.reshape(shape), gradient, *(array.reshape(shape) for array in arrays))
+    if fatal is not None:
+        value = np.minimum(value, 1)
+    extreme = (value == 0) | ((value == 1) & (part.margin.link != "log"))
+    at_limit = extreme & (total(part.at_limit) > 0)
+    moving = ~(np.isnan(value) | at_limit)[place] & ~part.at_limit[rows]
+    summed = sparse.csr_array((np.ones(moving.sum()), (place[moving], rows[moving])), shape=(count, len(key)))
+    attributes = provider.layout.template.attributes
+    labels = {name: np.array(attributes[name].levels, dtype=object)[grid.codes[name][first]] for name in named}
+    arrays = (array.reshape(shape) for array in (weight, masked, total(part.by_prior) > 0, at_limit))
+    return Schedule(pd.DataFrame(labels, index=pd.RangeIndex(len(first))), value.reshape(shape), part, summed, *arrays)
 
 
 def _female(template: Template, groups: pd.DataFrame, where: Mapping[str, tuple[str, ...]]) -> np.ndarray:
     for name, sex in template.attributes.items():
         if name.casefold() in ("sex", "gender"):
             chosen = np.array(sex.levels)[sex.chosen(where.get(name, sex.levels), "where")]
-            labels = groups[name] if name in groups else [chosen[0] if len(chosen) == 1 else ""] * len(groups)
-            return np.array([_FEMALE.get(label.casefold(), 0.5) for label in labels])
+            if name not in groups:
+                return np.full(len(groups), _FEMALE.get(chosen[0].casefold(), 0.5) if len(chosen) == 1 else 0.5)
+            return groups[name].map({label: _FEMALE.get(label.casefold(), 0.5) for label in chosen}).to_numpy(float)
     return np.full(len(groups), 0.5)
 
 

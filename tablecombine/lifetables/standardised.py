@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tablecombine.engine.objective.cell_means import inverse_link, link
+from tablecombine.engine.objective.cell_means import link
 from tablecombine.errors import InputError, listing
-from tablecombine.fitting.uncertainty import unsupported_overlap
-from tablecombine.inference.prediction import NUMBERS, across_studies, check_mask, quantile
-from tablecombine.lifetables.schedules import Schedule, Schedules, merged, refuse_clashes, schedules
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.coefficients import provider_of
+from tablecombine.inference.prediction import NUMBERS, across_studies, check_mask, quantile, refuse_clashes, wald_limits
+from tablecombine.inference.providers import Provider
+from tablecombine.lifetables.schedules import Schedule, Schedules, merged, schedules
 from tablecombine.lifetables.standards import standard_weights
 from tablecombine.tables.core.bands import band_label
 
-if TYPE_CHECKING:
-    from tablecombine.fitting.fitted import Fitted
-
 
 def standardised_rate(
-    fit: Fitted,
+    fit: Fitted | Provider,
     standard: str | os.PathLike[str] | Mapping[Any, float] | pd.Series | pd.DataFrame,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
@@ -38,29 +37,30 @@ def standardised_rate(
     `standard` is "esp2013", "us2000" or "who2000", a mapping from bands to weights, or a frame or file with the
     columns `age` and `weight`. The other arguments are those of `life_table`.
     """
-    multiplier = quantile(level, fit.estimate.dispersion_df)
+    provider = provider_of(fit)
+    multiplier = quantile(level, provider.df)
     limits, weights = standard_weights(standard)
     check_mask(mask_below)
     # Masking is judged on the standard's bands, below; a threshold of zero only asks whether it is possible.
-    given = schedules(fit, by, merged(where, conditions), age_dimension, death, None if mask_below is None else 0)
+    given = schedules(provider, by, merged(where, conditions), age_dimension, death, None if mask_below is None else 0)
     refuse_clashes(given.by, (*NUMBERS, "measure", "estimable", "by_prior", "masked"))
     notes = list(given.notes)
     member, shares = _aligned(given, limits, weights, notes)
     made = {
-        schedule: _frame(fit, given, schedule, member, shares, multiplier, mask_below)
+        schedule: _frame(provider, given, schedule, member, shares, multiplier, mask_below)
         for schedule in dict.fromkeys(given.studies.values())
     }
     frame = across_studies({study: made[schedule] for study, schedule in given.studies.items()}, given.by)
     if not frame["estimable"].all():
         notes.append("Some rows are empty, because the tables do not determine mortality at every age.")
-    if mask_below is None and any((schedule.value @ member == 0).any() for schedule in made):
+    if mask_below is None and any((~schedule.at_limit @ member == 0).any() for schedule in made):
         notes.append("Mortality is estimated as zero at some ages. Intervals leave out its uncertainty.")
     left_out = [(own.weight <= 0) & ((own.weight @ member) @ member.T > 0) for own in made]
     if (ages := np.concatenate(left_out).any(axis=0)).any():
         listed = listing(np.array(given.ages)[ages], most=4)
         notes.append(f"Where age {listed} has no exposure, the standard's band takes the rate of its other ages.")
-    if fit.estimate.covariance is None:
-        notes.append(f"There are no intervals. {unsupported_overlap(fit.model.layout)}")
+    if provider.no_errors is not None:
+        notes.append(f"There are no intervals. {provider.no_errors}")
     frame.attrs["notes"] = notes
     return frame
 
@@ -99,7 +99,7 @@ def _aligned(
 
 
 def _frame(
-    fit: Fitted,
+    provider: Provider,
     given: Schedules,
     schedule: Schedule,
     member: np.ndarray,
@@ -113,18 +113,12 @@ def _frame(
     mix = np.where(exposed @ member.T > 0, schedule.weight, widths)
     parts = mix * ((shares / (mix @ member)) @ member.T)
     value = np.where(parts > 0, schedule.value, 0.0)
-    estimate, se = (parts * value).sum(axis=1), np.full(len(value), np.nan)
-    if fit.estimate.covariance is not None:
-        slopes = parts * inverse_link(given.link, link(given.link, value), 1)
-        se = np.sqrt(np.maximum(fit.estimate.covariance.variances(schedule.summed(slopes)), 0))
-    se[np.isnan(estimate) | (se == 0)] = np.nan
-    eta = link(given.link, estimate)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        reach = multiplier * se / inverse_link(given.link, eta, 1)
+    estimate, se = (parts * value).sum(axis=1), provider.errors([schedule.term(parts)])
+    se[np.isnan(estimate) | (schedule.at_limit | (parts == 0)).all(axis=1)] = np.nan
     frame = schedule.groups.assign(measure="rate" if given.link == "log" else "probability", estimate=estimate, se=se)
-    frame["lower"], frame["upper"] = inverse_link(given.link, eta - reach), inverse_link(given.link, eta + reach)
+    frame["lower"], frame["upper"] = wald_limits(given.link, estimate, link(given.link, estimate), multiplier * se)
     frame["estimable"] = ~np.isnan(estimate)
-    if given.penalised:
+    if provider.penalised:
         frame["by_prior"] = (schedule.by_prior & (parts > 0)).any(axis=1)
     if mask_below is not None:
         frame["masked"] = (((value * schedule.weight) @ member < mask_below) & exposed).any(axis=1)

@@ -6,14 +6,13 @@ Then e(x) = A(x) + (1 - q(x)) · e(x + n), from the oldest band down. A missing 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from tablecombine.engine.objective import cell_means as surface
-
-_STEP = 1e-4  # of the central differences within a band, on the link scale
+_STEP = 1e-4  # of the differences within a band, relative to its value
+_LEAST_STEP = 1e-9
 
 
 def andreev_kingkade(m0: np.ndarray, girls: np.ndarray) -> np.ndarray:
@@ -33,6 +32,10 @@ class Rules:
     uniform: bool  # whether deaths are spread evenly over a band, and not at a constant hazard
     infant: float | str | None  # the first band's ax, or the name of its rule; None if it is like any other
     girls: np.ndarray  # for each group, the weight of the infant rule for females
+
+    def of_bands(self, positions: np.ndarray) -> Rules:
+        """For some of the bands, youngest first."""
+        return replace(self, widths=self.widths[positions], infant=self.infant if positions[0] == 0 else None)
 
     def band(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q and ax. An open band with no deaths has an infinite ax."""
@@ -63,10 +66,11 @@ class Rules:
         lived = np.where(np.isfinite(self.widths), self.widths, 0) * (1 - q) + q * ax
         return np.where(np.isfinite(lived), lived, np.nan)
 
-    def moved(self, value: np.ndarray, change: np.ndarray | float) -> np.ndarray:
-        """The values after a change on the link scale. Those at a limit stay there."""
-        eta = surface.link(self.link, value)
-        return np.where(np.isfinite(eta), surface.inverse_link(self.link, eta + change), value)
+    def around(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values just below and just above, that are still rates or probabilities."""
+        most = np.inf if self.link == "log" else 1.0
+        step = np.maximum(_STEP * np.minimum(value, most - value), _LEAST_STEP)
+        return np.maximum(value - step, 0), np.minimum(value + step, most)
 
 
 class Survival:
@@ -86,29 +90,29 @@ class Survival:
 
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of q and of e, each with respect to its own band's link value; zero where that is missing."""
-        up, down = (self.rules.band(self.rules.moved(self.value, change)) for change in (_STEP, -_STEP))
+        """Of q and of e, each with respect to its own band's value; zero where that is missing."""
+        below, above = self.rules.around(self.value)
+        down, up = self.rules.band(below), self.rules.band(above)
         of_q, of_years = up[0] - down[0], self.rules.years(*up) - self.rules.years(*down)
-        return np.nan_to_num(of_q) / (2 * _STEP), np.nan_to_num(of_years - _times(of_q, self._next)) / (2 * _STEP)
+        of_e = of_years - _times(of_q, self._next)
+        return _known(of_q / (above - below)), _known(of_e / (above - below))
 
     def expectancy_slopes(self, start: int, groups: slice = slice(None)) -> np.ndarray:
-        """Groups × ages: the derivatives of e at one age with respect to each band's link value."""
+        """Groups × ages: the derivatives of e at one age with respect to each band's value."""
         slopes = self._slopes[1][groups].copy()
         slopes[:, :start] = 0
-        slopes[:, start + 1 :] *= np.cumprod(np.nan_to_num(1 - self.q[groups, start:-1]), axis=1)
+        slopes[:, start + 1 :] *= np.cumprod(_known(1 - self.q[groups, start:-1]), axis=1)
         return slopes
 
-    def variances(self, groups: slice, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of e and of log l, from the covariances of the link values (groups × ages × ages)."""
-        ages = self.value.shape[1]
-        surviving, (of_q, own) = np.nan_to_num(1 - self.q[groups]), (slopes[groups] for slopes in self._slopes)
-        of_e = own[:, :, None] * np.eye(ages)
-        for i in reversed(range(ages - 1)):
-            of_e[:, i] += surviving[:, i, None] * of_e[:, i + 1]
-        of_log_p = np.divide(of_q, surviving, out=np.zeros(of_q.shape), where=surviving > 0)
-        of_log_l = of_log_p[:, None, :] * np.tri(ages, k=-1)
-        first, second = (np.maximum((slopes @ covariance * slopes).sum(axis=2), 0) for slopes in (of_e, of_log_l))
-        return first, second
+    def log_alive_slopes(self, start: int, groups: slice = slice(None)) -> np.ndarray:
+        """The same of log l."""
+        slopes, surviving = np.zeros(self.q[groups].shape), 1 - self.q[groups, :start]
+        np.divide(-self._slopes[0][groups, :start], surviving, out=slopes[:, :start], where=surviving > 0)
+        return slopes
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _times(factor: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A margin of the template as a function of the coefficients: its value, and its gradient on the link scale."""
+"""A margin of the template: its rows, how cells are weighted in them, and their values at given coefficients."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import join, size
-from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.arrays.axes import join, ordered, size
+from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.linalg.jacobian_blocks import Panel
@@ -23,6 +23,7 @@ from tablecombine.tables.core.table import Labels
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.placing import place
+from tablecombine.template.template import Template
 
 
 def checked_measure(layout: Layout, measure: str | None) -> str:
@@ -75,37 +76,69 @@ class Grid:
         return Grid(codes, placed.as_given, np.unique(group, return_inverse=True)[1] if outcome else None, shown)
 
 
-class Margin:
-    """One study's expected counts, mean rates or probabilities, or shares, on a grid."""
+class Weighting:
+    """How one study's cells make the rows of a grid: as counts, mean rates or probabilities, or shares."""
 
-    def __init__(self, model: Model, study: str, grid: Grid, measure: str) -> None:
-        layout, weights = model.layout, model.layout.weights[study]
-        self.grid, self.measure, self.order = grid, measure, len(model.design.columns)
-        of_trials = measure == "probability" or (measure == "count" and layout.measure == "probability")
-        link = layout.trials_link if of_trials else "log"
-        self.link = {"share": "logit", "probability": link}.get(measure, "log")
-        widest = max(size(join(grid.rows.axes, block.axes)) for block in model.surface(study, link).blocks)
-        memory.require(3.0 * widest, f"an array of {widest:,} cells", "Predict fewer dimensions, or use `where`.")
-        self.weight = grid.rows.total(margin(weights.factors, grid.rows.axes))  # the population or exposure
+    def __init__(self, layout: Layout, study: str, grid: Grid, measure: str) -> None:
+        weights = self._weights = layout.weights[study]
+        self.layout, self.grid, self.measure = layout, grid, measure
+        self.link = {"share": "logit", "probability": layout.trials_link}.get(measure, "log")
+        self.weight = self._total(weights.factors)  # the population or exposure
+        self.weightless = self._of_group(self.weight) <= 0  # such rows mix their cells by width
         self._sums = self.weight.copy()
-        weightless = (self.weight if grid.group is None else np.bincount(grid.group, self.weight)[grid.group]) <= 0
-        self._parts: list[tuple[Surface, np.ndarray]] = [(model.surface(study, link), np.flatnonzero(~weightless))]
-        if weightless.any() and measure != "count":
-            self._parts.append((model.surface(study, link, weights.widths), np.flatnonzero(weightless)))
-            self._sums[weightless] = grid.rows.total(margin(weights.widths, grid.rows.axes))[weightless]
-        self._unknown = np.zeros(len(self.weight), dtype=bool)
+        if self.weightless.any() and measure != "count":
+            self._sums[self.weightless] = self._total(weights.widths)[self.weightless]
+        # Rows that have no value whatever the cells have: a rate of structural zeros, a count with no exposure.
+        self.undefined = (self._of_group(self._sums) <= 0) & (measure != "count")
         if measure == "count" and weights.given is not None:
-            self._unknown = grid.rows.total(margin([*weights.widths, weights.given], grid.rows.axes)) <= 0
-            self._unknown &= grid.rows.total(margin(weights.widths, grid.rows.axes)) > 0
+            self.undefined = (self._total((*weights.widths, weights.given)) <= 0) & (self._total(weights.widths) > 0)
 
-    @property
-    def undefined(self) -> np.ndarray:
-        """Rows that have no value whatever the coefficients: a rate of structural zeros, a count with no exposure."""
-        if self.measure == "count":
-            return self._unknown
-        return (
-            self._sums if self.grid.group is None else np.bincount(self.grid.group, self._sums)[self.grid.group]
-        ) <= 0
+    def _total(self, factors: Weights) -> np.ndarray:
+        return self.grid.rows.total(margin(factors, self.grid.rows.axes))
+
+    def _of_group(self, values: np.ndarray) -> np.ndarray:
+        return values if self.grid.group is None else np.bincount(self.grid.group, values)[self.grid.group]
+
+    @cached_property
+    def cell_matrix(self) -> sparse.csr_array:
+        """Rows × the study's cells, in the template's order. Times the cells' rates it gives the rows' values, or
+        for shares what they are proportional to."""
+        template, rows = self.layout.template, self.grid.rows
+        study = Template({name: own for name, own in template.dimensions.items() if name != STUDY}, {})
+        axes = ordered(own.axis for own in study.dimensions.values())
+        memory.require(8.0 * size(axes), f"an array of {size(axes):,} cells", "Use coarser bands or fewer dimensions.")
+        row = rows.spread(np.arange(len(rows)), elsewhere=-1).values.astype(np.intp).ravel()[study.cells_of(rows.axes)]
+        cells = np.flatnonzero(row >= 0)
+        row, place = row[cells], study.cells_of(axes)[cells]
+        weight = margin(self._weights.factors, axes).values.ravel()[place]
+        if self.weightless.any() and self.measure != "count":
+            weight = np.where(self.weightless[row], margin(self._weights.widths, axes).values.ravel()[place], weight)
+        if self.measure in ("rate", "probability"):
+            weight = weight / np.where(self._sums > 0, self._sums, 1.0)[row]
+        kept = weight > 0
+        return sparse.csr_array((weight[kept], (row[kept], cells[kept])), shape=(len(rows), size(axes)))
+
+    def _converted(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The cells as this measure needs them, and any slopes of that: a complementary log-log model has two."""
+        if {self.measure, self.layout.measure} != {"rate", "probability"}:
+            return cells, None
+        return (-np.log1p(-cells), 1 / (1 - cells)) if self.measure == "rate" else (-np.expm1(-cells), np.exp(-cells))
+
+    def from_cells(self, cells: np.ndarray) -> np.ndarray:
+        """The rows' values, from those of the cells, or from cells × draws."""
+        sums = self.cell_matrix @ self._converted(cells)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return sums if self.grid.group is None else sums / (sums + self._others @ sums)
+
+    def cell_slopes(self, cells: np.ndarray) -> sparse.csr_array:
+        """Rows × cells: the derivatives of `from_cells`."""
+        matrix, (cells, slopes) = self.cell_matrix, self._converted(cells)
+        if self.grid.group is not None:
+            own = matrix @ cells
+            rest = self._others @ own
+            scale = np.where(own + rest > 0, own + rest, 1.0) ** -2
+            matrix = (sparse.diags_array(rest * scale) - self._others * (own * scale)[:, None]) @ matrix
+        return sparse.csr_array(matrix if slopes is None else matrix * slopes)
 
     @cached_property
     def _others(self) -> sparse.csr_array:
@@ -117,10 +150,26 @@ class Margin:
         others.eliminate_zeros()
         return others
 
+
+class Margin(Weighting):
+    """The rows as a function of the coefficients."""
+
+    def __init__(self, model: Model, study: str, grid: Grid, measure: str) -> None:
+        layout = model.layout
+        of_trials = measure == "probability" or (measure == "count" and layout.measure == "probability")
+        link = layout.trials_link if of_trials else "log"
+        widest = max(size(join(grid.rows.axes, block.axes)) for block in model.surface(study, link).blocks)
+        memory.require(3.0 * widest, f"an array of {widest:,} cells", "Predict fewer dimensions, or use `where`.")
+        super().__init__(layout, study, grid, measure)
+        self.order = len(model.design.columns)
+        self.parts: list[tuple[Surface, np.ndarray]] = [(model.surface(study, link), np.flatnonzero(~self.weightless))]
+        if self.weightless.any() and measure != "count":
+            self.parts.append((model.surface(study, link, self._weights.widths), np.flatnonzero(self.weightless)))
+
     def _totals(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's sum of cells, and what it is compared with: the weight, or the sum for all other outcomes."""
         rows, own, rest = self.grid.rows, np.zeros(len(self.weight)), np.zeros(len(self.weight))
-        for surface, positions in self._parts:
+        for surface, positions in self.parts:
             cells = surface.at(beta)
             own[positions] = rows.total(cells.value.margins([rows.axes])[0])[positions]
             if self.measure == "probability":
@@ -143,7 +192,7 @@ class Margin:
         """Of `on_link_scale`. It is zero in rows whose value is exactly zero or one."""
         own, rest = self._totals(beta)
         panels: list[Panel] = []
-        for surface, positions in self._parts:
+        for surface, positions in self.parts:
             (part,) = jacobians(surface.at(beta).slope, [self.grid.rows], surface.blocks)
             mask = np.isin(np.arange(len(own)), positions)[:, None]
             panels += [p if mask.all() else Panel(p.values * mask, p.key, p.expansion) for p in part.panels]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import tablecombine as tc
 from tablecombine.api.examples import example_folder
 from tablecombine.cli.main import main
-from tablecombine.lifetables import schedules
+from tablecombine.lifetables import life_tables
 from tablecombine.lifetables.standards import standard_weights
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -308,7 +308,7 @@ def test_the_bundled_study_is_its_generator_s_and_covers_its_truth(monkeypatch):
     table = fit.life_table("region")
     birth, true = table[table.age == "0"].set_index("region"), script["life_expectancies"](truth)
     assert ((birth.ex_lower < true) & (true < birth.ex_upper)).all()
-    monkeypatch.setattr(schedules, "_ROWS_AT_ONCE", 60)
+    monkeypatch.setattr(life_tables, "_SLOPES_AT_ONCE", 60)
     pd.testing.assert_frame_equal(fit.life_table("region"), table)
 
 
@@ -331,5 +331,5 @@ def test_command(fit, tmp_path, capsys):
     assert rate.estimate[0] == pytest.approx(fit.standardised_rate({"60-64": 3, "65+": 1}).estimate[0])
     assert main(["lifetable", path, "-o", str(tmp_path / "table.parquet"), "--infant-ax", "none"]) == 0
     assert_allclose(pd.read_parquet(tmp_path / "table.parquet").ex, fit.life_table().ex)
-    for flags in (["--at", "62"], ["--standard", "esp2013", "--radix", "1"], ["-o", path], ["--infant-ax", "x"]):
+    for flags in (["--at", "62,x"], ["--standard", "esp2013", "--radix", "1"], ["-o", path], ["--infant-ax", "x"]):
         assert main(["lifetable", path, *flags]) == 2
