@@ -13,10 +13,11 @@ from tablecombine.tables.files.frames import read_frame, read_parquet
 from tablecombine.tables.publishers import eurostat, hmd, wonder
 from tablecombine.tables.shape.headings import infer_shape
 from tablecombine.tables.shape.reshape import long_table, wide_table
+from tablecombine.tables.shape.stacked import split_stacked
 from tablecombine.tables.tidy.lookups import tidy_lookup
 from tablecombine.tables.tidy.pipeline import tidy
 
-__all__ = ["RawTable", "open_table", "tidy", "tidy_lookup"]
+__all__ = ["RawTable", "open_table", "split_stacked", "tidy", "tidy_lookup"]
 
 _FORMATS = {"wonder": wonder, "hmd": hmd, "eurostat": eurostat}
 

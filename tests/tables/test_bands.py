@@ -42,7 +42,9 @@ def test_the_table_settles_upper_ends(written, meant):
     assert canonical_bands(written.split(";")) == meant.split(";")
 
 
-@pytest.mark.parametrize("label", ["", "old", "34-30", "1-6 months", "< 28 days", "0.5", "<0", "1e400", "[3,3)"])
+@pytest.mark.parametrize(
+    "label", ["", "old", "34-30", "month 3", "A1", "1 year 6 months", "0.5", "<0", "1e400", "[3,3)"]
+)
 def test_other_text_is_no_band(label):
     with pytest.raises(InputError, match="not a band"):
         band_limits(label)
@@ -108,3 +110,71 @@ def test_formatted_numbers_read_back():
             text = f"{value:,.2f}".translate({ord(","): thousands, ord("."): decimal})
             assert numbers.read_number(text, decimal) == value
             assert list(numbers.evidence([text])[0]) == [decimal]
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "unter 1 Jahr;1 bis unter 5 Jahre;5 Jahre und mehr",
+        "Unter 1-Jährige;1- bis 4-Jährige;5 Jahre u. älter",
+        "Moins d'un an;De 1 à 4 ans;5 ans ou plus",
+        "Menores de un año;Entre 1 y 4 años;De 5 y más años",
+        "Menos de 1 ano;1 - 4 anos;5 e mais anos",
+        "meno di 1 anno;da 1 a 4 anni;5 anni e più",
+        "Jonger dan 1 jaar;1 tot 5 jaar;5 jaar of ouder",
+        "0 jaar;van 1 tot 4 jaar;5 jaar en meer",
+        "yngre än 1 år;1–4 år;5+ år",
+        "-0 år;1 til 4 år;5 år og derover",
+        "0 år;1-4 år;5 år eller eldre",
+        "A00..00;A01-A04;A05+",
+        "0-11 months;12-59 months;60 months and over",
+        "0-51 weeks;1-4;más de 4 años",
+    ],
+)
+def test_bands_in_other_languages_and_units(written):
+    assert canonical_bands(written.split(";")) == ["0", "1-4", "5+"]
+
+
+@pytest.mark.parametrize(
+    ("written", "days"),
+    [
+        ("< 1 day;1-6 days;7-27 days;28-364 days;1-4 years", [0, 1, 7, 28, 365, 1825]),
+        ("0-27 Tage;1-11 Monate;1-Jährige", [0, 28, 365, 730]),
+        ("Under 4 weeks;28 days to 1 year", [0, 28, 365]),
+        ("<6 mois;6 mois à 1 an;2-4 ans", [0, 182.5, 730, 1825]),
+        ("0-7 days;7-28 days;28 days to under 1 year", [0, 7, 28, 365]),
+        ("<1 hour;1-23 hours;1 day", [0, 1 / 24, 1, 2]),
+        ("15 tot 65 jaar", [15 * 365, 65 * 365]),
+    ],
+)
+def test_bands_in_several_units_meet(written, days):
+    lows, highs = zip(*map(band_limits, canonical_bands(written.split(";"))), strict=True)
+    assert lows[1:] == highs[:-1]
+    assert [365 * edge for edge in (*lows, highs[-1])] == pytest.approx(days, abs=1e-3)
+
+
+def test_causes_and_stays_are_bands_only_when_declared():
+    import pandas as pd
+
+    import tablecombine as tc
+
+    frame = pd.DataFrame({"cause": ["A00-A09", "A15-A19"] * 2, "stay": ["0-6 days"] * 2 + ["7-27 days"] * 2, "n": 5})
+    table = tc.Analysis([tc.Source(frame, "n")]).fit("cause + stay").predict(by=["cause", "stay"])
+    assert set(table["cause"]) == set(frame["cause"]) and set(table["stay"]) == set(frame["stay"])
+
+
+@pytest.mark.parametrize(
+    ("total", "unknown"),
+    [
+        ("Insgesamt", "Alter unbekannt"),
+        ("Tous âges", "Âge inconnu"),
+        ("Todas las edades", "No consta"),
+        ("Todas as idades", "Idade ignorada"),
+        ("Totale", "Non indicato"),
+        ("Totaal leeftijd", "Leeftijd onbekend"),
+        ("Alder i alt", "Uoplyst alder"),
+        ("totalt ålder", "uppgift saknas"),
+    ],
+)
+def test_totals_and_unknowns_in_other_languages(read, cells, total, unknown):
+    assert cells(read(f"age;n\n0;5\n1;7\n{unknown};2\n{total};14", count="n")) == {"0": 5, "1": 7}

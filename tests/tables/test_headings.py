@@ -6,7 +6,8 @@ from tablecombine.cli.main import main
 from tablecombine.errors import InputError
 from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.table import Field
-from tablecombine.tables.read import open_table, tidy
+from tablecombine.tables.read import open_grid, open_table, tidy
+from tablecombine.tables.shape.headings import guess_wide
 
 COUNTS = {"0-4 m": 1, "0-4 f": 2, "5+ m": 3, "5+ f": 4}
 SIZED = {key: (count, 10 * count) for key, count in COUNTS.items()}
@@ -110,3 +111,25 @@ def test_an_analysis_file_needs_no_across(tmp_path, capsys):
     )
     assert main(["fit", str(tmp_path / "a.toml")]) == 0
     assert 'across = ["home"]' in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "sure"),
+    [
+        (LONG, {}, True),
+        ("age,deaths,pop,rate / 0,1,10,.1 / 1,2,10,.2", {}, True),
+        ("Alter,männlich,weiblich,Insgesamt / 0,1,2,3 / 1,3,4,7", {"across": ["sex"]}, True),
+        (",2001,2002 (p) / 0-4,1,2 / 5+,3,4", {"across": ["year"], "down": ["age"]}, True),
+        ("age,Dead,Alive / 0-4,1,2 / 5+,3,4", {"across": ["status"]}, True),
+        (
+            ",a,,b, / age,Deaths,Lives,Deaths,Lives / 0-4,1,9,2,8",
+            {"across": ["group1"], "count": "Deaths", "trials": "Lives"},
+            True,
+        ),
+        ("age,north,south,west / 0-4,1,2,3 / 5+,3,4,5", {"across": ["group"]}, False),
+    ],
+)
+def test_with_no_analysis_the_usual_dimensions_are_tried(tmp_path, text, keys, sure):
+    (tmp_path / "t.csv").write_text(text.replace(" / ", "\n"), encoding="utf-8")
+    spec = Source(tmp_path / "t.csv")
+    assert guess_wide(open_grid(spec, ""), spec) == (keys, sure)

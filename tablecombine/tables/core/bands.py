@@ -2,11 +2,13 @@
 
 A label is first read alone. Whether its upper end is inclusive is then settled by the table: where every band ends
 at the number where the next begins (`40 to 55`, `55 to 60`), upper ends are exclusive.
+Hours, days, weeks and months are turned into years.
 """
 
 import math
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,27 +21,58 @@ class _Written(NamedTuple):
     high: float  # exclusive
     end: float | None = None  # the upper end as written, if it could be meant either way
     above: bool = False  # `over 75`: the lower end could be meant either way
+    exclusive: bool = False  # `end` is exclusive unless the table shows otherwise, as after the Dutch `tot`
+    coded: bool = False  # `A00-A04` or `6-11 months`, which may be no ages at all
 
 
 _N = r"(\d{1,10}(?:\.\d{1,17})?)"
 _SIGNS = str.maketrans({**dict.fromkeys("‐‑‒–—―−~", "-"), "≥": ">=", "≤": "<=", "_": " ", "∞": "inf"})
-_UNITS = re.compile(
-    r"(?<![a-z])(years? of age|years? old|years?|yrs?|y|ages?|aged|from|between|ans?|anos?|anni|jahr|jahren?|jaar|ar)"
-    r"(?![a-z])\.?"
+_YEARS = r"years?|yrs?|y|ans?|annees?|anos?|ann[io]|jahre?|jahren|ja(?:ar|ren)|ars?|aar"
+_SHORT = {  # units in a year
+    r"hours?|hrs?|stunden?|heures?|horas?|or[ae]|uur|uren|timm?(?:e|er|ar)": 365 * 24,
+    r"days?|tage?|tagen|jours?|dias?|giorn[oi]|dag(?:e|en|er|ar)?|d[oøy]gn": 365,
+    r"weeks?|wks?|wochen?|semaines?|semanas?|settiman[ae]|weken|veck(?:a|or)|u[gk]er?": 365 / 7,
+    r"months?|mos?|mths?|monat(?:e|en)?|mois|mes(?:es|e|i)?|maand(?:en)?|man[ae]d(?:er)?|mnd|mdr": 12,
+}
+_ANY_UNIT = "|".join([_YEARS, *_SHORT])
+_WITH_UNIT = re.compile(rf"{_N}(?: ?\+? ?(?:[a-z]{{1,3}} (?:mas|mais) )?({_ANY_UNIT})(?![a-z])\.?)?")
+_FILLER = re.compile(
+    rf"-? ?(?:ja|jae)(?:hrige?[nr]?|rigen?)\b|-?(?:aringar|arige|aringer)\b"
+    rf"|(?<![a-z])(?:of age|old|de edad|de idade|revolus?|ages?|aged|from|between|{_ANY_UNIT})(?![a-z])\.?"
+    r"|^(?:de|da|dai|dos|von|van|fra|fran|entre|tra|zwischen|tussen|alter)(?= ?\d)"
 )
-_WORDS = ((re.compile(r"(?<=\d)_(?=\d)"), "-"), (re.compile(r"\bone\b"), "1"), (re.compile(r"^infants?$"), "<1"))
+_WORDS = (
+    (re.compile(r"(?<=\d)_(?=\d)"), "-"),
+    (re.compile(rf"\bone\b|\b(?:un[oa]?|uma?|ein(?:e[mr]?)?|een|en|ett?)[ '](?=(?:{_ANY_UNIT})\b)"), "1 "),
+    (re.compile(r"^infants?$"), "<1"),
+    (re.compile(r"(?<=\d) y (?=\d)"), "-"),
+    (re.compile(rf"^[-–](?=\d+ (?:{_YEARS})$)"), "<="),  # -19 år
+)
+_CODED = re.compile(r"a(\d\d)(?:(-|\.\.)a?(\d\d)|(\+))")  # the Robert Koch Institute's A00-A04
+_AND = r"(?:and|or|&|et|ou|und|u\.?|oder|[eo]|en|of|og|och|eller|el\.)"
+_TO = r"(?:--?|\.\.|to|through|thru|and|-? ?bis|a|aos?|ai|ate|hasta|e |et|und|en|till?|tot en met|t/m)"
+_UNDER = (
+    r"(?:<|under|below|less than|younger than|unter|junger als|moins de|moins d'?|men(?:os|or|ores)(?: de)?|meno di"
+    r"|(?:jonger|minder) dan|onder|(?:yngre|mindre)(?: end| enn)?)"
+)
 _BRACKETS = re.compile(rf"([\[(\]]) ?(-?){_N} ?[,;-] ?(?:(-?){_N}|\+?inf) ?([\])\[])")
 _SINGLE = re.compile(rf"(-?){_N}")
-_RANGE = re.compile(rf"{_N} ?(?:--?|to|through|thru|and|bis|a|til|tot|\.\.) ?{_N}")
-_RANGE_BELOW = re.compile(rf"{_N} ?(?:-|to|and|bis|but)? ?(?:<|under|less than|unter) ?{_N}")
-_BELOW = re.compile(rf"(?:<|under|below|less than|younger than|before|lt|unter|moins de|menos de) ?{_N}")
-_UP_TO = re.compile(rf"(?:<=|=<|le|up to) ?{_N}|{_N} (?:and|or|&) (?:under|less|younger|below|earlier)")
-_OPEN = re.compile(
-    rf"(?:>=|=>|ge|ab|\+) ?{_N}"
-    rf"|{_N} ?(?:\+|-|plus|(?:and|or|&) ?(?:over|older|above|more|up|upwards?|later|greater|higher)"
-    r"|(?:et|ou) plus|und (?:mehr|alter)|[oe]? ?mas|og derover)"
+_RANGE = re.compile(rf"{_N} ?(?:{_TO}|(tot)) ?{_N}")
+_RANGE_BELOW = re.compile(rf"{_N} ?(?:{_TO}|tot|but)? ?{_UNDER} ?{_N}")
+_BELOW = re.compile(rf"(?:(?:bis )?{_UNDER}|before|lt|tot) ?{_N}")
+_UP_TO = re.compile(
+    rf"(?:<=|=<|le|up to|bis(?: zu)?|jusqu'a|hasta|ate|fino a|t/m|tot en met|(?:upp|op|opp) till?) ?{_N}"
+    rf"|{_N} (?:{_AND} )?(?:under|less|younger|below|earlier|junger|weniger|moins|menos|meno|jonger|yngre|derunder)"
 )
-_ABOVE = re.compile(rf"(?:>|over|above|more than|older than|gt) ?{_N}")
+_OPEN = re.compile(
+    rf"(?:>=|=>|ge|ab|\+|vanaf|a partir de) ?{_N}"
+    rf"|{_N} ?(?:-|{_AND}? ?(?:\+|plus|mas|mais)|{_AND} ?(?:over|older|above|more|up|upwards?|later|greater|higher"
+    r"|mehr|ae?lter|daruber|piu|oltre|ouder|meer|d[ae]rover|[aeæ]ldre|mere?|uppat|opp?over))"
+)
+_ABOVE = re.compile(
+    rf"(?:>|over|above|more than|older than|gt|uber|(?:alter|mehr) als|(?:plus|mas|mais|mayor|mayores) de|piu di|oltre"
+    rf"|(?:ouder|meer) dan|[aeæ]ldre(?: end| enn)?) ?{_N}"
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NUMBER = {name: i + 1 for i, name in enumerate(_MONTHS)} | {"mai": 5, "maj": 5, "mei": 5, "okt": 10, "dez": 12}
 
@@ -65,6 +98,16 @@ def is_band(label: str) -> bool:
     return _read(label) is not None
 
 
+def are_evident(labels: Sequence[str]) -> bool:
+    """Whether these are bands whatever their column is called. `A00-A09` may be a cause, and `1-5 days` a stay."""
+    read = [_read(label) for label in labels]
+    return all(read) and any(band is not None and not band.coded for band in read)
+
+
+def in_short_units(label: str) -> bool:
+    return any(_per_year(unit) != 1 for _, unit in _WITH_UNIT.findall(unaccented(label)))
+
+
 def not_a_band(label: str) -> str:
     return f"{label[:80]!r} is not a band. Write bands like 30, 30-34, [30,35), <1 or 85+."
 
@@ -77,11 +120,14 @@ def canonical_bands(labels: Sequence[str]) -> list[str]:
         if band is None:
             raise InputError(not_a_band(label))
         bands.append(band)
+    bands = _joined(bands) if any(band.coded for band in bands) else bands
     touching = _ends_touch(bands)
+    starts = {band.low for band in bands}
+    inclusive = any(band.exclusive and band.high in starts and band.end not in starts for band in bands)
     ends = {band.high for band in bands}
     result = []
-    for low, high, end, above in bands:
-        if touching and end is not None:
+    for low, high, end, above, exclusive, _ in bands:
+        if end is not None and (touching or (exclusive and not inclusive)):
             high = end
         if above and (touching or (low - 1 in ends and low not in ends)):
             low -= 1
@@ -141,6 +187,25 @@ def _date_readings(label: str) -> set[tuple[int, int]]:
     return {(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1] and 1 <= min(pair) <= 12}
 
 
+def _joined(bands: list[_Written]) -> list[_Written]:
+    """Bands in several units, made to meet: beside `0-27 days`, `1-11 months` starts at 28 days."""
+    edges = {edge for band in bands for edge in (band.low, band.high, band.end) if edge is not None and edge < 2}
+    months = {edge for edge in edges if edge % 1 and abs(12 * edge - round(12 * edge)) < 1e-4}
+    moved = {
+        month: min(near, key=lambda edge: abs(edge - month))
+        for month in months
+        if (near := [edge for edge in {e for b in bands for e in b[:2]} - months if abs(edge - month) < 2.5 / 365])
+    }
+    starts = {moved.get(band.low, band.low) for band in bands}
+    result = []
+    for band in bands:
+        low, high, end = (moved.get(edge, edge) for edge in (band.low, band.high, band.end or 0.0))
+        if band.coded and band.exclusive and end:  # `28 days to 1 year`
+            high, end = high if high in starts and end not in starts else end, 0.0
+        result.append(band._replace(low=low, high=high, end=end or None, exclusive=band.exclusive and not band.coded))
+    return result
+
+
 def _ends_touch(bands: list[_Written]) -> bool:
     """Whether each range that is followed by a band ends at a number where one begins."""
     starts = {band.low for band in bands}
@@ -160,6 +225,7 @@ def _after(text: str) -> float:
     return value + 1 if value.is_integer() else round(value + 10.0 ** -len(text.partition(".")[2]), 10)
 
 
+@lru_cache(maxsize=4096)
 def _read(label: str) -> _Written | None:
     if len(label) > 80:
         return None
@@ -168,25 +234,68 @@ def _read(label: str) -> _Written | None:
     text = without_footnote(unaccented(label))
     for pattern, plain in _WORDS:
         text = pattern.sub(plain, text)
-    text = " ".join(_UNITS.sub(" ", text.translate(_SIGNS)).split()).lstrip("'")
-    band = _match(text)
+    if coded := _CODED.fullmatch(text):
+        text = "".join(filter(None, coded.groups()))
+    text = text.translate(_SIGNS)
+    band = _match(" ".join(_FILLER.sub(" ", text).split()).lstrip("'"), _scales(text))
+    band = band._replace(coded=True) if band and coded else band
     if band is None or band.high - band.low < 1e-5 or abs(band.low) >= 1e9 or 1e9 < band.high < math.inf:
         return None
     return band
 
 
-def _match(text: str) -> _Written | None:
+def _per_year(unit: str) -> float:
+    return next((count for pattern, count in _SHORT.items() if re.fullmatch(pattern, unit)), 1) if unit else 1
+
+
+def _scales(text: str) -> tuple[float, float]:
+    """The units in a year of a label's first and last numbers. In `1-11 months` the first has the last's unit."""
+    units = [unit for _, unit in _WITH_UNIT.findall(text)] or [""]
+    short = re.findall(rf"(?<![a-z])(?:{'|'.join(_SHORT)})(?![a-z])", text)
+    if len(units) > 2 or len(short) != sum(_per_year(unit) != 1 for unit in units):
+        return 0, 0  # `month 3` is a date
+    return _per_year(units[0] or units[-1]), _per_year(units[-1])
+
+
+def _in_years(value: float, scale: float) -> float:
+    """52 weeks and 366 days are a year too."""
+    whole = {365: (366,), 365 / 7: (52, 53)}.get(scale, ())
+    return 1.0 if value in whole else round(value / scale, 6)
+
+
+def _match(text: str, scales: tuple[float, float]) -> _Written | None:
+    first, last = scales
+    if first == last == 1:
+        return _in_one_unit(text)
+    if not first:
+        return None
+    if first == last:
+        band = _in_one_unit(text)
+    elif found := _RANGE.fullmatch(text):
+        end = float(found[3])
+        band = _Written(float(found[1]), _after(found[3]), end, exclusive=end == 1 or bool(found[2]))
+    else:
+        band = _in_one_unit(text) if _RANGE_BELOW.fullmatch(text) else None
+    if band is None:
+        return None
+    upper = None if band.end is None else _in_years(band.end, last)
+    low, high = _in_years(band.low, first), _in_years(band.high, last)
+    return _Written(low, high, upper if upper and upper > low else None, False, band.exclusive, True)
+
+
+def _in_one_unit(text: str) -> _Written | None:
     if found := _SINGLE.fullmatch(text):
         return _Written(float(text), float(text) + 1) if float(text).is_integer() else None
     if found := _RANGE.fullmatch(text):
-        first, last = found.groups()
+        first, dutch, last = found.groups()
         if len(first) == 4 and len(last) == 2 and (first + last).isdigit():  # 1968-71
             last = str(int(first) + (int(last) - int(first)) % 100)
             if int(last) - int(first) > 50:
                 return None
         if float(last) < float(first):
             return None
-        return _Written(float(first), _after(last), float(last) if float(last) > float(first) else None)
+        end = float(last) if float(last) > float(first) else None
+        return _Written(float(first), _after(last), end, exclusive=bool(dutch and end))
     if found := _RANGE_BELOW.fullmatch(text):
         return _Written(float(found[1]), float(found[2]))
     if found := _BELOW.fullmatch(text):

@@ -21,6 +21,7 @@ from tablecombine.tables.core.words import (
     is_subtotal,
     is_total,
     is_unknown,
+    usual_name,
     without_footnote,
 )
 
@@ -83,6 +84,8 @@ class RawTable:
         recovered = bands.recover_dates(labels)
         labels = [recovered.get(label, label) for label in labels]
         if not labels or not all(map(bands.is_band, labels)):
+            return False
+        if usual_name(name) != "age" and not bands.are_evident(labels):
             return False
         return any(high - low != 1 for low, high in map(bands.band_limits, labels)) or self.layout.format != "plain"
 

@@ -3,27 +3,14 @@
 import json
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
+
+from tablecombine.tables.core import vocabulary
 
 _PLAINER: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _PLAINER |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width letters and digits
-_TOTAL = re.compile(
-    r"(grand |sub-? ?)?(totals?|totale|totaal|totalt)|sum|summe|overall|all|both|both sexes|both genders|persons"
-    r"|all (ages?|age groups|sexes|genders|persons|people|causes|causes of death|races|years|regions|areas|origins"
-    r"|cities|counties|states|countries|groups|categories)|total,? all \w+|insgesamt|gesamt|zusammen|ensemble|i alt"
-    r"|alle|tous|todos|tutti|yhteensa|ogolem|razem|celkem|ambos sexos|men and women|males and females"
-)
-_SUBTOTAL = re.compile(r"(sub-? ?)?totals?\b.+|.+\b(sub-? ?)?totals?\)?|all .+")
 _REMAINDER = re.compile(r"all (other|remaining)\b.*")
-_UNKNOWN = re.compile(
-    r"((age|sex|gender|race|origin|year|region|county|state) )?"
-    r"(unknown|not stated|not known|not specified|unspecified|not reported|not recorded|unstated)"
-    r"( (age|sex|gender|race|origin|year|region|county|state))?|unk\.?|missing|unbekannt|inconnu|uoplyst|onbekend"
-)
-_MEASURE = re.compile(
-    r"(.* )?(rates?|percent|%|per \d.*|expected|pop|population|exposure|person.years|lives|deaths|cases|events)"
-)
 _NO_BAND = re.compile(r"ns|n/?a|n\.a\.|not available|\?+")
 _FOOTNOTE = re.compile(r"(?<=\S) ?(?:[*†‡]{1,3}|[¹²³⁴⁵⁶⁷⁸⁹]\)?)$|(?<=\S) (?:\([1-9a-e]\)|\[[1-9a-e]\])$")
 
@@ -67,24 +54,52 @@ def as_text(value: Any) -> str:
 
 @lru_cache(maxsize=65536)
 def is_total(label: str) -> bool:
-    return _TOTAL.fullmatch(unaccented(label).strip(" :*()")) is not None
+    return _says(vocabulary.TOTAL, unaccented(label).strip(" :*()"))
 
 
 def is_subtotal(label: str) -> bool:
     """Whether a label such as `Total Jutland` may name a sum of some of the other rows."""
     folded = fold(label)
-    return _SUBTOTAL.fullmatch(folded) is not None and not _REMAINDER.fullmatch(folded)
+    return _says(vocabulary.SUBTOTAL, folded) and not _REMAINDER.fullmatch(folded)
 
 
 def is_unknown(label: str, among_bands: bool = False) -> bool:
     """`NA` and `NS` are places, except among bands."""
-    folded = fold(label).strip("()")
-    return bool(_UNKNOWN.fullmatch(folded) or (among_bands and _NO_BAND.fullmatch(folded)))
+    folded = unaccented(label).strip("()")
+    return bool(_says(vocabulary.UNKNOWN, folded) or (among_bands and _NO_BAND.fullmatch(folded)))
 
 
 def is_measure(header: str) -> bool:
     """Whether a header names an amount, which never classifies rows."""
-    return _MEASURE.fullmatch(fold_header(header)) is not None
+    return _says(vocabulary.AMOUNT, fold_header(unaccented(header)))
+
+
+def measure_of(header: str) -> str | None:
+    """The key that a column with this header would be given to: count, exposure or trials; or `other`, as a rate is."""
+    return _which(vocabulary.MEASURES, fold_header(unaccented(header)))
+
+
+def usual_name(header: str) -> str | None:
+    """`age`, `sex`, `year`, `state` or `county`, if the header means one of them in a language that is known."""
+    return _which(vocabulary.DIMENSIONS, re.sub(r" ?\(.*\)$", "", fold_header(unaccented(header))))
+
+
+def sex_of(label: str) -> str | None:
+    """`male` or `female`. A lone `M` is male, though beside `H` (hombres) it would not be."""
+    return _which(vocabulary.SEXES, unaccented(label))
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern)
+
+
+def _says(pattern: str, text: str) -> bool:
+    return _compiled(pattern).fullmatch(text) is not None
+
+
+def _which(patterns: dict[str, str], text: str) -> str | None:
+    return next((name for name, pattern in patterns.items() if _says(pattern, text)), None)
 
 
 def without_footnote(text: str) -> str:

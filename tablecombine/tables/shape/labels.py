@@ -45,7 +45,7 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
         place = raw.place(int(np.argmax(codes == texts.index(longest))), header)
         raise InputError(f"{place}: a label is longer than {limits.LABEL_LENGTH:,} characters. Is a quote left open?")
     if "" in texts and texts[0] and not raw.typed and header not in raw.across and raw.layout.format == "plain":
-        codes, texts = _fill_down(Coded(codes, texts), raw.lines, header, notes)
+        codes, texts = fill_down(Coded(codes, texts), raw.lines, header, notes)
     labels = _recode(raw, name, header, texts, notes)
     declared = spelling(field or Field())
     named = raw.setting("totals", name, header)
@@ -132,7 +132,9 @@ def as_bands(raw: RawTable, name: str, axis: LabelColumn, field: Field, notes: l
             canonical = bands.from_lower_bounds(written, math.inf if rule is True else rule)
     except InputError as error:
         raise InputError(f"{raw.origin}, column {axis.column!r}: {error}") from None
-    if rule is False:
+    if short := next((pair for pair in zip(written, canonical, strict=True) if bands.in_short_units(pair[0])), None):
+        notes.append(f"In column {axis.column!r}, bands were turned into years: {short[0]} was read as {short[1]}.")
+    elif rule is False:
         moved = [(a, b) for a, b in zip(written, canonical, strict=True) if a != b]
         if moved := [(a, b) for a, b in moved if bands.band_limits(a) != bands.band_limits(b)]:
             notes.append(f"In column {axis.column!r}, the bands' ends touch: {moved[0][0]} was read as {moved[0][1]}.")
@@ -202,7 +204,7 @@ def _recode(raw: RawTable, name: str, header: str, texts: Sequence[str], notes: 
     return labels
 
 
-def _fill_down(coded: Coded, lines: np.ndarray, header: str, notes: list[str]) -> Coded:
+def fill_down(coded: Coded, lines: np.ndarray, header: str, notes: list[str]) -> Coded:
     """Where a label is written once at the head of each block of rows, repeat it."""
     codes, texts = coded
     blank = codes == texts.index("")

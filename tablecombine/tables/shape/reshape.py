@@ -14,11 +14,17 @@ from tablecombine.tables.core.numbers import is_number, is_value
 from tablecombine.tables.core.raw import FileLayout, RawTable
 from tablecombine.tables.core.spec import TableSpec
 from tablecombine.tables.core.spec_checks import names_in
-from tablecombine.tables.core.words import clean, fold_header, is_total, plural
+from tablecombine.tables.core.words import clean, fold_header, is_total, plural, usual_name
 from tablecombine.tables.files.find_table import Row, Sheet, matches, value_names
 
 VALUE = "count"  # the header given to a wide table's numbers
 LABEL_HEADER = re.compile(r"(.* )?(age|year|period|cohort|duration|month|week|sex|code|id|fips|group|class|band)( .*)?")
+
+
+def is_label_header(header: str) -> bool:
+    """Whether a header names a classification, even if numbers are under it."""
+    named = LABEL_HEADER.fullmatch(fold_header(header)) or usual_name(header) in ("age", "sex", "year")
+    return bool(named) and not is_band(header) and not is_total(header)
 
 
 def long_table(grid: Sheet, spec: TableSpec) -> RawTable:
@@ -131,7 +137,7 @@ def _labels_first(grid: Sheet, heads: list[list[str]], spec: TableSpec) -> tuple
 
     def is_label(j: int) -> bool:
         header = fold_header(next((head[j] for head in reversed(heads) if head[j]), ""))
-        if header in named or (LABEL_HEADER.fullmatch(header) and not is_band(header) and not is_total(header)):
+        if header in named or is_label_header(header):
             return True
         return holds_text(grid.columns[j], 0.9) and "" not in compact(grid.columns[j].text()).texts
 
@@ -164,7 +170,7 @@ def _first_value_column(grid: Sheet, heads: list[list[str]], spec: TableSpec) ->
         header = heads[-1][j]
         if (numbered and is_band(header)) or is_total(header):
             break
-        label = fold_header(header) in named or (LABEL_HEADER.fullmatch(fold_header(header)) and not is_band(header))
+        label = fold_header(header) in named or is_label_header(header)
         if label or (numbered and header) or holds_text(grid.columns[j], 0.5) or not all(head[j] for head in heads):
             first = j + 1
         else:
