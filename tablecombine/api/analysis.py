@@ -149,6 +149,7 @@ class Analysis:
         --------
         >>> check = tc.example("fellingham-tolley").check()
         >>> check.n_parameters, check.rank
+        (11, 11)
         """
         from tablecombine.estimability.check import check
 
@@ -262,6 +263,7 @@ class Analysis:
         Examples
         --------
         >>> tc.example("fellingham-tolley").select("0 + status + status:(poly(age, 1) + sex)").formula
+        '0 + status + status:poly(age, 1) + status:sex'
         """
         from tablecombine.api.selection import Selection
         from tablecombine.selection.stepwise import select
@@ -294,6 +296,7 @@ class Analysis:
         Examples
         --------
         >>> tc.example("fellingham-tolley").matrices().W.shape
+        (210, 1056)
         """
         from tablecombine.model.matrices import matrices
 

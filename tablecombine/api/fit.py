@@ -33,6 +33,7 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
     --------
     >>> fit = tc.example("fellingham-tolley").fit()
     >>> fit.converged, fit.df_resid
+    (True, 94)
     """
 
     @classmethod
@@ -106,6 +107,9 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
         --------
         >>> fit = tc.example("regional-mortality").fit("sex * age + district")
         >>> fit.predict("sex", where={"age": "65-69"})[["sex", "measure", "estimate"]].round(3)
+              sex measure  estimate
+        0    male    rate     0.020
+        1  female    rate     0.013
         """
         from tablecombine.inference import prediction
 
@@ -182,6 +186,9 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
         Examples
         --------
         >>> tc.example("fellingham-tolley").fit().residuals("church")[["observed", "fitted"]].head(2).round(1)
+           observed  fitted
+        0       2.0     0.4
+        1    4432.0  4433.6
         """
         from tablecombine.inference.residuals import residuals
 
@@ -317,6 +324,9 @@ def compare(*fits: Fit, method: str = "lr", names: Sequence[str] | None = None) 
     >>> analysis = tc.example("fellingham-tolley")
     >>> small, large = analysis.fit("0 + status + status:poly(age, 1)"), analysis.fit()
     >>> tc.compare(small, large)[["df", "deviance"]].round(1)
+         df  deviance
+    0  <NA>       NaN
+    1     9   25232.9
     """
     from tablecombine.inference import anova
 

@@ -20,6 +20,10 @@ class DiagnosticMethods(Fitted):
         Examples
         --------
         >>> tc.example("fellingham-tolley").fit().disagreement()[["source", "rows"]]
+             source  rows
+        0  national    22
+        1    church    44
+        2      cps1   144
         """
         from tablecombine.diagnostics.disagreement import disagreement
 
@@ -57,7 +61,8 @@ class DiagnosticMethods(Fitted):
         Examples
         --------
         >>> mix = tc.example("fellingham-tolley").fit().mix()
-        >>> mix.query("source == 'cps1' and among == 'at risk'")[["dimension", "level", "share"]].round(2)
+        >>> mix.query("source == 'cps1' and among == 'at risk'")["share"].round(2).tolist()
+        [0.79, 0.21]
         """
         from tablecombine.diagnostics.mix import mix
 

@@ -57,6 +57,8 @@ class LifeTableMethods(Fitted):
         --------
         >>> fit = tc.example("regional-mortality").fit("sex * age + district")
         >>> fit.life_table(sex="female")[["age", "ex"]].head(1).round()
+          age    ex
+        0   0  82.0
         """
         from tablecombine.lifetables.life_tables import life_table
 
@@ -108,7 +110,9 @@ class LifeTableMethods(Fitted):
         Examples
         --------
         >>> fit = tc.example("regional-mortality").fit("sex * age + district")
-        >>> fit.life_expectancy_difference("sex", at=65)[["sex", "estimate"]].round()
+        >>> fit.life_expectancy_difference("sex", at=65)[["sex", "difference"]].round()
+              sex  difference
+        0  female         5.0
         """
         from tablecombine.lifetables.life_tables import life_expectancy_difference
 
@@ -155,6 +159,9 @@ class LifeTableMethods(Fitted):
         --------
         >>> fit = tc.example("regional-mortality").fit("sex * age + district")
         >>> fit.standardised_rate("esp2013", by="sex")[["sex", "estimate"]].round(3)
+              sex  estimate
+        0    male     0.014
+        1  female     0.009
         """
         from tablecombine.lifetables.standardised import standardised_rate
 

@@ -30,6 +30,7 @@ class TestMethods(Fitted):
         --------
         >>> result = tc.example("fellingham-tolley").fit().test("status:smoking", method="lr")
         >>> result.df, round(result.chi2)
+        (3, 6145)
         """
         from tablecombine.inference.hypotheses import test
 
@@ -57,6 +58,8 @@ class TestMethods(Fitted):
         --------
         >>> fit = tc.example("regional-mortality").fit("sex + age")
         >>> fit.contrast("sex[female]", exp=True)[["estimate", "lower", "upper"]].round(2)
+           estimate  lower  upper
+        0      0.62   0.61   0.63
         """
         from tablecombine.inference.contrasts import contrast
 
@@ -89,6 +92,7 @@ class TestMethods(Fitted):
         --------
         >>> fit = tc.example("regional-mortality").fit("sex * age")
         >>> fit.ratio({"sex": "male"}, {"sex": "female"}, where={"age": "65-69"})["estimate"].round(1).item()
+        1.6
         """
         from tablecombine.inference.contrasts import ratio
 
@@ -112,6 +116,10 @@ class TestMethods(Fitted):
         --------
         >>> fit = tc.example("fellingham-tolley").fit("0 + status + status:(poly(age, 1) + sex)")
         >>> fit.anova("drop")[["term", "df", "deviance"]].round(1)
+                          term    df  deviance
+        0         (full model)  <NA>       NaN
+        1  status:poly(age, 1)     1  157944.1
+        2           status:sex     1   17511.9
         """
         from tablecombine.inference.anova import anova
 
@@ -134,6 +142,8 @@ class TestMethods(Fitted):
         Examples
         --------
         >>> tc.example("fellingham-tolley").fit().profile("status:sex")[["lower", "upper"]].round(3)
+           lower  upper
+        0 -0.159 -0.152
         """
         from tablecombine.inference.profile import profile
 

@@ -27,6 +27,7 @@ class Selection(stepwise.Selection):
     Examples
     --------
     >>> tc.example("andersen").select().steps["action"].tolist()
+    ['start', 'add']
     """
 
     fit: Fit
