@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tablecombine.store.store import load
+    from tablecombine.api.fit import load
     from tablecombine.store.write_frame import write_frame
 
     require_other_file(args.output, [args.fit])

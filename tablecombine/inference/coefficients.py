@@ -28,7 +28,7 @@ def provider_of(source: Fitted | Provider) -> Provider:
     """A fit's margins come from its estimate's `cells`, if it has any, and else from its coefficients."""
     if isinstance(source, Provider):
         return source
-    source._require_convergence()
+    source.require_convergence()
     if (cells := getattr(source.estimate, "cells", None)) is not None:
         return CellProvider(source.model.layout, cells)
     return Coefficients(source.model, source.estimate)

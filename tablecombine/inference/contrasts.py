@@ -30,7 +30,7 @@ def contrast(
     null value are exponentiated, and `se` is on that scale too. z is Student's t if the dispersion was estimated.
     """
     require_choice("alternative", alternative, ALTERNATIVES)
-    found, covariance = fit.estimate, fit._errors("a contrast")
+    found, covariance = fit.estimate, fit.require_covariance("a contrast")
     multiplier = quantile(level, found.dispersion_df)
     if alternative != "two-sided":
         multiplier = (

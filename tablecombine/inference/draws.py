@@ -40,7 +40,7 @@ def draws(
     if by is None and where is None and measure is None:
         if not isinstance(fit, Fitted) or not isinstance(provider, Coefficients):
             raise InputError("This fit draws predictions, and not coefficients. Say which, with `by` or `where`.")
-        drawn = np.where(fit._known, fit.estimate.beta + provider.changes(seed, n), np.nan)
+        drawn = np.where(fit.known, fit.estimate.beta + provider.changes(seed, n), np.nan)
         return pd.DataFrame(drawn, index, list(fit.model.design.columns))
     listed = prediction.names(by)
     parts = provider.margins(listed, prediction.conditions(where), measure)

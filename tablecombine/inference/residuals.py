@@ -22,14 +22,14 @@ def residuals(fit: Fitted, source: str | None = None, *, mask_below: float | Non
     suppressed), `fitted`, `size` (exposure, trials, fixed total or population), and the `pearson` and `deviance`
     residuals. `mask_below` empties `fitted` and the residuals where the count is suppressed or fitted under it.
     """
-    fit._require_convergence()
+    fit.require_convergence()
     check_mask(mask_below)
     layout = fit.model.layout
     known = [observed.name for observed in layout.sources]
     if source is not None and source not in known:
         raise InputError(f"There is no source {source!r}.{suggest(source, known)}")
     frames = []
-    for observed, mean in zip(layout.sources, fit._point.means, strict=True):
+    for observed, mean in zip(layout.sources, fit.point.means, strict=True):
         if source not in (None, observed.name):
             continue
         table, likelihood, order = observed.input.table, observed.likelihood, observed.order
