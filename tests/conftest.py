@@ -11,7 +11,7 @@ def large_paths(monkeypatch):
     from tablecombine.design import blocks
     from tablecombine.engine.arrays import contraction, factor, product
     from tablecombine.engine.families import independent as likelihoods
-    from tablecombine.engine.linalg import covariance, gram, jacobian
+    from tablecombine.engine.linalg import dense, gram, jacobian
     from tablecombine.engine.linalg import jacobian_blocks as panels
     from tablecombine.engine.objective import sufficient
     from tablecombine.engine.solve import rank
@@ -23,7 +23,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(product, "SMALL", 4)
     monkeypatch.setattr(factor, "_THREADED", 8)
     monkeypatch.setattr(factor, "_TILE", 50)
-    monkeypatch.setattr(covariance, "_LAZY", 0)
+    monkeypatch.setattr(dense, "_LAZY", 0)
     monkeypatch.setattr(contraction, "_THREADED", 8)
     monkeypatch.setattr(contraction, "_LEAST_SLAB", 1)
     monkeypatch.setattr(contraction, "_LEAST_VECTOR", 2)

@@ -112,7 +112,7 @@ def _estimate(
         maxima = maxima and (replace(maxima[0], beta=result.point.beta), *maxima[1:])
     iterations, cause = result.iterations, CAUSES.get(result.status)
     tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
-    if obstacle and (model.design.penalties or any(isinstance(rule, str) for rule in model.dispersion_rules)):
+    if obstacle and (model.smoothing.units or any(isinstance(rule, str) for rule in model.dispersion_rules)):
         raise InputError(obstacle + " Smoothness and dispersion cannot be estimated without it.")
     for remaining in reversed(range(_TUNING_ROUNDS if not obstacle and not cause else 0)):
         uncertainty = Uncertainty(model, result, tuning, 0 if limits is None else int(limits.held.sum()))
@@ -161,13 +161,13 @@ def _estimate(
 def _from_sufficient_margins(model: Model, max_iterations: int) -> Estimate | None:
     """The short way for a large log-linear model whose tables are the sufficient margins of one table."""
     problem, rules = model.problem, model.dispersion_rules
-    plain = not model.design.penalties and all(rule == 1 for rule in rules)
+    plain = not model.smoothing.units and all(rule == 1 for rule in rules)
     if not (plain and problem.expensive and model.layout.same_events == [list(range(len(rules)))]):
         return None
     result = fit_full_table(problem, max_iterations)
     if result is None or result.solver is None or result.information is None:
         return None
-    covariance, squares = Covariance.inverse_of(result.solver), result.information.diagonal()
+    covariance, squares = result.solver.covariance(), result.information.diagonal()
     inflation = float(covariance.diagonal() @ squares)
     if not 0 < inflation < 1e9:  # the rank is not beyond doubt
         return None

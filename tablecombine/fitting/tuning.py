@@ -1,6 +1,6 @@
 """Dispersions, design effects and smoothness, estimated in turn with the coefficients until they settle.
 
-Dispersion is Pearson's χ² over its degrees of freedom. `smoothness` chooses each penalty's λ.
+Dispersion is Pearson's χ² over its degrees of freedom. `reml` chooses each penalty's λ.
 """
 
 from __future__ import annotations
@@ -25,8 +25,8 @@ def first_tuning(model: Model) -> Tuning:
     share = 1_000 if {ESTIMATE, BY_SOURCE} & set(model.dispersion_rules) else 0.1
     information = share * typical_information(model)
     smoothing = {
-        name: float(np.median(information[diagonal > 0] / diagonal[diagonal > 0]))
-        for name, diagonal in model.design.penalties.items()
+        name: float(np.median(information[unit.columns] / unit.diagonal[unit.columns]))
+        for name, unit in model.smoothing.units.items()
     }
     return Tuning(model.given_dispersions, smoothing)
 
@@ -51,8 +51,7 @@ class Tuner:
         criterion = Criterion(
             at.point.problem.weighted(weights).at(at.point.beta),
             at.solver,
-            np.array([self.model.design.penalties[name] for name in now.smoothing]),
-            (prior.precision, prior.centre),
+            self.model.smoothing,
             design_effect,
             rho,
         )
@@ -66,7 +65,7 @@ class Tuner:
     def _require_information(self, at: Uncertainty, criterion: Criterion) -> None:
         """A λ that the tables say nothing about would stay where it started, and set the errors arbitrarily."""
         for name, degrees in zip(at.tuning.smoothing, criterion.degrees, strict=True):
-            columns = self.model.design.penalties[name] > 0
+            columns = self.model.smoothing.units[name].columns
             if degrees < _UNINFORMED and not self.model.ranks.kept[columns].any():
                 raise InputError(
                     f"In the formula: the tables say nothing about how much {name} varies, beyond what the other terms "

@@ -9,8 +9,7 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.engine.arrays.raking import ratio
-from tablecombine.engine.linalg.covariance import Covariance
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information, Inverse, Shift
 from tablecombine.engine.objective.hidden_twice import add_hidden_twice
 from tablecombine.engine.objective.problem import Point
 from tablecombine.engine.objective.score_variance import score_variance
@@ -48,40 +47,42 @@ class Uncertainty:
     def __init__(self, model: Model, result: Result, tuning: Tuning, n_boundary: int) -> None:
         assert result.solver is not None
         self.model, self.point, self.tuning, self.n_boundary = model, result.point, tuning, n_boundary
-        self.solver, self.precision = result.solver, result.point.problem.precision
+        self.solver, self.penalty = result.solver, result.point.problem.penalty
         self.shared = model.layout.same_events
 
     @cached_property
-    def inverse(self) -> Covariance:
-        """(H + P)⁻¹."""
+    def inverse(self) -> Inverse:
+        """(H + P)⁻¹, for traces."""
         progress.report("computing standard errors")
-        return Covariance.inverse_of(self.solver)
+        return self.solver.sketch()
 
     @cached_property
-    def _variability(self) -> Symmetric:
+    def _variability(self) -> Information:
         progress.report("allowing for events that are counted twice")
         return self._score_variance(self.point, self.tuning.dispersions)
 
-    def _score_variance(self, point: Point, dispersions: Sequence[float]) -> Symmetric:
+    def _score_variance(self, point: Point, dispersions: Sequence[float]) -> Information:
         variance = score_variance(point, self.shared, dispersions)
         add_hidden_twice(variance, point, self.shared, dispersions)
         return variance
 
     @cached_property
-    def covariance(self) -> Covariance:
+    def covariance(self) -> Inverse:
         """With a penalty this is the Bayesian covariance, which allows for the bias that smoothing brings."""
         if not self.shared:
-            return self.inverse
+            return self.inverse if self.inverse.exact else self.solver.covariance()
         # Where the likelihood is flat to rounding error, the sandwich is 0/0. This floor makes it huge, as H⁻¹ is.
         pairs = zip(self.point.problem.tables, self.tuning.dispersions, strict=True)
         least = min((table.weight**2 * phi for table, phi in pairs if table.weight > 0), default=0.0)
         floor = _ROUNDING * least * typical_information(self.model)
-        return self.inverse.around(self._variability, self.tuning.design_effect * self.precision + floor)
+        return self.inverse.around(self._variability, self.penalty.scaled(self.tuning.design_effect).shift(floor))
 
     @cached_property
     def edf(self) -> np.ndarray:
         """Each column's effective degrees of freedom."""
-        return self.solver.free - (self.precision * self.inverse.diagonal() if self.precision.any() else 0.0)
+        return self.solver.free - (
+            self.inverse.diagonal_with(self.penalty.shift()) if self.penalty.columns.any() else 0.0
+        )
 
     @cached_property
     def effective(self) -> float:
@@ -94,11 +95,11 @@ class Uncertainty:
 
         Multiplying the precision by it stops a term that several tables repeat from outweighing its prior.
         """
-        if not self.shared or not self.precision.any():
+        if not self.shared or not self.penalty.columns.any():
             return 1.0
-        effects = np.ones(len(self.precision))
+        effects = np.ones(len(self.solver.free))
         true, claimed = (
-            self.precision * self.inverse.around(middle, 0 * effects).diagonal()
+            self.inverse.around(middle, Shift(0.0)).diagonal_with(self.penalty.shift())
             for middle in (self._variability, self.point.information(observed=False))
         )
         for columns in self.model.design.spans.values():
@@ -115,19 +116,20 @@ class Uncertainty:
         if len({table.weight for table in tables}) == 1 == len(set(dispersions)):
             return (self.effective - self.n_boundary) / (tables[0].weight * dispersions[0]) + self.n_boundary
         point = self.point.problem.weighted([1.0] * len(tables)).at(self.point.beta)
-        penalty = self.precision / np.mean([table.weight for table in tables])
+        penalty = self.penalty.scaled(1 / float(np.mean([table.weight for table in tables]))).shift()
         solver = point.information().factor(self.solver.free, penalty)
         if solver is None:
             solver = point.information(observed=False).factor(self.solver.free, penalty)
         assert solver is not None
         variability = self._score_variance(point, [1.0] * len(tables))
-        return float(Covariance.inverse_of(solver).diagonal_times(variability).sum()) + self.n_boundary
+        return float(solver.covariance().diagonal_times(variability).sum()) + self.n_boundary
 
     def trace_by_source(self) -> np.ndarray:
         """What each source's χ² loses: the variance of its fitted rows, in units of their own. Without boundaries."""
         tables = self.point.problem.tables
         parts = (self.point.information(False, [i]) for i in range(len(tables)))
-        shares = np.array([self.covariance.diagonal_times(part).sum() for part in parts])
+        covariance = self.covariance if self.shared else self.inverse
+        shares = np.array([covariance.diagonal_times(part).sum() for part in parts])
         if self.shared:
             return ratio(shares, np.array([table.weight for table in tables]) * self.tuning.dispersions)
         return shares

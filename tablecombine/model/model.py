@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tablecombine.design.blocks import Design, build_design, variables
 from tablecombine.design.formula.formula import Formula
@@ -15,11 +16,13 @@ from tablecombine.engine.arrays.axes import join, on
 from tablecombine.engine.arrays.product import Weights
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.problem import LogJacobians, Observations, Point, Problem
+from tablecombine.engine.objective.smoothing import Smoothing
 from tablecombine.engine.objective.sufficient import SufficientProblem
 from tablecombine.engine.solve.rank import NullSpace, Ranks, ranks
 from tablecombine.errors import InputError
-from tablecombine.model.priors import prior_arrays, prior_columns
+from tablecombine.model.priors import Prior, prior_columns, prior_penalty
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 
@@ -42,7 +45,7 @@ class Model:
     formula: Formula
     coding: str = "treatment"
     dispersion: float | str = 1.0
-    priors: Sequence[Mapping[str, Any]] = ()
+    priors: Sequence[Prior] = ()
     _surfaces: dict[tuple[Any, ...], Surface] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -93,24 +96,34 @@ class Model:
             if any(table.weight == 0 for table in tables):
                 raise InputError(f"{origin}: no source has both counts and a likelihood_weight above 0.")
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        problem = SufficientProblem(tuple(tables), *prior_arrays(self.design, self.priors))
+        problem = SufficientProblem(tuple(tables), self.smoothing.prior.diagonal, self.smoothing.prior.centre)
         problem.check_memory()
         return problem
 
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        """The priors, and the terms' penalties over all columns."""
+        design, units = self.design, {}
+        for term in design.terms:
+            for penalty in term.penalties:
+                own, first = sparse.coo_array(penalty.matrix), design.spans[term.name].start
+                entries = own.data, (own.row + first, own.col + first)
+                units[penalty.name] = Penalty.of(sparse.csr_array(entries, shape=(len(design.columns),) * 2))
+        return Smoothing(prior_penalty(design, self.priors), units)
+
     def tuned(self, tuning: Tuning) -> Problem:
         """The problem that is maximised."""
-        problem = self.problem
-        precision = problem.precision.copy()
-        for name, weight in tuning.smoothing.items():
-            precision += weight * self.design.penalties[name]
-        centre = np.divide(problem.precision * problem.centre, precision, out=0 * precision, where=precision > 0)
-        weights = [table.weight / phi for table, phi in zip(problem.tables, tuning.dispersions, strict=True)]
-        return replace(problem.weighted(weights), precision=precision * tuning.design_effect, centre=centre)
+        weights = [table.weight / phi for table, phi in zip(self.problem.tables, tuning.dispersions, strict=True)]
+        return self.problem.weighted(weights).under(self.smoothing.at(tuning.smoothing).scaled(tuning.design_effect))
 
     @cached_property
     def penalised(self) -> np.ndarray:
-        """The columns that a prior or a penalty determines, whatever the tables do."""
-        return np.any([self.problem.precision > 0, *(d > 0 for d in self.design.penalties.values())], axis=0)
+        """The columns that a prior or a penalty shrinks."""
+        return self.smoothing.pattern.columns
+
+    def unshrunk(self, space: NullSpace) -> NullSpace:
+        """The part of a space that no prior or penalty determines."""
+        return space.unshrunk(self.smoothing.pattern)
 
     @cached_property
     def flat(self) -> tuple[Point, Sequence[Jacobian]]:
@@ -130,7 +143,7 @@ class Model:
     @cached_property
     def undetermined(self) -> NullSpace:
         """The directions that neither the tables nor the penalties determine, at `ranks.point`."""
-        return self.ranks.generic.fixing(self.penalised)
+        return self.unshrunk(self.ranks.generic)
 
     @cached_property
     def free(self) -> np.ndarray:

@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
 from tablecombine.design.blocks import Design
 from tablecombine.design.formula.formula import parse
+from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.errors import InputError, suggest
 from tablecombine.template.declared import is_number
 
-_KEYS = ("term", "coefficient", "mean", "sd")
+
+class Prior(TypedDict):
+    """One `[[prior]]`, checked. With neither `term` nor `coefficient` it applies to every coefficient."""
+
+    term: NotRequired[str]
+    coefficient: NotRequired[str]
+    mean: NotRequired[float]
+    sd: float
 
 
-def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any], ...]:
-    """From `[[prior]]`. One with neither `term` nor `coefficient` applies to every coefficient."""
+_KEYS = tuple(Prior.__annotations__)
+
+
+def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[Prior, ...]:
     for number, prior in enumerate(priors, 1):
         place = f"[[prior]] {number}"
         if not isinstance(prior, Mapping):
@@ -32,7 +42,7 @@ def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[dict[str, Any],
             raise InputError(f"{place}: sd must be a positive number.")
         if not is_number(prior.get("mean", 0)):
             raise InputError(f"{place}: mean must be a number.")
-    return tuple({key: v if isinstance(v, str) else float(v) for key, v in prior.items()} for prior in priors)
+    return tuple(cast(Prior, {key: v if isinstance(v, str) else float(v) for key, v in p.items()}) for p in priors)
 
 
 def term_name(design: Design, text: str) -> str | None:
@@ -48,7 +58,7 @@ def term_name(design: Design, text: str) -> str | None:
     return next((term.label for term in design.formula.terms if (term,) == wanted), None)
 
 
-def prior_columns(design: Design, prior: Mapping[str, Any]) -> slice | None:
+def prior_columns(design: Design, prior: Prior) -> slice | None:
     """The columns that a prior applies to, or None if the model lacks them."""
     if "term" in prior:
         name = term_name(design, prior["term"])
@@ -61,16 +71,14 @@ def prior_columns(design: Design, prior: Mapping[str, Any]) -> slice | None:
     return slice(position, position + 1)
 
 
-def prior_arrays(design: Design, priors: Sequence[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's precision and mean. A later prior replaces an earlier one."""
+def prior_penalty(design: Design, priors: Sequence[Prior]) -> Penalty:
+    """A later prior replaces an earlier one."""
     precision, mean = np.zeros(len(design.columns)), np.zeros(len(design.columns))
     for number, prior in enumerate(priors, 1):
         columns = prior_columns(design, prior)
         if columns is None:
-            key = "term" if "term" in prior else "coefficient"
-            options = design.spans if key == "term" else design.columns
-            raise InputError(
-                f"[[prior]] {number}: the model has no {key} {prior[key]!r}.{suggest(prior[key], options)}"
-            )
+            key, options = ("term", design.spans) if "term" in prior else ("coefficient", design.columns)
+            name = prior.get("term", prior.get("coefficient", ""))
+            raise InputError(f"[[prior]] {number}: the model has no {key} {name!r}.{suggest(name, options)}")
         precision[columns], mean[columns] = prior["sd"] ** -2.0, prior.get("mean", 0.0)
-    return precision, mean
+    return Penalty(precision, mean)

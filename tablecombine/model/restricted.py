@@ -99,6 +99,10 @@ class Restricted(Model):
 
     @staticmethod
     def of(base: Model, constraints: Constraints) -> Restricted:
+        coupling, fixed = base.smoothing.pattern.coupling, constraints.is_pivot
+        if coupling is not None and (tied := fixed & (abs(coupling) @ ~fixed > 0)).any():
+            name = base.design.columns[int(tied.argmax())]
+            raise InputError(f"A penalty ties {name} to its neighbours, so it cannot be fixed without them.")
         settings = (base.layout, base.formula, base.coding, base.dispersion, base.priors)
         return Restricted(*settings, base=base, constraints=constraints)
 

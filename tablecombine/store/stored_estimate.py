@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from tablecombine.engine.linalg.bordered import Structured
-from tablecombine.engine.linalg.covariance import Covariance, StructuredCovariance
+from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.engine.solve.boundary import Limits
 from tablecombine.engine.solve.rank import NullSpace
 from tablecombine.fitting.estimation import Estimate, Maximum
@@ -35,19 +36,17 @@ def _limits(tree: Tree) -> Limits:
 
 
 def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | None:
-    if not isinstance(covariance, StructuredCovariance):
+    if covariance is None or isinstance(covariance, DenseCovariance):
         return None if covariance is None else covariance.matrix
-    parts = covariance.structured
-    members, blocks = Branch.listing(parts.members), Branch.listing(parts.blocks)
-    return Branch(members=members, blocks=blocks, tall=parts.tall, middle=parts.middle)
+    assert isinstance(covariance, Structured)
+    members, blocks = Branch.listing(covariance.members), Branch.listing(covariance.blocks)
+    return Branch(members=members, blocks=blocks, tall=covariance.tall, middle=covariance.middle)
 
 
 def _covariance(tree: Tree | np.ndarray | None) -> Covariance | None:
     if not isinstance(tree, dict):
-        return None if tree is None else Covariance(tree)
-    return StructuredCovariance(
-        Structured(listed(tree["members"]), listed(tree["blocks"]), tree["tall"], tree["middle"])
-    )
+        return None if tree is None else DenseCovariance(tree)
+    return Structured(listed(tree["members"]), listed(tree["blocks"]), tree["tall"], tree["middle"])
 
 
 def estimate_tree(found: Estimate) -> Branch:

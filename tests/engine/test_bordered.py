@@ -9,7 +9,6 @@ import pytest
 import tablecombine as tc
 from tablecombine.engine.linalg import bordered, gram, jacobian
 from tablecombine.engine.linalg import jacobian_blocks as panels
-from tablecombine.engine.linalg.covariance import StructuredCovariance
 from tablecombine.engine.solve import rank
 
 
@@ -47,10 +46,10 @@ def test_same_fit_as_dense(formula, shared, monkeypatch, tmp_path):
     counties(shared).fit(formula).save(tmp_path / "fit.h5")
     fit = tc.load(tmp_path / "fit.h5")
     covariance = fit.estimate.covariance
-    assert isinstance(covariance, StructuredCovariance)
+    assert isinstance(covariance, bordered.Structured)
     pd.testing.assert_frame_equal(fit.coefficients, dense.coefficients, rtol=1e-4, atol=1e-7)
     np.testing.assert_allclose(fit.covariance(), dense.covariance(), atol=1e-7)
     pd.testing.assert_frame_equal(fit.predict("county,age"), dense.predict("county,age"), rtol=1e-5)
     assert fit.aic == pytest.approx(dense.aic)
-    root = covariance.structured.root_times(np.eye(fit.n_parameters))
+    root = covariance.root_times(np.eye(fit.n_parameters))
     np.testing.assert_allclose(root @ root.T, dense.estimate.covariance.matrix, atol=1e-7)

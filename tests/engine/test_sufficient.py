@@ -22,7 +22,7 @@ DIMENSIONS = {"a": "category", "b": "category", "c": "category", "age": "interva
 def short_ways(monkeypatch):
     monkeypatch.setattr(blocks, "_ONE_BLOCK", 0)
     monkeypatch.setattr(sufficient, "_LONG", 0)
-    monkeypatch.setattr(Problem, "dear", True)
+    monkeypatch.setattr(Problem, "expensive", True)
 
 
 def table(seed):

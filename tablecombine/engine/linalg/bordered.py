@@ -11,22 +11,26 @@ and its inverse, by Woodbury's identity and a Schur complement on the border, ha
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tablecombine.engine.arrays import memory, threads
-from tablecombine.engine.linalg.dense import ADVICE, Solver, Symmetric, factor_dense, span
+from tablecombine.engine.linalg.base import ADVICE, Factorisation, Information, Inverse, Shift
+from tablecombine.engine.linalg.dense import factor_dense
 from tablecombine.engine.linalg.gram import Piece
+from tablecombine.engine.linalg.jacobian_blocks import by_key
 
 _PACKED = 128  # small blocks are stored together, up to this many columns
 
 
 @dataclass(frozen=True, eq=False)
-class Structured:
+class Structured(Inverse):
     """The symmetric matrix that has `blocks[i]` at the positions `members[i]`, plus tall · middle · tall'."""
 
     members: Sequence[np.ndarray]
@@ -47,13 +51,16 @@ class Structured:
         return self.blocks_times(vectors) + self.tall @ (self.middle @ (self.tall.T @ vectors))
 
     def diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
         values = np.einsum("ij,ij->i", self.tall @ self.middle, self.tall)
         for members, block in zip(self.members, self.blocks, strict=True):
             values[members] += block.diagonal()
         return values
 
     def block(self, columns: np.ndarray) -> np.ndarray:
-        """The dense square at these distinct positions."""
         memory.require(2.0 * len(columns) ** 2, f"a dense matrix of {len(columns):,} coefficients", "Ask for fewer.")
         values = self.tall[columns] @ self.middle @ self.tall[columns].T
         place = np.full(len(self.tall), -1)
@@ -63,35 +70,66 @@ class Structured:
                 values[np.ix_(place[members[own]], place[members[own]])] += block[np.ix_(own, own)]
         return values
 
-    def _pieces(self) -> list[Piece]:
-        """Small blocks are sparse here, or their packing would tie together columns that no table does."""
-        pairs = zip(self.members, self.blocks, strict=True)
-        return [(own, own, sparse.coo_array(block) if len(own) < 2 * _PACKED else block) for own, block in pairs]
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """Each column's block, or -1, and its position there."""
+        home, place = places = np.full((2, len(self.tall)), -1)
+        for i, members in enumerate(self.members):
+            home[members], place[members] = i, np.arange(len(members))
+        return places
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        (home, place), left = self._places, self.tall @ self.middle
+        values = np.zeros(len(rows))
+        for part in threads.pieces(len(rows), 1 + 1_000_000 // (1 + len(self.middle))):
+            values[part] = np.einsum("ij,ij->i", left[rows[part]], self.tall[columns[part]])
+        inside = np.flatnonzero((home[rows] == home[columns]) & (home[rows] >= 0))
+        for i, own in by_key(home[rows[inside]]):
+            values[inside[own]] += self.blocks[i][place[rows[inside[own]]], place[columns[inside[own]]]]
+        return values
 
     def _aligned(self, other: Structured) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
         """Both matrices' blocks on one partition."""
         if len(self.members) == len(other.members) and all(map(np.array_equal, self.members, other.members)):
             return list(self.members), list(self.blocks), list(other.blocks)
-        pieces = [self._pieces(), other._pieces()]
+        pieces = [_as_pieces(each.members, each.blocks) for each in (self, other)]
         members = _partition(pieces[0] + pieces[1], np.ones(len(self.tall), dtype=bool))
         return members, _assemble(pieces[0], members), _assemble(pieces[1], members)
 
-    def diagonal_times(self, other: Structured) -> np.ndarray:
-        """The diagonal of the product."""
+    def diagonal_times(self, matrix: Information) -> np.ndarray:
+        assert isinstance(matrix, Bordered)
+        other = matrix.structured()
         values = np.einsum("ij,ij->i", self.tall @ self.middle, other.times(self.tall))
         values += np.einsum("ij,ij->i", self.blocks_times(other.tall) @ other.middle, other.tall)
         for members, ours, theirs in zip(*self._aligned(other), strict=True):
             values[members] += np.einsum("ij,ij->i", ours, theirs)
         return values
 
-    def around(self, inner: Structured) -> Structured:
-        """self · inner · self."""
+    def trace(self, other: Information) -> float:
+        """Blocks are met in pairs, since one partition that holds both sets may be a single block."""
+        assert isinstance(other, Bordered)
+        right, (home, place) = other.structured(), self._places
+        total = np.vdot(right.tall @ right.middle, self.times(right.tall))
+        total += np.vdot(self.tall @ self.middle, right.blocks_times(self.tall))
+        for members, block in zip(right.members, right.blocks, strict=True):
+            for i in np.setdiff1d(home[members], -1):
+                own = np.flatnonzero(home[members] == i)
+                theirs = place[members[own]]
+                total += np.vdot(block[np.ix_(own, own)], self.blocks[i][np.ix_(theirs, theirs)])
+        return float(total)
+
+    def around(self, matrix: Information, shift: Shift) -> Structured:
+        assert isinstance(matrix, Bordered)
+        inner = matrix.coupled(shift.coupling).structured(shift.diagonal)
         members, ours, theirs = self._aligned(inner)
         blocks = threads.each(lambda i: ours[i] @ theirs[i] @ ours[i], range(len(members)))
         through, middle = inner.blocks_times(self.tall), self.middle
         corner = np.block([[0 * middle, middle], [middle, middle @ (self.tall.T @ through) @ middle]])
         tall = np.hstack([self.blocks_times(through), self.tall, self.times(inner.tall)])
         return Structured(members, blocks, tall, linalg.block_diag(corner, inner.middle))
+
+    def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return self.root_times(random.standard_normal((count, len(self.tall))).T).T
 
     def root_times(self, vectors: np.ndarray) -> np.ndarray:
         """R · vectors, where R · R' is this matrix, which is positive semi-definite."""
@@ -119,6 +157,12 @@ class Structured:
             out[members] = root @ out[members]
         out[lent] *= (unit * (diagonal > 0))[lent, None]
         return out
+
+
+def _as_pieces(members: Sequence[np.ndarray], blocks: Sequence[np.ndarray]) -> list[Piece]:
+    """Small blocks are sparse here, or their packing would tie together columns that no table does."""
+    pairs = zip(members, blocks, strict=True)
+    return [(own, own, sparse.coo_array(block) if len(own) < 2 * _PACKED else block) for own, block in pairs]
 
 
 def _partition(pieces: Sequence[Piece], local: np.ndarray) -> list[np.ndarray]:
@@ -164,7 +208,7 @@ def _assemble(pieces: Sequence[Piece], members: Sequence[np.ndarray]) -> list[np
     return blocks
 
 
-class Bordered(Symmetric):
+class Bordered(Information):
     """`local` marks the columns of the many-level factor."""
 
     def __init__(self, local: np.ndarray) -> None:
@@ -176,6 +220,19 @@ class Bordered(Symmetric):
         self._rows: list[np.ndarray] = []  # zero on the border
         self._signs: list[float] = []
         self._members: list[np.ndarray] | None = None
+
+    def empty(self) -> Bordered:
+        return Bordered(self._local)
+
+    def coupled(self, coupling: sparse.csr_array | None) -> Bordered:
+        """The sum with a sparse matrix, which may join blocks together."""
+        if coupling is None:
+            return self
+        total, every = copy(self), np.arange(self.order)
+        total._strip, total._pieces = self._strip.copy(), _as_pieces(*self._blocks())
+        total._rows, total._members = list(self._rows), None
+        total.add_block(every, every, coupling, mirrored=False)
+        return total
 
     def add_block(self, rows: np.ndarray, columns: np.ndarray, block: Any, mirrored: bool) -> None:
         if mirrored:
@@ -205,17 +262,6 @@ class Bordered(Symmetric):
         memory.require(4.0 * count * (self.order + count), f"{count:,} rows that each touch most coefficients", ADVICE)
         self._rows.append(rows)
         self._signs += [sign] * len(rows)
-
-    def add_gram(self, chunks: Iterable[tuple[np.ndarray, float]], columns: np.ndarray) -> None:
-        for rows, sign in chunks:
-            whole = np.zeros((len(rows), self.order))
-            whole[:, span(columns)] = rows
-            self.add_rows(whole, sign)
-
-    def add_crossed(self, left: np.ndarray, right: np.ndarray) -> None:
-        balance = np.sqrt((np.linalg.norm(right, axis=1) + 1e-150) / (np.linalg.norm(left, axis=1) + 1e-150))[:, None]
-        for sign in (1.0, -1.0):
-            self.add_rows((left * balance + sign * right / balance) / np.sqrt(2), sign)
 
     def _blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         if self._members is None:
@@ -247,19 +293,22 @@ class Bordered(Symmetric):
             values[own] += block.diagonal()
         return values
 
-    def dense(self) -> np.ndarray:
-        return self.structured().block(np.arange(self.order))
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        return self.structured().block(columns)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         return self.structured().times(vectors)
 
-    def factor(self, free: np.ndarray, shift: np.ndarray | float = 0.0) -> Solver | None:
+    def factor(self, free: np.ndarray, shift: Shift | np.ndarray | float = 0.0) -> Factorisation | None:
         """The blocks must be positive definite by themselves: each level needs a table that is not national."""
-        members, blocks = self._blocks()
-        shift, border = np.broadcast_to(shift, self.order), self._border
+        shift = Shift.of(shift)
+        return self.coupled(shift.coupling)._factor(free, np.broadcast_to(shift.diagonal, self.order))
+
+    def _factor(self, free: np.ndarray, shift: np.ndarray) -> Factorisation | None:
+        (members, blocks), border = self._blocks(), self._border
         inverses, logarithm = [], 0.0
         for own, block in zip(members, blocks, strict=True):
-            if (solver := factor_dense(block, free[own], shift[own])) is None:
+            if (solver := factor_dense(block, free[own], Shift(shift[own]))) is None:
                 return None
             inverses.append(solver.inverse())
             logarithm += solver.log_determinant()
@@ -272,17 +321,17 @@ class Bordered(Symmetric):
         local = Structured(members, inverses, through, -(vectors / values) @ vectors.T)
         crossed = local.times(self._strip.T)
         corner = self._strip[:, border]
-        schur = factor_dense(corner - self._strip @ crossed, free[border], shift[border], corner.diagonal())
+        schur = factor_dense(corner - self._strip @ crossed, free[border], Shift(shift[border]), corner.diagonal())
         if schur is None:
             return None
         crossed[border, np.arange(len(border))] = -1.0
         inverse = Structured(
             members, inverses, np.hstack([through, crossed]), linalg.block_diag(local.middle, schur.inverse())
         )
-        return BorderedSolver(inverse, free, logarithm + float(np.log(np.abs(values)).sum()) + schur.log_determinant())
+        return _Eliminated(inverse, free, logarithm + float(np.log(np.abs(values)).sum()) + schur.log_determinant())
 
 
-class BorderedSolver(Solver):
+class _Eliminated(Factorisation):
     def __init__(self, inverse: Structured, free: np.ndarray, log_determinant: float) -> None:
         self.structured, self.free, self._log_determinant = inverse, free, log_determinant
 
@@ -292,10 +341,5 @@ class BorderedSolver(Solver):
     def log_determinant(self) -> float:
         return self._log_determinant
 
-    def inverse(self) -> np.ndarray:
-        return self.structured.block(np.arange(len(self.free)))
-
-
-def new_matrix(order: int, local: np.ndarray | None) -> Symmetric:
-    """An empty matrix: bordered if some columns are local."""
-    return Symmetric(order) if local is None else Bordered(local)
+    def covariance(self) -> Structured:
+        return self.structured

@@ -1,11 +1,9 @@
-"""A symmetric matrix that is built up in pieces, and its Cholesky factor.
-
-Everything that solves with an information matrix sees it through these two classes.
-"""
+"""The solver for a matrix with no structure to use: one array, and its Cholesky factor."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,21 +11,9 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from tablecombine.engine.arrays import memory, threads
+from tablecombine.engine.linalg.base import ADVICE, SINGULAR, Factorisation, Information, Inverse, Shift, crossing, span
 
-ADVICE = "Drop an interaction, or replace a factor of many levels by a grouping, poly() or spline()."
-_SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding error
-
-
-def span(columns: np.ndarray) -> slice | np.ndarray:
-    """Ascending positions, as a slice if they are consecutive."""
-    if len(columns) and columns[-1] - columns[0] == len(columns) - 1:
-        return slice(int(columns[0]), int(columns[-1]) + 1)
-    return columns
-
-
-def crossing(rows: slice | np.ndarray, columns: slice | np.ndarray) -> tuple[Any, ...]:
-    """The index of a matrix's block at these rows and columns."""
-    return (rows, columns) if isinstance(rows, slice) or isinstance(columns, slice) else np.ix_(rows, columns)
+_LAZY = 1_000  # coefficients from which the whole inverse is worth putting off
 
 
 def mirror(matrix: np.ndarray) -> np.ndarray:
@@ -39,7 +25,7 @@ def mirror(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-class Symmetric:
+class Symmetric(Information):
     """A dense symmetric matrix. Only its lower triangle is kept right until `dense` is asked for."""
 
     def __init__(self, order: int) -> None:
@@ -47,8 +33,10 @@ class Symmetric:
         self.order = order
         self._values = np.zeros((order, order))
 
+    def empty(self) -> Symmetric:
+        return Symmetric(self.order)
+
     def add_block(self, rows: np.ndarray, columns: np.ndarray, block: Any, mirrored: bool) -> None:
-        """Add a dense or sparse block at these ascending positions, and also its transpose if `mirrored`."""
         if sparse.issparse(block):
             block = block.tocoo()
             self._values[rows[block.row], columns[block.col]] += block.data
@@ -60,24 +48,24 @@ class Symmetric:
                 self._values[crossing(span(first), span(second))] += values
 
     def add_rows(self, rows: np.ndarray, sign: float) -> None:
-        """Add ± rows' · rows."""
         if rows.size:
             blas.dsyrk(sign, rows.T, beta=1.0, c=self._values.T, overwrite_c=True)
 
     def add_gram(self, chunks: Iterable[tuple[np.ndarray, float]], columns: np.ndarray) -> None:
-        """`add_rows` for each chunk, whose rows hold only these ascending columns."""
         part = Symmetric(len(columns))
         for rows, sign in chunks:
             part.add_rows(rows, sign)
         self.add_block(columns, columns, part._values, mirrored=False)
 
     def add_crossed(self, left: np.ndarray, right: np.ndarray) -> None:
-        """Add left' · right and its transpose."""
         if left.size:
             blas.dsyr2k(1.0, left.T, right.T, beta=1.0, c=self._values.T, overwrite_c=True)
 
     def diagonal(self) -> np.ndarray:
         return self._values.diagonal().copy()
+
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        return self.dense()[np.ix_(columns, columns)]
 
     def dense(self) -> np.ndarray:
         return mirror(self._values)
@@ -87,36 +75,35 @@ class Symmetric:
             return self.dense() @ vectors
         return blas.dsymm(1.0, self._values.T, vectors.T, side=True).T
 
-    def factor(self, free: np.ndarray, shift: np.ndarray | float = 0.0) -> Solver | None:
-        """Factor the free rows and columns, with `shift` added to the diagonal. None if not positive definite."""
-        return factor_dense(self._values, free, shift)
+    def factor(self, free: np.ndarray, shift: Shift | np.ndarray | float = 0.0) -> Cholesky | None:
+        return factor_dense(self._values, free, Shift.of(shift))
 
 
 def factor_dense(
-    lower: np.ndarray, free: np.ndarray, shift: np.ndarray | float, reference: np.ndarray | float = 0.0
-) -> Solver | None:
+    lower: np.ndarray, free: np.ndarray, shift: Shift, reference: np.ndarray | float = 0.0
+) -> Cholesky | None:
     """`reference` is the diagonal before any elimination, against which a pivot is judged too."""
     values = lower.copy()
-    diagonal = np.where(free, values.diagonal() + shift, 1.0)
+    if shift.coupling is not None:
+        pairs = shift.coupling.tocoo()
+        values[pairs.row, pairs.col] += pairs.data
+    diagonal = np.where(free, values.diagonal() + shift.diagonal, 1.0)
     values[~free, :] = 0.0
     values[:, ~free] = 0.0
     np.fill_diagonal(values, diagonal)
     if not len(free):
-        return Solver(values, free)
+        return Cholesky(values, free)
     upper, failed = lapack.dpotrf(values.T, clean=False, overwrite_a=True)
-    if failed or not (upper.diagonal() ** 2 > _SINGULAR * np.maximum(diagonal, reference * free)).all():
+    if failed or not (upper.diagonal() ** 2 > SINGULAR * np.maximum(diagonal, reference * free)).all():
         return None
-    return Solver(upper, free)
+    return Cholesky(upper, free)
 
 
-class Solver:
-    """The inverse of a positive definite matrix over its free columns. Held columns get zeros."""
-
+class Cholesky(Factorisation):
     def __init__(self, upper: np.ndarray, free: np.ndarray) -> None:
         self._upper, self.free = upper, free
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """For one right-hand side, or one a column."""
         if not right.size:
             return np.zeros_like(right)
         if right.ndim == 1:
@@ -125,6 +112,9 @@ class Solver:
 
     def log_determinant(self) -> float:
         return 2.0 * float(np.log(self._upper.diagonal()).sum())
+
+    def covariance(self) -> DenseCovariance:
+        return DenseCovariance(self.inverse()) if len(self.free) < _LAZY else _Deferred(self)
 
     def inverse_diagonal(self) -> np.ndarray:
         """Half the work of the whole inverse."""
@@ -144,3 +134,58 @@ class Solver:
         held = np.flatnonzero(~self.free)
         values[held, held] = 0.0
         return values
+
+
+class DenseCovariance(Inverse):
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+
+    def around(self, middle: Information, shift: Shift) -> DenseCovariance:
+        right = middle.times(self.matrix)
+        if np.any(shift.diagonal):
+            right += shift.matrix(len(right)) @ self.matrix
+        return DenseCovariance(mirror(blas.dgemm(1.0, right.T, self.matrix.T).T) if right.size else right)
+
+    def diagonal_times(self, other: Information) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.matrix, other.dense())
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.matrix[rows, columns]
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.matrix @ vectors
+
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        return self.matrix[np.ix_(columns, columns)]
+
+    def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
+        scale = np.sqrt(np.maximum(self.diagonal(), 1e-300))
+        correlation = self.matrix / scale / scale[:, None]
+        np.fill_diagonal(correlation, 1.0)
+        try:
+            root = np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(correlation)
+            root = vectors * np.sqrt(np.maximum(values, 0))
+        return random.standard_normal((count, len(scale))) @ root.T * np.where(self.diagonal() > 0, scale, 0)
+
+
+class _Deferred(DenseCovariance):
+    """An inverse that is formed only when more than its diagonal is wanted."""
+
+    def __init__(self, solver: Cholesky) -> None:
+        self._solver = solver
+
+    @cached_property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        return self._solver.inverse()
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal() if "matrix" in vars(self) else self._solver.inverse_diagonal()
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import threads
-from tablecombine.engine.linalg.dense import span
+from tablecombine.engine.linalg.base import span
 from tablecombine.engine.linalg.jacobian_blocks import Panel, by_key
 
 Piece = tuple[np.ndarray, np.ndarray, Any]  # ascending rows and columns, and a dense or sparse block

@@ -16,7 +16,7 @@ from tablecombine.engine.arrays.axes import join, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.linalg.dense import Symmetric, crossing, span
+from tablecombine.engine.linalg.base import Information, crossing, span
 from tablecombine.engine.linalg.gram import WIDE, Piece, panel_product, rooted_rows
 from tablecombine.engine.linalg.jacobian_blocks import Block, Expansion, Panel
 
@@ -96,7 +96,7 @@ class Jacobian:
             total += panel.expansion.matrix.T @ by_cell
         return total
 
-    def add_gram(self, out: Symmetric, weights: np.ndarray | float = 1.0, rough: bool = False) -> None:
+    def add_gram(self, out: Information, weights: np.ndarray | float = 1.0, rough: bool = False) -> None:
         """Add D' · diag(weights) · D. If `rough`, and the weights are positive, a cheaper lower bound may do."""
         weights = np.broadcast_to(weights, self.scale.shape)
         widest, *others = sorted(self.panels, key=lambda panel: -panel.expansion.width)
@@ -117,7 +117,7 @@ class Jacobian:
         weights = weights * self.scale * self.scale
         _add_products(out, [(*pair, weights) for pair in itertools.combinations_with_replacement(self.panels, 2)])
 
-    def add_crossed(self, out: Symmetric, others: Sequence[Jacobian], own: np.ndarray) -> None:
+    def add_crossed(self, out: Information, others: Sequence[Jacobian], own: np.ndarray) -> None:
         """Add D' · diag(own) · D + D' · E + E' · D, where E is the sum of the others, which have the same rows."""
         if self.mostly_full:
             for chunk in self.chunks():
@@ -167,12 +167,12 @@ def _products(pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> list[tuple[Pi
     return [piece for pieces in (threads.each(multiply, pairs) if large else map(multiply, pairs)) for piece in pieces]
 
 
-def _add_products(out: Symmetric, pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> None:
+def _add_products(out: Information, pairs: Sequence[tuple[Panel, Panel, np.ndarray]]) -> None:
     for piece, mirrored in _products(pairs):
         out.add_block(*piece, mirrored)
 
 
-def _add_wide_gram(out: Symmetric, wide: Panel, others: Sequence[Panel], weights: np.ndarray, rough: bool) -> None:
+def _add_wide_gram(out: Information, wide: Panel, others: Sequence[Panel], weights: np.ndarray, rough: bool) -> None:
     """One panel is full and wide, as counties are in a national table, and its square is nearly all the work.
 
     The rough form skips that square: it projects the rows on the span of the other panels' few columns.
@@ -231,7 +231,7 @@ def design_sums(
     return reduce(add, (m.values.ravel() @ (b.matrix if power == 1 else b.matrix.power(power)) for b, m in pairs))
 
 
-def add_cell_gram(out: Symmetric, cells: Margins, weights: Sequence[Factor] | None, blocks: Sequence[Block]) -> None:
+def add_cell_gram(out: Information, cells: Margins, weights: Sequence[Factor] | None, blocks: Sequence[Block]) -> None:
     """Add X' · diag(v) · X, where v is the cell values times the sum of the weights."""
     largest_first = sorted(blocks, key=lambda block: -size(block.axes))
     pairs = list(itertools.combinations_with_replacement(largest_first, 2))

@@ -21,7 +21,7 @@ from scipy import sparse
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.arrays.axes import Axes, Axis, grouping, join, on, shape, size
 from tablecombine.engine.arrays.factor import Factor, contiguous
-from tablecombine.engine.linalg.dense import crossing, span
+from tablecombine.engine.linalg.base import crossing, span
 
 _NARROWED = 20_000  # entries for each key from which narrowing pays
 _SLAB = 1_000_000  # entries

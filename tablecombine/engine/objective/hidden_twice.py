@@ -22,7 +22,7 @@ from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.families import censoring
 from tablecombine.engine.families.censored_sums import Pooled
 from tablecombine.engine.families.independent import Independent
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.objective.problem import Point
 
 _DEGREES = range(2, 9)
@@ -31,7 +31,7 @@ _SMALL_CROSSING, _MOST_PARTNERS = 1_000_000, 50
 
 
 def add_hidden_twice(
-    out: Symmetric, point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]
+    out: Information, point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]
 ) -> None:
     """Add to B, for the groups that `score_variance` was given."""
     tables = point.problem.tables

@@ -19,10 +19,11 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import SMALL, Product, peak_size
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.families.independent import FixedTotals, Likelihood
-from tablecombine.engine.linalg.bordered import new_matrix
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information
+from tablecombine.engine.linalg.choose import new_matrix
 from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram, design_sums, jacobians, local_columns
 from tablecombine.engine.objective.cell_means import CellValues, Surface
+from tablecombine.engine.objective.penalty import Penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +50,27 @@ class Observations:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The weighted sum of the tables' log-likelihoods, less Σ precision · (β − centre)² / 2."""
+    """The weighted sum of the tables' log-likelihoods, less the penalty."""
 
     tables: tuple[Observations, ...]
     precision: np.ndarray
     centre: np.ndarray
+    coupled: Penalty | None = None
 
     objective = "deviance"  # the name of minus twice the value
 
+    @cached_property
+    def penalty(self) -> Penalty:
+        own = self.coupled
+        return own if own is not None and own.diagonal is self.precision else Penalty(self.precision, self.centre)
+
+    def under(self, penalty: Penalty) -> Problem:
+        """The problem with another penalty."""
+        return replace(self, precision=penalty.diagonal, centre=penalty.centre, coupled=penalty)
+
     @property
     def order(self) -> int:
-        return len(self.precision)
+        return len(self.penalty.diagonal)
 
     @cached_property
     def by_surface(self) -> dict[Surface, list[int]]:
@@ -113,7 +124,7 @@ class Problem:
         ranges = np.max([block.ranges for surface in self.by_surface for block in surface.blocks], axis=0)
         return np.where(ranges > 0, ranges, 1.0)
 
-    def new_matrix(self) -> Symmetric:
+    def new_matrix(self) -> Information:
         """An empty matrix of the form that suits the information."""
         return new_matrix(self.order, local_columns([block for surface in self.by_surface for block in surface.blocks]))
 
@@ -185,17 +196,13 @@ class Point:
         with np.errstate(all="ignore"):
             pairs = zip(problem.tables, self.means, strict=True)
             deviance = sum(table.weight * table.likelihood.total_deviance(mean) for table, mean in pairs)
-            value = -0.5 * float(deviance) - self._penalty
+            value = -0.5 * float(deviance) - problem.penalty.value(self.beta)
         return value if np.isfinite(value) else -np.inf
-
-    @property
-    def _penalty(self) -> float:
-        return 0.5 * float(self.problem.precision @ (self.beta - self.problem.centre) ** 2)
 
     @property
     def rounding(self) -> float:
         """A bound on the rounding error of the value."""
-        return self.problem.noise + 1e-14 * abs(self.value)
+        return self.problem.noise + 1e-14 * abs(self.value) + self.problem.penalty.rounding(self.beta)
 
     @cached_property
     def _scores(self) -> list[np.ndarray]:
@@ -213,7 +220,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> np.ndarray:
-        return self.pull_back(self._scores) - self.problem.precision * (self.beta - self.problem.centre)
+        return self.pull_back(self._scores) - self.problem.penalty.gradient(self.beta)
 
     def jacobians(self, wanted: Sequence[int] | None = None) -> dict[int, Jacobian]:
         """∂μ/∂β for the tables at these positions, or for all."""
@@ -235,7 +242,7 @@ class Point:
                 results.append(jacobian.scaled(1 / mean))
         return results
 
-    def information(self, observed: bool = True, wanted: Sequence[int] | None = None) -> Symmetric:
+    def information(self, observed: bool = True, wanted: Sequence[int] | None = None) -> Information:
         """Minus the Hessian of the log-likelihood of the tables wanted, or its expectation. It has no penalty."""
         problem = self.problem
         wanted = range(len(problem.tables)) if wanted is None else wanted

@@ -16,13 +16,13 @@ from tablecombine.engine.arrays.raking import rake, ratio
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.families.censored_sums import Pooled
 from tablecombine.engine.families.independent import FixedTotals
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.problem import Point
 
 
-def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]) -> Symmetric:
+def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions: Sequence[float]) -> Information:
     """B, where each group in `together` lists tables of one study and one likelihood that share events."""
     tables = point.problem.tables
     out = point.problem.new_matrix()

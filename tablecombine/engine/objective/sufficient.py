@@ -15,7 +15,7 @@ import numpy as np
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins, Product
 from tablecombine.engine.families.independent import Independent
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import add_cell_gram, design_sums
 from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.engine.objective.problem import Observations, Point, Problem
@@ -75,7 +75,7 @@ class SufficientProblem(Problem):
     def at(self, beta: np.ndarray) -> Point:
         return SufficientPoint(self, beta) if self.reducible else Point(self, beta)
 
-    def information_of(self, cells: Mapping[Surface, Margins]) -> Symmetric:
+    def information_of(self, cells: Mapping[Surface, Margins]) -> Information:
         """X' diag(m) X, over the cells that the tables count."""
         out = self.new_matrix()
         for surface, cover in self.cover.items():
@@ -101,7 +101,8 @@ class SufficientPoint(Point):
     def value(self) -> float:
         problem = self.problem
         with np.errstate(all="ignore"):
-            value = problem.constant + float(self.beta @ problem.statistics) - self._expected[0] - self._penalty
+            value = problem.constant + float(self.beta @ problem.statistics) - self._expected[0]
+            value -= problem.penalty.value(self.beta)
         return value if np.isfinite(value) else -np.inf
 
     @property
@@ -111,9 +112,9 @@ class SufficientPoint(Point):
     @cached_property
     def gradient(self) -> np.ndarray:
         problem = self.problem
-        return problem.statistics - self._expected[1] - problem.precision * (self.beta - problem.centre)
+        return problem.statistics - self._expected[1] - problem.penalty.gradient(self.beta)
 
-    def information(self, observed: bool = True, wanted: Sequence[int] | None = None) -> Symmetric:
+    def information(self, observed: bool = True, wanted: Sequence[int] | None = None) -> Information:
         if wanted is not None:
             return super().information(observed, wanted)
         out = self.problem.information_of({surface: cells.value for surface, cells in self.cells.items()})

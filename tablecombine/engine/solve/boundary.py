@@ -95,7 +95,7 @@ def _open_directions(points: Sequence[Point], kept: list[np.ndarray], free: np.n
     """The directions that change no kept row at any of the points."""
     problem = points[0].problem.keeping(kept)
     jacobians = [jacobian for point in points for jacobian in problem.at(point.beta).log_jacobians()]
-    return null_space(jacobians, scale, tolerance=1e-9).fixing(~free | (problem.precision > 0))
+    return null_space(jacobians, scale, tolerance=1e-9).unshrunk(problem.penalty, ~free)
 
 
 def _recession(

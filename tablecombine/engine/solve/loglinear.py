@@ -17,7 +17,7 @@ from tablecombine.engine.arrays.axes import refines
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import product
 from tablecombine.engine.arrays.raking import rake
-from tablecombine.engine.linalg.dense import Solver
+from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.objective.problem import Observations, Point, Problem
 from tablecombine.engine.objective.sufficient import SufficientProblem, plain_poisson
 from tablecombine.engine.solve.newton import Result, maximise
@@ -31,7 +31,7 @@ class _FullTable(SufficientProblem):
 
     margins: tuple[Observations, ...] = ()
 
-    reducible = dear = True
+    reducible = expensive = True
     constant = 0.0
     objective = "−2 log-likelihood"
 
@@ -55,7 +55,7 @@ def _may_be_sufficient(problem: Problem) -> bool:
         plain_poisson(t) and t.surface is surface and t.rows.cells is None and t.weight == 1 and np.all(t.scale == 1)
         for t in tables
     )
-    if not whole or problem.precision.any() or not all(isinstance(weight, Factor) for weight in surface.weights):
+    if not whole or problem.penalty.columns.any() or not all(isinstance(weight, Factor) for weight in surface.weights):
         return False
     if not all(any(refines(table.rows.axes, block.axes) for table in tables) for block in surface.blocks):
         return False
@@ -73,7 +73,7 @@ def fit_full_table(problem: Problem, max_iterations: int) -> Result | None:
     """The maximum for the full table, if the problem's tables are its sufficient margins and no column is aliased."""
     if not _may_be_sufficient(problem):
         return None
-    full = _FullTable(problem.tables[:1], problem.precision, problem.centre, problem.tables)
+    full = _FullTable(problem.tables[:1], problem.precision, problem.centre, margins=problem.tables)
     start = _start(full)
     if start is None:
         return None
@@ -85,7 +85,7 @@ def fit_full_table(problem: Problem, max_iterations: int) -> Result | None:
     return replace(result, point=end) if exact else None
 
 
-def _start(full: _FullTable) -> tuple[np.ndarray, Solver] | None:
+def _start(full: _FullTable) -> tuple[np.ndarray, Factorisation] | None:
     """Rake for a while, and regress the logarithms of the factors on X. None unless X spans every margin, which a
     second regression, of random values on the margins' rows, shows."""
     tables, surface = full.margins, full.tables[0].surface

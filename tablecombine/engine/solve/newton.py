@@ -15,8 +15,7 @@ from typing import Literal
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.linalg.bordered import new_matrix
-from tablecombine.engine.linalg.dense import Solver, Symmetric
+from tablecombine.engine.linalg.base import Factorisation, Information, damped  # noqa: F401
 from tablecombine.engine.objective.problem import Point, Problem
 
 Status = Literal["converged", "escaping", "flat", "stalled", "iterations", "overflow"]
@@ -46,8 +45,8 @@ class Result:
     status: Status
     iterations: int
     step: np.ndarray  # the last Newton step, which points to the boundary when escaping
-    information: Symmetric | None = None
-    solver: Solver | None = None  # of the information plus the penalty
+    information: Information | None = None
+    solver: Factorisation | None = None  # of the information plus the penalty
 
 
 def maximise(
@@ -55,7 +54,7 @@ def maximise(
     start: np.ndarray,
     free: np.ndarray,
     *,
-    solver: Solver | None = None,
+    solver: Factorisation | None = None,
     max_iterations: int = 500,
     stop_on_escape: bool = True,
     on_step: Callable[[np.ndarray], None] | None = None,
@@ -74,7 +73,7 @@ def maximise(
         found = climber.reuse(point, tolerance)
         if found is None:
             information = point.information()
-            solver = information.factor(free, problem.precision)
+            solver = information.factor(free, problem.penalty.shift())
             if solver is not None:
                 step = solver.solve(point.gradient)
                 decrement, reach = float(step @ point.gradient), problem.reach(step)
@@ -102,7 +101,7 @@ def maximise(
 class _Climber:
     """Takes steps, and keeps what one step teaches the next: the trust region, the damping and the last factor."""
 
-    def __init__(self, free: np.ndarray, solver: Solver | None) -> None:
+    def __init__(self, free: np.ndarray, solver: Factorisation | None) -> None:
         self.free, self.solver = free, solver
         self.decrements: list[float] = []
         self.radius, self.damping = 8.0, 0.0
@@ -127,7 +126,7 @@ class _Climber:
         pace = np.log(recent[0] / recent[-1]) / (len(recent) - 1)
         return bool(np.log(recent[-1] / tolerance) * (1 - pace / _FRESH_PACE) > pace * patience)
 
-    def advance(self, point: Point, observed: Symmetric, solver: Solver | None) -> Point | None:
+    def advance(self, point: Point, observed: Information, solver: Factorisation | None) -> Point | None:
         """A step on fresh information. `solver` is its factor, if it has one."""
         self.history.clear()
         self.decrements.clear()
@@ -136,11 +135,13 @@ class _Climber:
             trials.append(self._trusted(point, observed, solver))
         if solver is None or (trials[0][0] is not solver and not point.problem.expensive):
             expected = point.information(observed=False)
-            trials.append(self._trusted(point, expected, expected.factor(self.free, point.problem.precision)))
+            trials.append(self._trusted(point, expected, expected.factor(self.free, point.problem.penalty.shift())))
         solver, found = max(trials, key=lambda trial: -np.inf if trial[1] is None else trial[1][0].value)
         return self._accept(point, found, solver)
 
-    def _trusted(self, point: Point, matrix: Symmetric, solver: Solver | None) -> tuple[Solver | None, _Found | None]:
+    def _trusted(
+        self, point: Point, matrix: Information, solver: Factorisation | None
+    ) -> tuple[Factorisation | None, _Found | None]:
         """The step with the least damping, near the last one used, that stays in the trust region."""
         problem = point.problem
         metric = problem.column_ranges**2
@@ -148,7 +149,7 @@ class _Climber:
         for _ in range(100):
             if solver is not None and problem.reach(step := solver.solve(point.gradient)) <= self.radius:
                 return solver, self._search(point, step)
-            solver = matrix.factor(self.free, problem.precision + damping * metric)
+            solver = matrix.factor(self.free, problem.penalty.shift(damping * metric))
             self.damping, damping = damping, damping * (30 if problem.expensive else 4)
         return None, None
 
@@ -164,7 +165,7 @@ class _Climber:
             length *= min(0.5, max(0.1, parabola))
         return None
 
-    def _accept(self, point: Point, found: _Found | None, solver: Solver | None) -> Point | None:
+    def _accept(self, point: Point, found: _Found | None, solver: Factorisation | None) -> Point | None:
         self.solver = None
         if found is None:
             return None
@@ -178,21 +179,7 @@ class _Climber:
         return new
 
 
-def damped(information: Symmetric, free: np.ndarray, precision: np.ndarray) -> Solver:
-    """Factor a matrix that is positive but may be singular, with the least damping that works."""
-    diagonal = np.abs(information.diagonal())
-    diagonal = np.maximum(diagonal, 1e-14 * diagonal.max(initial=0.0) + 1e-300)
-    for damping in (0.0, 1e-11, 1e-8, 1e-5, 1e-2, 1e2):
-        solver = information.factor(free, precision + damping * diagonal)
-        if solver is not None:
-            return solver
-    local = np.ones(len(free), dtype=bool) if len(free) > 1_000 else None
-    steepest = new_matrix(len(free), local).factor(free, 1.0)
-    assert steepest is not None
-    return steepest
-
-
-def _direction(solver: Solver, history: list[tuple[np.ndarray, np.ndarray]], gradient: np.ndarray) -> np.ndarray:
+def _direction(solver: Factorisation, history: list[tuple[np.ndarray, np.ndarray]], gradient: np.ndarray) -> np.ndarray:
     """The Newton step, with the L-BFGS two-loop correction for the steps taken since the factor was made."""
     residual, amounts = gradient.copy(), []
     for moved, change in reversed(history):
@@ -205,7 +192,7 @@ def _direction(solver: Solver, history: list[tuple[np.ndarray, np.ndarray]], gra
 
 
 def _leave_plateau(
-    point: Point, information: Symmetric, free: np.ndarray, start: np.ndarray
+    point: Point, information: Information, free: np.ndarray, start: np.ndarray
 ) -> tuple[Point | None, np.ndarray]:
     """Progress has stopped short of a regular maximum. At a saddle, gives a higher point along the most convex
     direction. Gives also how far the climb has come along the directions in which the likelihood is now flat."""
@@ -213,7 +200,9 @@ def _leave_plateau(
     if not 0 < free.sum() <= len(free) <= 5_000:
         return None, drift
     scale = problem.column_ranges[free]
-    matrix = (information.dense() + np.diag(problem.precision))[np.ix_(free, free)] / np.outer(scale, scale)
+    matrix = (information.dense() + problem.penalty.shift().matrix(len(free)))[np.ix_(free, free)] / np.outer(
+        scale, scale
+    )
     if not np.isfinite(matrix).all():
         return None, drift
     values, vectors = np.linalg.eigh(matrix)

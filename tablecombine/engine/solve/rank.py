@@ -10,20 +10,20 @@ scale; and the rows are derivatives of logarithms, so none depends on the counts
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from tablecombine import progress
 from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import cell_map, join, size
-from tablecombine.engine.linalg.bordered import new_matrix
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Information, damped
+from tablecombine.engine.linalg.choose import new_matrix
 from tablecombine.engine.linalg.jacobian import Jacobian
+from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.problem import Point, Problem
-from tablecombine.engine.solve.newton import damped
 from tablecombine.engine.solve.start import normal_equations, offer_factor
 
 TOLERANCE = 1e-10  # a singular value of the scaled Jacobian below this is zero
@@ -56,10 +56,27 @@ class NullSpace:
         """The part of the space that leaves the held columns alone."""
         if not held.any() or not self.basis.size:
             return self
-        _, values, right = np.linalg.svd(np.linalg.qr(self.basis[held], mode="r"))
-        basis = self.basis @ right[int((values > _ENTRY).sum()) :].T
-        basis[held] = 0.0
-        return NullSpace(basis, self.scale, self.smallest_kept, self.largest_dropped)
+        space = self._annulling(self.basis[held])
+        space.basis[held] = 0.0
+        return space
+
+    def unshrunk(self, penalty: Penalty, held: np.ndarray | bool = False) -> NullSpace:
+        """The part of the space that costs no penalty, and leaves the held columns alone."""
+        if penalty.null is None or not self.basis.size:
+            return self.fixing(penalty.columns | held)
+        from scipy.sparse.linalg import splu
+
+        loose, null = np.diff(penalty.null.indptr) > 0, sparse.csr_array(penalty.null * self.scale[:, None])
+        space = self.fixing(penalty.columns & ~loose | held)
+        if not space.basis.size:
+            return space
+        within = null @ splu(sparse.csc_array(null.T @ null)).solve(null.T @ space.basis)
+        return space._annulling((space.basis - within)[loose])
+
+    def _annulling(self, images: np.ndarray) -> NullSpace:
+        """The combinations of the basis that a linear map, which gave these images of it, takes to zero."""
+        _, values, right = np.linalg.svd(np.linalg.qr(images, mode="r"))
+        return replace(self, basis=self.basis @ right[int((values > _ENTRY).sum()) :].T)
 
     def dependent(self, order: np.ndarray | None = None) -> np.ndarray:
         """Whether each column is a combination of those before it, taking the columns in this order."""
@@ -206,7 +223,7 @@ def _restricted(jacobians: Sequence[Jacobian], scale: np.ndarray, basis: np.ndar
 class _Shifted:
     """The factor of a weighted J'J, shifted just enough to have one. `weight` is the mean of the rows' weights."""
 
-    def __init__(self, gram: Symmetric, weight: float, scale: np.ndarray) -> None:
+    def __init__(self, gram: Information, weight: float, scale: np.ndarray) -> None:
         self.weight = weight
         self.solver = damped(gram, np.ones(len(scale), dtype=bool), _SHIFT * weight * scale**2)
 

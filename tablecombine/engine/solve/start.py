@@ -8,16 +8,15 @@ import numpy as np
 
 from tablecombine.engine.arrays.product import Product
 from tablecombine.engine.families.independent import FixedTotals
-from tablecombine.engine.linalg.dense import Solver, Symmetric
+from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, damped
 from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram
 from tablecombine.engine.objective.cell_means import inverse_link, link
 from tablecombine.engine.objective.problem import Observations, Point, Problem
-from tablecombine.engine.solve.newton import damped
 
 
 def normal_equations(
     problem: Problem, flat: Point, jacobians: Sequence[Jacobian]
-) -> tuple[Symmetric, np.ndarray, float]:
+) -> tuple[Information, np.ndarray, float]:
     """J' · weights · J, or a lower bound on it; J' · weights · response; and the mean weight."""
     key = _key("normal equations", problem)
     if key not in flat.kept:
@@ -41,10 +40,10 @@ def _key(name: str, problem: Problem) -> tuple[object, ...]:
     return (name, *(table.weight for table in problem.tables))
 
 
-class _Holding(Solver):
+class _Holding(Factorisation):
     """Solves on the free columns, from the slightly shifted factor of a singular matrix and its null vectors."""
 
-    def __init__(self, whole: Solver, null: np.ndarray, free: np.ndarray) -> None:
+    def __init__(self, whole: Factorisation, null: np.ndarray, free: np.ndarray) -> None:
         self._whole, self.free = whole, free
         self._null = null @ np.linalg.pinv(null[~free])  # each vector is one at its own held column
 
@@ -54,8 +53,14 @@ class _Holding(Solver):
         solution = self._whole.solve(right)
         return (solution - self._null @ solution[~self.free]) * self.free
 
+    def log_determinant(self) -> float:
+        raise NotImplementedError("It serves only for first steps.")
 
-def offer_factor(flat: Point, whole: Solver, null: np.ndarray, free: np.ndarray) -> None:
+    def covariance(self) -> Inverse:
+        raise NotImplementedError("It serves only for first steps.")
+
+
+def offer_factor(flat: Point, whole: Factorisation, null: np.ndarray, free: np.ndarray) -> None:
     """The rank test has factored the normal equations, so `starting_values` need not."""
     if flat.problem.expensive:
         flat.kept[_key("factor", flat.problem)] = _Holding(whole, null, free)
@@ -63,23 +68,23 @@ def offer_factor(flat: Point, whole: Solver, null: np.ndarray, free: np.ndarray)
 
 def starting_values(
     problem: Problem, flat: Point, jacobians: Sequence[Jacobian], free: np.ndarray
-) -> tuple[np.ndarray, Solver]:
+) -> tuple[np.ndarray, Factorisation]:
     """Regress the empirical η of the rows on their log Jacobians at the flat point.
 
     The factor of the normal equations is returned too, since it is close to the information.
     """
     normal, right, _ = normal_equations(problem, flat, jacobians)
-    right = right + problem.precision * problem.centre
+    right = right + problem.penalty.times(problem.penalty.centre)
     # A direction that the tables barely see can come out wild, and a ridge then gives a better start.
     metric = problem.column_ranges**2
     typical = float(np.median(normal.diagonal() / metric)) if problem.order else 0.0
     best, solver = problem.at(np.zeros(problem.order)), None
     best.means = flat.means
-    offered = None if problem.precision.any() else flat.kept.pop(_key("factor", problem), None)
+    offered = None if problem.penalty.columns.any() else flat.kept.pop(_key("factor", problem), None)
     for ridge in (1e-9, 1e-6, 1e-4, 1e-2, 1.0):
         factor, offered = offered, None
         if factor is None or (factor.free != free).any():
-            factor = damped(normal, free, problem.precision + ridge * typical * metric)
+            factor = damped(normal, free, problem.penalty.shift(ridge * typical * metric))
         trial = problem.at(factor.solve(right))
         if solver is None or trial.value > best.value:
             solver = factor
