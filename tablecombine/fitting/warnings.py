@@ -13,6 +13,9 @@ from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import listing
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
+from tablecombine.tables.core.table import WARNING_CODES
+from tablecombine.template.causes import repeated_populations
+from tablecombine.template.layout import Layout
 from tablecombine.template.source_rows import Observed
 
 
@@ -96,9 +99,25 @@ def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[C
     )
 
 
+def about_tables(layout: Layout) -> Iterator[Caution]:
+    """What is suspect in the tables themselves, whatever the formula."""
+    for origin, note in dict.fromkeys(layout.notes):
+        if (code := getattr(note, "code", "")) in WARNING_CODES:
+            yield Caution(code, note if note.startswith(origin) else f"{origin}: {note}")
+    for table, name in repeated_populations(layout.inputs, layout.template):
+        yield Caution(
+            "repeated-population",
+            f"{table.origin}: the population is the same for every level of {name}, and is taken to be that many "
+            f"different people each time. If the levels share it, as causes of death do, rates over all of them are "
+            f'far too low: declare {name} = {{ type = "category", divides = "events" }}. If not, declare '
+            'divides = "people".',
+        )
+
+
 def about_weights(model: Model) -> Iterator[Caution]:
-    """Where an assumed weight or width enters the likelihood."""
+    """What is suspect in the tables, and where an assumed weight or width enters the likelihood."""
     layout, design = model.layout, model.design
+    yield from about_tables(layout)
     varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
     mixing: dict[str, list[str]] = {}
     splitting: dict[str, list[str]] = {}
@@ -124,7 +143,8 @@ def about_weights(model: Model) -> Iterator[Caution]:
         yield Caution(
             "assumed-split",
             f"Counts are divided more finely than any population or exposure ({sources}), so that is split by width "
-            "alone. The rates of those rows are wrong unless it really is that even: give a finer [[population]].",
+            "alone. The rates of those rows are wrong unless it really is that even: give a finer [[population]]. "
+            'If the levels share one population, as causes of death do, declare divides = "events" for them.',
         )
     if mixing:
         sources = "; ".join(f"{name!r} over {', '.join(dims)}" for name, dims in mixing.items())

@@ -11,7 +11,7 @@ from tablecombine.store.hdf5_tree import Branch, Tree, listed
 from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.raw import consecutive
-from tablecombine.tables.core.table import Labels, LookupTable, Table
+from tablecombine.tables.core.table import Labels, LookupTable, Note, Table
 from tablecombine.template.declared import Declared
 from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
 
@@ -19,6 +19,7 @@ _DIMENSION = ("interval", "levels", "open_width", "step", "open_from")
 _SOURCE = ("name", "size_kind", "outcome", "study", "suppressed", "likelihood_weight", "dispersion")
 _ARRAYS = ("count", "size", "bounds", "pool", "pool_counts")
 _NEWER_SOURCE = ("family", "undercount", "rounded")  # like all that format 1 lacked, stored only when set
+_NEWER_TABLE = ("publisher", "divides_events", "omit_unknown")
 
 
 def _frozen(value: Any) -> Any:
@@ -46,6 +47,8 @@ def _labels(tree: Tree) -> dict[str, Labels]:
 
 def _common_tree(table: Table | LookupTable) -> Branch:
     tree = Branch(origin=table.origin, notes=table.notes, labels=_labels_tree(table.labels))
+    coded = {str(i): (n.code, n.share) for i, n in enumerate(table.notes) if isinstance(n, Note) and n.code}
+    tree |= {"note_codes": coded} if coded else {}
     if isinstance(table.lines, np.ndarray):
         return Branch(tree, lines=table.lines)
     return Branch(tree, first_line=int(table.lines[0]), rows=len(table.lines))
@@ -53,11 +56,15 @@ def _common_tree(table: Table | LookupTable) -> Branch:
 
 def _common(tree: Tree) -> dict[str, Any]:
     lines = tree["lines"] if "lines" in tree else consecutive(tree["first_line"], tree["rows"])
-    return {"origin": tree["origin"], "notes": tuple(tree["notes"]), "labels": _labels(tree["labels"]), "lines": lines}
+    codes = tree.get("note_codes", {})
+    notes = tuple(Note(text, *codes.get(str(i), ())) for i, text in enumerate(tree["notes"]))
+    return {"origin": tree["origin"], "notes": notes, "labels": _labels(tree["labels"]), "lines": lines}
 
 
 def _table_tree(table: Table) -> Branch:
     tree = Branch(_common_tree(table), where=table.where, **{name: getattr(table, name) for name in _ARRAYS})
+    tree |= _set(table, *_NEWER_TABLE)
+    tree |= {} if table.unknown is None else {"unknown": _table_tree(table.unknown)}
     if isinstance(table, ArrayTable):
         return Branch(tree, array=table.values, axes=table.names, positions=Branch.listing(table.positions))
     return tree
@@ -65,6 +72,7 @@ def _table_tree(table: Table) -> Branch:
 
 def _table(tree: Tree) -> Table:
     parts = {**_common(tree), "where": _frozen(tree["where"]), **{name: tree[name] for name in _ARRAYS}}
+    parts |= _found(tree, *_NEWER_TABLE) | {"unknown": _table(tree["unknown"]) if "unknown" in tree else None}
     if "array" in tree:
         positions = tuple(listed(tree["positions"]))
         return ArrayTable(**parts, values=tree["array"], names=tuple(tree["axes"]), positions=positions)
@@ -112,9 +120,7 @@ def inputs_tree(inputs: Inputs) -> Branch:
             )
             for source in inputs.sources
         ),
-        populations=Branch.listing(
-            Branch(_set(p, "counted"), study=p.study, table=_table_tree(p.table)) for p in inputs.populations
-        ),
+        populations=Branch.listing(Branch(study=p.study, table=_table_tree(p.table)) for p in inputs.populations),
         lookups=Branch.listing(map(_lookup_tree, inputs.lookups)),
         standard=None if inputs.standard is None else _table_tree(inputs.standard),
     )
@@ -135,9 +141,7 @@ def inputs_from(tree: Tree) -> Inputs:
             )
             for source in listed(tree["sources"])
         ),
-        populations=tuple(
-            PopulationInput(_table(p["table"]), p["study"], p.get("counted")) for p in listed(tree["populations"])
-        ),
+        populations=tuple(PopulationInput(_table(p["table"]), p["study"]) for p in listed(tree["populations"])),
         lookups=tuple(map(_lookup, listed(tree["lookups"]))),
         standard=None if tree["standard"] is None else _table(tree["standard"]),
         neighbours=tuple(map(_neighbours, listed(tree.get("neighbours", {})))),

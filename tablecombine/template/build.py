@@ -46,8 +46,7 @@ def build_template(inputs: Inputs, studies: Sequence[str]) -> Template:
                 raise InputError(f"[groups.{name}]: {label!r} is already a level of {name}. Rename the group.")
             attributes[name].chosen(members, f"[groups.{name}] {label}")
     for table in inputs.neighbours:
-        graph = _adjacency(table, template.attribute(table.dimension, f"{table.origin}: [[neighbours]] dimension"))
-        template.neighbours[table.dimension] = template.neighbours.get(table.dimension, graph).maximum(graph)
+        template.neighbours[table.dimension] = _adjacency(table, attributes[table.dimension])
     return template
 
 

@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,12 @@ from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.array_table import RawArray, open_array
 from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
-from tablecombine.tables.core.table import Field, LookupTable, Table
+from tablecombine.tables.core.table import Field, LookupTable, Schema, Table
 from tablecombine.tables.files.hdf5_array import is_hdf5
-from tablecombine.tables.read import RawTable, open_table, tidy, tidy_lookup
+from tablecombine.tables.read import RawTable, open_table, split_stacked, tidy, tidy_lookup
 from tablecombine.tables.tidy.spellings import reconcile
-from tablecombine.template.declared import STUDY, Declared
+from tablecombine.template.counted import as_exposure
+from tablecombine.template.declared import EVENTS, STUDY, Declared
 
 SHARED_EVENTS = ("joint", "composite")
 
@@ -46,7 +46,6 @@ class SourceInput:
 class PopulationInput:
     table: Table
     study: str | None = None
-    counted: str | None = None  # "start", "middle" or "end", if the table has people on a day and not exposure
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +111,12 @@ class Request:
         stated = {name: Field() for name in named} | {
             name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in self.settings.dimensions.items()
         }
-        sources = [open_table(spec, f"source {name!r}", stated) for spec, name in zip(self.sources, names, strict=True)]
+        margins = [
+            (name, margin, raw)
+            for spec, name in zip(self.sources, names, strict=True)
+            for margin, raw in split_stacked(open_table(spec, f"source {name!r}", stated)).items()
+        ]
+        sources = [raw for _, _, raw in margins]
         populations = [
             open_array(spec) if is_hdf5(spec.data) else open_table(spec, f"population {i}", stated)
             for i, spec in enumerate(self.populations, 1)
@@ -135,16 +139,41 @@ class Request:
         tables += [raw.tidy(with_study) if isinstance(raw, RawArray) else tidy(raw, with_study) for raw in populations]
         tables += [tidy(raw, with_study) for raw in standard]
         _require_columns(dimensions, [*tables, *lookup_tables], [*sources, *populations])
+        for name in (name for table in tables for name in table.divides_events):
+            if name in dimensions and dimensions[name].divides is None:
+                dimensions[name] = replace(dimensions[name], divides=EVENTS)
         read: Iterator[Any] = iter(reconcile([*tables, *lookup_tables], schema))
-        return replace(
+        inputs = replace(
             self.settings,
             dimensions=dimensions,
-            sources=tuple(_source(spec, name, next(read)) for spec, name in zip(self.sources, names, strict=True)),
-            populations=tuple(PopulationInput(next(read), spec.study, spec.counted) for spec in self.populations),
+            sources=self._sources(margins, [next(read) for _ in margins], schema),
+            populations=tuple(
+                PopulationInput(as_exposure(next(read), spec.counted), spec.study) for spec in self.populations
+            ),
             standard=next(read) if standard else None,
             lookups=tuple(read),
-            neighbours=tuple(map(_read_neighbours, self.neighbours)),
         )
+        return replace(inputs, neighbours=_read_neighbours(self.neighbours, inputs, list(schema)))
+
+    def _sources(
+        self, margins: Sequence[tuple[str, str, RawTable]], tables: Sequence[Table], schema: Schema
+    ) -> tuple[SourceInput, ...]:
+        """The margins of a stacked file are sources of one study."""
+        sources, idle = [], []
+        for (name, margin, raw), table in zip(margins, tables, strict=True):
+            assert isinstance(raw.spec, Source)
+            source = _source(raw.spec, f"{name}: {margin}" if margin else name, table)
+            alone = len(self.sources) == 1 or STUDY in schema
+            if margin and alone and source.study is None and STUDY not in (*table.labels, *table.where):
+                source = replace(source, study=name)
+            if margin and source.undercount and margin not in (column.column for column in table.labels.values()):
+                idle.append(f"{table.origin} shows only proportions, of what is no dimension, and is not used.")
+            else:
+                sources.append(source)
+        if not sources:
+            raise InputError(idle[0])
+        first = replace(sources[0].table, notes=(*sources[0].table.notes, *idle))
+        return (replace(sources[0], table=first), *sources[1:])
 
     def _dimensions(
         self,
@@ -206,9 +235,27 @@ def _lookup_key(raw: RawTable, known: list[str], wanted: list[str], tables: list
     return key
 
 
-def _read_neighbours(spec: Neighbours) -> NeighbourTable:
-    table: NeighbourTable = import_module("tablecombine.tables.neighbours").read_neighbours(spec)
-    return table
+def _read_neighbours(specs: Sequence[Neighbours], inputs: Inputs, names: list[str]) -> tuple[NeighbourTable, ...]:
+    """Each matched to the levels that the tables have."""
+    if not specs:
+        return ()
+    from tablecombine.tables.neighbours import read_neighbours
+
+    columns = [*(s.table.labels for s in inputs.sources), *(p.table.labels for p in inputs.populations)]
+    columns += [lookup.labels | lookup.groupings for lookup in inputs.lookups]
+    tables: dict[str, NeighbourTable] = {}
+    for spec in specs:
+        name = spec.dimension
+        if name not in names:
+            raise InputError(f"[[neighbours]]: {name!r} is not a dimension or a grouping.{suggest(name, names)}")
+        if name in tables:
+            raise InputError(f"Two [[neighbours]] are for {name}. Put their pairs or shapes in one file.")
+        groups = inputs.groups.get(name, {})
+        found = [label for labels in columns if name in labels for label in labels[name].levels]
+        found += [label for source in inputs.sources for label in source.table.where.get(name, ())]
+        levels = list(dict.fromkeys(member for label in found for member in groups.get(label, (label,))))
+        tables[name] = read_neighbours(spec, inputs.dimensions.get(name, Declared()).levels or levels)
+    return tuple(tables.values())
 
 
 def _is_file(spec: Source) -> bool:

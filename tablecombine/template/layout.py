@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,12 @@ from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.core.table import Table
 from tablecombine.template.array_weights import array_totals, from_array
 from tablecombine.template.build import build_template
+from tablecombine.template.causes import names_causes, not_at_risk, without_causes
+from tablecombine.template.counted import COUNTED
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
 from tablecombine.template.placing import Placed, describe_cell, place, region
-from tablecombine.template.source_rows import Observed, observe
+from tablecombine.template.source_rows import NoWeight, Observed, observe
 from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
 from tablecombine.template.template import Template
 from tablecombine.template.weights import StudyWeights, Totals, from_populations, width_factors, with_exposures
@@ -49,6 +52,15 @@ class Layout:
         """The dimensions over which some source's totals were fixed."""
         return tuple(dict.fromkeys(name for source in self.sources for name in source.input.outcome))
 
+    @property
+    def notes(self) -> list[tuple[str, str]]:
+        """Each table's name, with what was summed over, left out, retyped or scaled in it."""
+        inputs = self.inputs
+        tables: list[Any] = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations)]
+        tables += [*inputs.lookups, inputs.standard, *inputs.neighbours]
+        notes = [(table.origin, note) for table in tables if table for note in table.notes]
+        return notes + [(source.input.table.origin, note) for source in self.sources for note in source.notes]
+
     @cached_property
     def same_events(self) -> list[list[int]]:
         """The positions of the sources that count some events twice, one list for each study that has any."""
@@ -68,19 +80,33 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     placed = [_place(template, source.table) for source in sources]
     widths = width_factors(template)
     if STUDY not in inputs.dimensions:
-        require_stated(sources, [where.rows for where in placed], widths)
+        every_cell = StudyWeights(widths, widths, None, ()).for_each_cause(template, ())
+        require_stated(sources, [where.rows for where in placed], every_cell.widths)
     weights = {}
     populations = _populations(inputs, template, widths)
     _read_once(populations, study_of, placed)
-    for study, start in populations.items():
+    made: dict[StudyWeights, StudyWeights] = {}  # studies that share their people share one object
+    for level, (study, start) in enumerate(populations.items()):
         own = [(s.table, where) for s, where, name in zip(sources, placed, study_of, strict=True) if name == study]
-        exposures = [_totals(table, where, table.size) for table, where in own if table.size is not None]
-        weights[study] = with_exposures(start, exposures)
+        people = with_exposures(
+            start, [totals for table, where in own for totals in _exposures(template, table, where)]
+        )
+        if template.causes and people not in made:
+            zeros = _possible(inputs, template, level, of_causes=True)
+            zeros += [zero for table, _ in own for zero in not_at_risk(template, table, "size")]
+            zeros += [zero for table in _tables_of(inputs, study) for zero in not_at_risk(template, table, "count")]
+            made[people] = people.for_each_cause(template, zeros)
+        weights[study] = made.get(people, people)
     measure, trials_link = _meaning(sources, study_of, weights, inputs.link)
-    observed = tuple(
-        observe(source, study, where, weights[study], template, planning)
-        for source, study, where in zip(sources, study_of, placed, strict=True)
-    )
+    try:
+        observed = tuple(
+            observe(source, study, where, weights[study], template, planning)
+            for source, study, where in zip(sources, study_of, placed, strict=True)
+        )
+    except NoWeight as error:
+        tables = [population.table for population in inputs.populations]
+        lost = [f" {t.origin}: {note}" for t in tables for note in t.notes if getattr(note, "code", "") == COUNTED]
+        raise InputError(f"{error}{''.join(lost)}") from None
     offset_link = trials_link if measure == "probability" else "log"
     offsets = {study: _offset(inputs.standard, template, study, offset_link) for study in weights}
     if inputs.standard is not None and STUDY not in (*inputs.standard.labels, *inputs.standard.where):
@@ -101,6 +127,32 @@ def _totals(table: Table, placed: Placed, values: np.ndarray, any_order: bool = 
     return Totals(rows, values, table, order)
 
 
+def _exposures(template: Template, table: Table, placed: Placed) -> list[Totals]:
+    parts = [] if table.size is None else without_causes(template, table, "size")
+    return [
+        _totals(part, placed if part is table else _place(template, part), part.size)
+        for part in parts
+        if part.size is not None
+    ]
+
+
+def _possible(inputs: Inputs, template: Template, study: int, of_causes: bool) -> list[Factor]:
+    """A factor for each structural zero that rules out some causes, or else for each that rules out some people."""
+    section = "[[structural_zero]]"
+    zeros = [
+        region(template, where, section)
+        for where in inputs.structural_zeros
+        if any(names_causes(template, name, section) for name in where) == of_causes
+    ]
+    return [Factor(1 - zero.values, zero.axes).at(STUDY, study) for zero in zeros]
+
+
+def _tables_of(inputs: Inputs, study: str) -> list[Table]:
+    """A study's populations."""
+    tables = [table_of_study(p.table, study) for p in inputs.populations if p.study in (None, study)]
+    return [table for table in tables if table is not None]
+
+
 def _populations(inputs: Inputs, template: Template, widths: tuple[Factor, ...]) -> dict[str, StudyWeights]:
     """Each study's weights before raking. Studies with the same tables share one object, and so their margins."""
     studies = template.dimensions[STUDY].levels
@@ -109,16 +161,15 @@ def _populations(inputs: Inputs, template: Template, widths: tuple[Factor, ...])
         if population.study not in (None, *studies) or (named and not set(named) & set(studies)):
             wrong = population.study or named[0]
             raise InputError(f"{population.table.origin}: no source is of study {wrong!r}.{suggest(wrong, studies)}")
-    zeros = [region(template, where, "[[structural_zero]]") for where in inputs.structural_zeros]
     by_study = any(STUDY in where for where in inputs.structural_zeros)
     made: dict[tuple[object, ...], StudyWeights] = {}
     result = {}
     for level, study in enumerate(studies):
-        tables = [table_of_study(p.table, study) for p in inputs.populations if p.study in (None, study)]
-        key = (level if by_study else None, *(table for table in tables if table is not None))
+        tables = _tables_of(inputs, study)
+        key = (level if by_study else None, *tables)
         if key not in made:
-            possible = [Factor(1 - zero.values, zero.axes).at(STUDY, level) for zero in zeros]
-            made[key] = _population(template, widths, possible, [table for table in tables if table is not None])
+            parts = [part for table in tables for part in without_causes(template, table, "count")]
+            made[key] = _population(template, widths, _possible(inputs, template, level, of_causes=False), parts)
         result[study] = made[key]
     return result
 
@@ -144,7 +195,8 @@ def _read_once(populations: dict[str, StudyWeights], study_of: Sequence[str], pl
             where.rows.axes for where, study in zip(placed, study_of, strict=True) if populations[study] is weights
         ]
         if grids and not all(isinstance(factor, Factor) for factor in weights.factors):
-            product(weights.factors).margins(grids)
+            dims = {axis.dim for factor in weights.factors for axis in factor.axes}
+            product(weights.factors).margins([tuple(axis for axis in grid if axis.dim in dims) for grid in grids])
 
 
 def _meaning(

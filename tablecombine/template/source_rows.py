@@ -19,6 +19,10 @@ from tablecombine.template.template import Template
 from tablecombine.template.weights import StudyWeights
 
 
+class NoWeight(InputError):
+    """A row has events where nobody is at risk."""
+
+
 @dataclass(frozen=True, eq=False)
 class Observed:
     input: SourceInput
@@ -26,7 +30,7 @@ class Observed:
     rows: Rows
     order: np.ndarray  # the table's row for each of `rows`
     likelihood: Likelihood
-    weight_sums: np.ndarray  # Ww
+    weight_sums: np.ndarray  # Ww, with people counted once however many causes a row covers
     size: np.ndarray | None  # exposure or trials
     notes: tuple[str, ...] = ()
     partly_populated: int | None = None  # a table row that covers cells which the population lacks
@@ -61,13 +65,17 @@ def observe(
         bounds = None
     if planning and bounds is None and np.isnan(count).all():
         count = np.ones(len(count)) if size is None else np.minimum(size / 2, 1.0)
-    sums = rows.total(margin(weights.factors, rows.axes))
+    sums = weights.people(rows)
     least = count if bounds is None else np.where(np.isnan(count), bounds[:, 0], count)
     missing, empty = np.isnan(least), ~(sums > 0) if size is None else ~(size > 0)
+    if weights.impossible:
+        empty |= ~(rows.total(margin(weights.widths, rows.axes)) > 0)
     partly = _check_cover(source, rows, order, weights, ~missing)
     if (stranded := empty & (least > 0)).any():
-        cause = "no population or exposure" if weights.given is not None else "only structural zeros"
-        raise InputError(f"{table.place(int(order[stranded.argmax()]))}: there are events, but the cells have {cause}.")
+        row = int(stranded.argmax())
+        possible = rows.total(margin(weights.widths, rows.axes))[row] > 0
+        cause = "no population or exposure" if possible else "only structural zeros"
+        raise NoWeight(f"{table.place(int(order[row]))}: there are events, but the cells have {cause}.")
     used = ~missing & ~empty
     left_out = {"have no count": missing, "have no exposure and no events": empty & ~missing}
     if source.likelihood_weight == 0:

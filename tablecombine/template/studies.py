@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.array_table import ArrayTable
-from tablecombine.tables.core.table import Labels, Table
+from tablecombine.tables.core.table import Table
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
+from tablecombine.template.table_parts import some_rows
 
 
 def table_of_study(table: Table, study: str) -> Table | None:
@@ -31,13 +31,8 @@ def table_of_study(table: Table, study: str) -> Table | None:
         return None
     if isinstance(table, ArrayTable):
         return table.at(STUDY, study)
-    rows = np.flatnonzero(column.codes == column.levels.index(study))
-    labels = {name: Labels(c.codes[rows], c.levels, c.column) for name, c in table.labels.items() if name != STUDY}
-    arrays = {name: getattr(table, name) for name in ("lines", "count", "size", "bounds", "pool")}
-    if table.pool is not None:  # a pool that spans studies is dissolved
-        arrays["pool"] = np.where(np.isin(table.pool, np.delete(table.pool, rows)), -1, table.pool)
-    taken: dict[str, Any] = {name: None if array is None else array[rows] for name, array in arrays.items()}
-    return replace(table, labels=labels, **taken)
+    part = some_rows(table, np.flatnonzero(column.codes == column.levels.index(study)), without=[STUDY])
+    return replace(part, unknown=table.unknown and table_of_study(table.unknown, study))
 
 
 def one_study_each(inputs: Inputs) -> list[SourceInput]:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
 
 import numpy as np
+from scipy import sparse
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import Axes, join, on, size
+from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, join, on, ordered, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.arrays.raking import rake, ratio
@@ -41,11 +42,38 @@ class StudyWeights:
     given: Factor | None  # one where some table gave the weight, else zero; None if no table gave any
     grids: tuple[Axes, ...]  # the grids of the tables that gave weights
     has_population: bool = False
+    causes: tuple[Axis, ...] = ()  # the dimensions of which every level has the whole weight
+    impossible: tuple[Factor, ...] = ()  # those of `factors` and `widths` that rule out some causes, not some people
+
+    def people(self, rows: Rows, factors: Weights | None = None) -> np.ndarray:
+        """Each row's sum of `factors`, or of w, in which people count once however many causes the row covers."""
+        factors = self.factors if factors is None else factors
+        sums = rows.total(margin([factor for factor in factors if factor not in self.impossible], rows.axes))
+        return sums / self._cause_counts(rows) if self.causes else sums
+
+    def _cause_counts(self, rows: Rows) -> np.ndarray:
+        grid = tuple(axis for axis in rows.axes if on(self.causes, axis.dim))
+        levels = margin([Factor(np.ones(axis.size), (axis,)) for axis in self.causes], grid)
+        if rows.starts is None:
+            return rows.total(Factor(levels.expand(rows.axes), rows.axes))
+        member = sparse.eye_array(size(grid), format="csr")[cell_map(rows.axes, grid)]
+        return np.asarray((rows.matrix @ member > 0) @ levels.values.ravel())
+
+    def for_each_cause(self, template: Template, impossible: Sequence[Factor]) -> StudyWeights:
+        """From the weights of the people. `impossible` has zeros where they are not at risk of a cause."""
+        causes = ordered(template.dimensions[name].axis for name in template.causes)
+        extra = (*(Factor(np.ones(axis.size), (axis,)) for axis in causes), *impossible)
+        if not extra:
+            return self
+        grids = tuple(join(grid, causes) for grid in self.grids[:1]) + self.grids[1:]
+        whole = replace(self, factors=(*self.factors, *extra), widths=(*self.widths, *extra), grids=grids)
+        return replace(whole, causes=causes, impossible=tuple(impossible))
 
 
 def width_factors(template: Template) -> tuple[Factor, ...]:
-    """One factor for each dimension but the study."""
-    return tuple(Factor.of(d.widths, [d.axis]) for name, d in template.dimensions.items() if name != STUDY)
+    """One factor for each dimension that divides the people of a study."""
+    dimensions = [d for name, d in template.dimensions.items() if name != STUDY and not d.divides_events]
+    return tuple(Factor.of(d.widths, [d.axis]) for d in dimensions)
 
 
 def from_populations(widths: tuple[Factor, ...], possible: Sequence[Factor], tables: Sequence[Totals]) -> StudyWeights:
@@ -92,7 +120,10 @@ def with_exposures(start: StudyWeights, tables: Sequence[Totals]) -> StudyWeight
         if empty.any():
             cause = "have no population" if start.has_population else "are all structural zeros"
             raise InputError(f"{totals.place(int(empty.argmax()))}: the row has exposure, but its cells {cause}.")
-    advice = "Keep one table's exposures, or give a [[population]] in their place; or put them in separate studies."
+    advice = (
+        "Keep one table's exposures, or give a [[population]] in their place; or put them in separate studies. If one "
+        'repeats its exposures for each cause, declare that dimension with divides = "events".'
+    )
     factors = _raked(start.factors, tables, "exposures", advice)
     grids = (*start.grids, *(totals.rows.axes for totals in tables))
     if start.has_population:

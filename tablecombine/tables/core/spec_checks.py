@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tablecombine.errors import InputError
+from tablecombine.tables.core.foreign import is_frame
 
 Test = Callable[[Any], bool]
 
@@ -116,8 +117,9 @@ _RULES: dict[str, tuple[Test, str]] = {
 
 def check_keys(spec: Any) -> None:
     """Refuse a description whose values have the wrong type."""
-    if not isinstance(spec.data, str | os.PathLike) and not hasattr(spec.data, "iloc"):
-        raise InputError(f"A table must be a pandas DataFrame or a file's path, not {type(spec.data).__name__}.")
+    shapes = hasattr(spec, "dimension") and (isinstance(spec.data, Mapping) or hasattr(spec.data, "__geo_interface__"))
+    if not isinstance(spec.data, str | os.PathLike) and not is_frame(spec.data) and not shapes:
+        raise InputError(f"A table must be a DataFrame or a file's path, not {type(spec.data).__name__}.")
     for entry in fields(spec):
         value = getattr(spec, entry.name)
         if entry.name in _RULES and not (value is None and entry.default is None):

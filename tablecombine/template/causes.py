@@ -1,0 +1,128 @@
+"""Dimensions that divide the events and not the people, such as causes of death.
+
+Every level of such a dimension has the whole population. So the weights are worked out without it, from tables whose
+repeated populations are taken once, and each level is then given all of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.errors import InputError
+from tablecombine.tables.array_table import ArrayTable
+from tablecombine.tables.core.table import Table
+from tablecombine.tables.core.words import figure, sex_of, usual_name
+from tablecombine.tables.core.working_table import first_rows, group
+from tablecombine.template.declared import STUDY
+from tablecombine.template.inputs import Inputs
+from tablecombine.template.placing import place
+from tablecombine.template.table_parts import some_rows
+from tablecombine.template.template import Template
+
+
+def _dimensions(template: Template, name: str, origin: str) -> set[str]:
+    """Those that a dimension or grouping labels."""
+    own = {axis.dim for axis in template.attribute(name, origin).axes}
+    return {name} if name in template.dimensions else own
+
+
+def names_causes(template: Template, name: str, origin: str) -> bool:
+    """Whether this is a dimension that divides the events, or a grouping of one."""
+    return not _dimensions(template, name, origin).isdisjoint(template.causes)
+
+
+def without_causes(template: Template, table: Table, key: str) -> list[Table]:
+    """A table's populations (`key` is "count") or exposures ("size"), each once, in tables that have no cause."""
+    causes = [name for name in (*table.labels, *table.where) if names_causes(template, name, table.origin)]
+    if not causes:
+        return [table]
+    for name in causes:
+        if not _dimensions(template, name, table.origin) <= set(template.causes):
+            raise InputError(
+                f"{table.origin}: {name} groups both events and people, so whose population each row has is unclear. "
+                "Give a [[population]] that does not use it."
+            )
+    table = replace(table, where={name: labels for name, labels in table.where.items() if name not in causes})
+    listed = [name for name in causes if name in table.labels]
+    if isinstance(table, ArrayTable):
+        for name in listed:
+            table = table.at(name, table.labels[name].levels[0])
+        return [table]
+    if not listed:
+        return [table]
+    once = some_rows(table, _largest(table, getattr(table, key), listed), without=listed)
+    try:
+        place(template, once.labels, once.where, once.origin, once.lines, ignore_outside=True)
+    except InputError:  # the causes have different bands or groups, and so give margins of one population
+        codes, number = group([table.labels[name] for name in listed], len(table.lines))
+        return [some_rows(table, np.flatnonzero(codes == code), without=listed) for code in range(number)]
+    return [once]
+
+
+def _largest(table: Table, values: np.ndarray, causes: list[str]) -> np.ndarray:
+    """Of each set of rows that differ only in cause, the one with the largest population. They should be equal."""
+    groups, number = group([column for name, column in table.labels.items() if name not in causes], len(values))
+    known, most = np.nan_to_num(values), np.zeros(number)
+    np.maximum.at(most, groups, known)
+    top = np.flatnonzero(known == most[groups])
+    top = top[first_rows(groups[top], number)]
+    # Nobody is at risk of some causes. And a publisher's rows, once summed, may lack those that had no events.
+    short = (known > 0) & (known < most[groups] * (1 - 1e-4))
+    if short.any() and not set(causes) <= set(table.divides_events):
+        row = int(short.argmax())
+        raise InputError(
+            f"{table.place(row)}: the levels of {causes[0]} share one population, but this row has "
+            f"{figure(known[row])} and row {int(table.lines[top[groups[row]]])} has {figure(most[groups[row]])}. "
+            'If each level has people of its own, declare divides = "people". If only some are at risk of it, add '
+            "the dimension that tells them apart, with a [[structural_zero]]."
+        )
+    return top
+
+
+def not_at_risk(template: Template, table: Table, key: str) -> list[Factor]:
+    """Zeros where a table gives one cause no population and others some, as for men and ovarian cancer."""
+    causes = [name for name in table.labels if names_causes(template, name, table.origin)]
+    values = getattr(table, key)
+    if not causes or isinstance(table, ArrayTable) or values is None or not (values == 0).any():
+        return []
+    groups, number = group([column for name, column in table.labels.items() if name not in causes], len(values))
+    spared = np.flatnonzero((values == 0) & (np.bincount(groups, values > 0, number) > 0)[groups])
+    if not len(spared):
+        return []
+    part = some_rows(table, spared)
+    return [place(template, part.labels, part.where, part.origin, part.lines, True).as_given.spread(0.0, elsewhere=1.0)]
+
+
+def repeated_populations(inputs: Inputs, template: Template) -> Iterator[tuple[Table, str]]:
+    """Tables whose populations repeat exactly over a category of which nobody said what it divides, and its name."""
+    sized = [(source.table, source.table.size) for source in inputs.sources if source.table.size is not None]
+    sized += [(p.table, p.table.count) for p in inputs.populations if not isinstance(p.table, ArrayTable)]
+    for table, values in sized:
+        for name, column in table.labels.items():
+            dims = _dimensions(template, name, table.origin)
+            if len(dims) != 1 or STUDY in dims or len(column.levels) < 2:
+                continue
+            (dim,) = dims
+            how = inputs.dimensions[dim]
+            sexes = usual_name(dim) == "sex" or all(map(sex_of, column.levels))
+            if not (how.interval or how.divides or sexes) and _repeats(table, values, dim, template):
+                yield table, dim
+
+
+def _repeats(table: Table, values: np.ndarray, dim: str, template: Template) -> bool:
+    others = [column for name, column in table.labels.items() if _dimensions(template, name, table.origin) != {dim}]
+    rows = values > 0
+    first = int(rows.argmax())
+    beside = rows.copy()  # one set of rows settles nearly every case
+    for column in others:
+        beside &= column.codes == column.codes[first]
+    if (values[beside] != values[first]).any():
+        return False
+    groups, number = group(others, len(values))
+    groups, values, one = groups[rows], values[rows], np.zeros(number)
+    one[groups] = values
+    return bool((one[groups] == values).all() and np.bincount(groups).max(initial=0) > 1)
