@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.design.formula.formula import Formula, fault
+from tablecombine.design.level_order import Priors, settled_terms
 from tablecombine.design.terms.base import Part, Term, Variable
 from tablecombine.design.terms.coding import build_terms
 from tablecombine.engine.arrays import memory
@@ -27,6 +28,7 @@ class Design:
     terms: tuple[Term, ...]
     term_axes: tuple[Axes, ...]
     blocks: tuple[Block, ...]
+    order_warnings: tuple[str, ...] = ()  # where the order of some file's rows gives the model its meaning
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -58,20 +60,36 @@ def variables(template: Template, contrasts: Mapping[str, Mapping[str, Sequence[
             template.dimensions[name].scores if name in template.dimensions else attribute.values,
             covariate=attribute.values is not None,
             contrasts={label: np.array(row) for label, row in contrasts.get(name, {}).items()},
+            neighbours=template.neighbours.get(name),
+            listed=attribute.limits is not None
+            or attribute.values is not None
+            or (name in template.dimensions and template.dimensions[name].listed),
         )
         for name, attribute in template.attributes.items()
     }
 
 
 def build_design(
-    formula: Formula, coding: str, template: Template, known: Mapping[str, Variable], tables: Axes
+    formula: Formula,
+    coding: str,
+    template: Template,
+    known: Mapping[str, Variable],
+    tables: Axes,
+    priors: Priors = (),
+    sort_levels: bool = False,
 ) -> Design:
-    """`tables` is the join of the sources' grids, which decides whether the analysis is small."""
+    """`tables` is the join of the sources' grids, which decides whether the analysis is small.
+
+    Without `sort_levels`, every term takes the levels in the template's order, as fits saved in format 1 may have.
+    """
     for name in formula.names:
         scores = known[name].scores if name in known else None
         if scores is not None and np.isnan(scores).any():
             raise fault(formula, name, f"the lookup has no {name} for some of the template's cells.")
-    terms = tuple(build_terms(formula, known, coding))
+    if sort_levels:
+        terms, warnings = settled_terms(formula, known, coding, priors)
+    else:
+        terms, warnings = build_terms(formula, known, coding), ()
     parts = [[_on_grid(part, template) for part in term.parts] for term in terms]
     term_axes = tuple(join(*(axes for axes, _ in term)) for term in parts)
     grids: list[Axes] = []
@@ -88,7 +106,7 @@ def build_design(
             for term, coded, home in zip(terms, parts, homes, strict=True)
         ]
         blocks.append(Block(grid, sparse.hstack([sparse.csr_array((size(grid), 0)), *matrices], format="csr")))
-    return Design(formula, coding, terms, term_axes, tuple(blocks))
+    return Design(formula, coding, tuple(terms), term_axes, tuple(blocks), warnings)
 
 
 def _on_grid(part: Part, template: Template) -> tuple[Axes, sparse.csr_array]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from tablecombine.design.formula.syntax import FormulaFactor, FormulaTerm
 from tablecombine.design.terms.base import Variable
+from tablecombine.design.terms.kinds import KINDS
 
 
 def _within(inner: FormulaFactor, outer: FormulaFactor) -> bool:
@@ -18,7 +19,7 @@ def _within(inner: FormulaFactor, outer: FormulaFactor) -> bool:
         return False
     if inner.kind == outer.kind == "poly":
         return set(inner.degrees) <= set(outer.degrees)
-    straight = inner.degrees == (1,) and outer.kind in ("spline", "smooth")
+    straight = inner.degrees == (1,) and KINDS[outer.kind].holds_line
     return inner == outer or straight or (inner.kind, outer.kind) == ("contrast", "name")
 
 
@@ -39,7 +40,7 @@ def _overlaps(inner: FormulaFactor, outer: FormulaFactor) -> bool:
         return inner.degrees[0] <= outer.degrees[-1]
     if inner.kind == outer.kind == "contrast":
         return inner == outer
-    return inner.kind == "random" if outer.kind == "random" else True
+    return KINDS[inner.kind].shrinks or not KINDS[outer.kind].shrinks
 
 
 def covers(outer: FormulaTerm, inner: FormulaTerm) -> bool:

@@ -8,9 +8,9 @@ import sympy
 from random_analyses import random_analysis
 
 import tablecombine as tc
-from tablecombine.design.terms.polynomials import orthonormal_polynomials
-from tablecombine.design.terms.splines import natural_spline
-from tablecombine.estimability.exact.design import monic_polynomials, rationals, truncated_powers
+from tablecombine.design.terms.polynomials import monic_polynomials, orthonormal_polynomials
+from tablecombine.design.terms.splines import natural_spline, truncated_powers
+from tablecombine.estimability.exact.design import rationals
 from tablecombine.estimability.exact.rank import exact_ranks
 from tablecombine.estimability.exact.weights import PRIME, ExactStudy, residues
 

@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 from tablecombine.design.formula.tokens import Span, quoted
-
-Kind = Literal["name", "contrast", "poly", "spline", "smooth", "random"]
 
 
 @dataclass(frozen=True)
 class FormulaFactor:
     """One use of one variable: `age`, `smoking[never_vs_former]`, `poly(age, 3)` and so on."""
 
-    kind: Kind
+    kind: str  # its name in `terms.kinds.KINDS`
     variable: str
+    uses_scores: bool = False  # whether it is a function of the variable's scores
     contrast: str = ""
     degrees: tuple[int, ...] = ()  # of poly, ascending
     size: int | None = None  # k of spline and smooth
     span: Span = field(default=(0, 0), compare=False)  # where the formula first has it
-
-    @property
-    def uses_scores(self) -> bool:
-        """Whether it is a function of the variable's scores."""
-        return self.kind in ("poly", "spline", "smooth")
 
     @property
     def label(self) -> str:
@@ -32,11 +25,11 @@ class FormulaFactor:
         name = quoted(self.variable)
         if self.kind == "name":
             return name
-        if self.kind == "contrast":
+        if self.contrast:
             return f"{name}[{quoted(self.contrast)}]"
-        if self.kind == "poly":
+        if self.degrees:
             has_every_degree = self.degrees[-1] == len(self.degrees)
-            return f"poly({name}, {self.degrees[-1] if has_every_degree else list(self.degrees)})"
+            return f"{self.kind}({name}, {self.degrees[-1] if has_every_degree else list(self.degrees)})"
         return f"{self.kind}({name})" if self.size is None else f"{self.kind}({name}, {self.size})"
 
 

@@ -13,26 +13,32 @@ categorical factor of the first term that has one takes indicators.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import reduce
 from itertools import product
 
-import numpy as np
 from scipy import sparse
 
 from tablecombine.design.formula.formula import Formula, fault
 from tablecombine.design.formula.syntax import FormulaFactor, FormulaTerm
 from tablecombine.design.formula.tokens import caret_error
-from tablecombine.design.terms.base import Penalty, Term, Variable
-from tablecombine.design.terms.kinds import CodedFactor, code_factor, is_categorical
+from tablecombine.design.terms.base import CodedFactor, Coding, Penalty, Term, Variable
+from tablecombine.design.terms.kinds import KINDS, is_categorical
 from tablecombine.errors import InputError, suggest
 
 CODINGS = ("treatment", "orthogonal")
 INTERCEPT = "(Intercept)"
 MAX_COLUMNS = 1_000_000
+_SHRINKAGE = "shrinkage"
 
 
-def build_terms(formula: Formula, variables: Mapping[str, Variable], coding: str) -> list[Term]:
-    """The intercept, if the formula has one, then one coded term for each of `formula.terms`."""
+def build_terms(
+    formula: Formula, variables: Mapping[str, Variable], coding: str, by_label: Collection[tuple[str, str]] = ()
+) -> list[Term]:
+    """The intercept, if the formula has one, then one coded term for each of `formula.terms`.
+
+    `by_label` holds the (term, category) pairs whose levels count as in the order of their labels.
+    """
     if coding not in CODINGS:
         raise InputError(f"There is no coding {coding!r}.{suggest(coding, CODINGS)}")
     for name in formula.names:
@@ -40,26 +46,28 @@ def build_terms(formula: Formula, variables: Mapping[str, Variable], coding: str
             raise fault(formula, name, f"there is no variable {name!r}.{suggest(name, variables)}")
         if not variables[name].levels:
             raise fault(formula, name, f"{name!r} has no levels.")
-    coded = list(_code_terms(formula, variables, coding == "orthogonal"))
+    coded = list(_code_terms(formula, variables, coding == "orthogonal", by_label))
     intercept = [Term(INTERCEPT, (), (INTERCEPT,))] if formula.intercept else []
     return intercept + [_assemble(term, factors) for term, factors in zip(formula.terms, coded, strict=True)]
 
 
-def _code_terms(formula: Formula, variables: Mapping[str, Variable], orthogonal: bool) -> Iterator[list[CodedFactor]]:
+def _code_terms(
+    formula: Formula, variables: Mapping[str, Variable], orthogonal: bool, by_label: Collection[tuple[str, str]]
+) -> Iterator[list[CodedFactor]]:
     """Each term's coded factors. Terms share them, and columns are counted before any is named."""
-    made: dict[tuple[FormulaFactor, bool], CodedFactor] = {}
-    indicators = set() if orthogonal else _needing_indicators(formula, variables)
+    made: dict[tuple[FormulaFactor, Coding], CodedFactor] = {}
+    indicators = set() if orthogonal else needing_indicators(formula, variables)
     columns = int(formula.intercept)
     for position, term in enumerate(formula.terms):
         factors = []
         for factor in term.factors:
-            every_level = (position, factor) in indicators
-            if (factor, every_level) not in made:
+            how = Coding(orthogonal, (position, factor) in indicators, (term.label, factor.label) in by_label)
+            if (factor, how) not in made:
                 try:
-                    made[factor, every_level] = code_factor(factor, variables[factor.variable], orthogonal, every_level)
+                    made[factor, how] = KINDS[factor.kind].code(factor, variables[factor.variable], how)
                 except InputError as error:
                     raise caret_error(formula.text, factor.span, str(error)) from None
-            factors.append(made[factor, every_level])
+            factors.append(made[factor, how])
         width = math.prod(len(factor.names) for factor in factors)
         columns += width
         if columns > MAX_COLUMNS:
@@ -71,7 +79,7 @@ def _code_terms(formula: Formula, variables: Mapping[str, Variable], orthogonal:
         yield factors
 
 
-def _needing_indicators(formula: Formula, variables: Mapping[str, Variable]) -> set[tuple[int, FormulaFactor]]:
+def needing_indicators(formula: Formula, variables: Mapping[str, Variable]) -> set[tuple[int, FormulaFactor]]:
     """R's rule: the (term's position, factor) pairs that keep their first level."""
     found = set()
     earlier: set[frozenset[FormulaFactor]] = {frozenset()}
@@ -95,21 +103,19 @@ def _assemble(term: FormulaTerm, factors: Sequence[CodedFactor]) -> Term:
 
 
 def _penalties(term: FormulaTerm, factors: Sequence[CodedFactor]) -> tuple[Penalty, ...]:
-    """One diagonal penalty for each smooth factor, repeated over the others' columns; random factors share one."""
-    widths = [len(factor.names) for factor in factors]
-    diagonals = {}
+    """One penalty for each curve, repeated over the others' columns. Shrunken factors share their product."""
+    directions: dict[str, list[int]] = {}
     for position, (factor, coded) in enumerate(zip(term.factors, factors, strict=True)):
-        if coded.penalty is not None and coded.penalty.any() and all(widths):
-            faster, slower = math.prod(widths[:position]), math.prod(widths[position + 1 :])
-            direction = "shrinkage" if factor.kind == "random" else f"along {factor.variable}"
-            if factor.kind == "smooth" and direction in diagonals:
+        if coded.rank and all(other.names for other in factors):
+            direction = _SHRINKAGE if KINDS[factor.kind].shrinks else f"along {factor.variable}"
+            if direction != _SHRINKAGE and direction in directions:
                 direction = f"along {factor.label}"
-            diagonals[direction] = np.tile(np.repeat(coded.penalty, faster), slower)
-    return tuple(
-        Penalty(term.label if len(diagonals) == 1 else f"{term.label} {direction}", _diagonal_matrix(diagonal))
-        for direction, diagonal in diagonals.items()
-    )
-
-
-def _diagonal_matrix(diagonal: np.ndarray) -> sparse.csr_array:
-    return sparse.diags_array(diagonal, format="csr")
+            directions.setdefault(direction, []).append(position)
+    penalties = []
+    for direction, own in directions.items():
+        matrices = [f.penalty if i in own else sparse.eye_array(len(f.names)) for i, f in enumerate(factors)]
+        matrix = sparse.csr_array(reduce(lambda faster, slower: sparse.kron(slower, faster, format="csr"), matrices))
+        rank = math.prod(f.rank if i in own else len(f.names) for i, f in enumerate(factors))
+        name = term.label if len(directions) == 1 else f"{term.label} {direction}"
+        penalties.append(Penalty(name, matrix, rank, direction == _SHRINKAGE))
+    return tuple(penalties)

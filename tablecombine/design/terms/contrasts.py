@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -32,19 +34,25 @@ def named_contrast(variable: Variable, name: str) -> np.ndarray:
     return values
 
 
-def orthogonal_contrasts(variable: Variable) -> tuple[sparse.csr_array, tuple[str, ...]]:
+def named_basis(variable: Variable) -> np.ndarray | None:
+    """The named contrasts as rows, if there are levels - 1 of them, orthogonal and summing to zero."""
+    count = len(variable.levels)
+    if len(variable.contrasts) != count - 1:
+        return None
+    rows = np.array([np.ones(count), *(named_contrast(variable, name) for name in variable.contrasts)])
+    directions = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows[1:] if np.abs(directions @ directions.T - np.eye(count)).max() < _TOLERANCE else None
+
+
+def orthogonal_contrasts(variable: Variable, order: np.ndarray) -> tuple[sparse.csr_array, tuple[str, ...]]:
     """Levels × (levels - 1) orthogonal columns that sum to zero, and their names.
 
-    They are the named contrasts if those form such a set, and otherwise Helmert's.
+    They are the named contrasts if those form such a set, and otherwise Helmert's over the levels in this order.
     """
-    count = len(variable.levels)
-    if len(variable.contrasts) == count - 1:
-        rows = np.array([np.ones(count), *(named_contrast(variable, name) for name in variable.contrasts)])
-        directions = rows / np.linalg.norm(rows, axis=1, keepdims=True)
-        if np.abs(directions @ directions.T - np.eye(count)).max() < _TOLERANCE:
-            return sparse.csr_array(rows[1:].T), tuple(variable.contrasts)
-    rows, names = _helmert(variable)
-    return sparse.csr_array(rows.T), names
+    if (basis := named_basis(variable)) is not None:
+        return sparse.csr_array(basis.T), tuple(variable.contrasts)
+    rows, names = _helmert(replace(variable, levels=tuple(variable.levels[i] for i in order)))
+    return sparse.csr_array(rows.T)[np.argsort(order)], names
 
 
 def full_contrasts(variable: Variable) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -7,11 +7,43 @@ Here each new column is x times the last orthonormal one, orthogonalised twice a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from tablecombine.design.formula.reader import Reader
+from tablecombine.design.formula.syntax import FormulaFactor
+from tablecombine.design.formula.tokens import caret_error
+from tablecombine.design.terms.base import CodedFactor, Coding, Curve, Kind, Variable, named
 from tablecombine.errors import InputError
 
+MAX_DEGREE = 200
 _BREAKDOWN = 1e-10  # a new column this short is mostly rounding error
+
+
+class Poly(Kind):
+    name, usage = "poly", "poly(age, 3) or poly(age, [1, 2, 5])"
+    uses_scores = exact_multiples = True
+
+    def read(self, factor: FormulaFactor, arguments: Reader) -> list[FormulaFactor]:
+        arguments.expect(",", f"',' and a number, as in {self.usage}")
+        if not arguments.at("["):
+            return [replace(factor, degrees=tuple(range(1, arguments.number("a degree", 1, MAX_DEGREE) + 1)))]
+        start = arguments.next.span[0]
+        degrees = arguments.numbers("a degree", 1, MAX_DEGREE)
+        if len(set(degrees)) < len(degrees):
+            raise caret_error(arguments.text, arguments.since(start), "a degree is listed twice.")
+        return [replace(factor, degrees=tuple(sorted(degrees)))]
+
+    def code(self, factor: FormulaFactor, variable: Variable, coding: Coding) -> CodedFactor:
+        curve = Curve(variable)
+        degree = curve.require(factor.degrees[-1], curve.distinct - 1, "the degree")
+        columns = orthonormal_polynomials(curve.scores, degree)[:, np.subtract(factor.degrees, 1)]
+        return CodedFactor(curve.part(columns), named(factor.label, factor.degrees))
+
+    def exact_columns(self, factor: FormulaFactor, scores: np.ndarray, coding: Coding) -> np.ndarray:
+        return monic_polynomials(scores, factor.degrees)
 
 
 def orthonormal_polynomials(scores: np.ndarray, degree: int) -> np.ndarray:
@@ -35,3 +67,14 @@ def unit_range(scores: np.ndarray) -> np.ndarray:
     x = np.asarray(scores, dtype=float)
     low, high = x.min() / 2, x.max() / 2
     return (x - (low + high)) / ((high - low) or 1.0)
+
+
+def monic_polynomials(scores: np.ndarray, degrees: Sequence[int]) -> np.ndarray:
+    """Orthogonal over the scores, by the three-term recurrence."""
+    polynomials = [scores * 0, scores * 0 + 1]
+    for degree in range(degrees[-1]):
+        earlier, last = polynomials[-2:]
+        norm = (last * last).sum()
+        pull = norm / (earlier * earlier).sum() if degree else 0
+        polynomials.append((scores - (scores * last * last).sum() / norm) * last - earlier * pull)
+    return np.column_stack([polynomials[degree + 1] for degree in degrees])

@@ -7,7 +7,6 @@ are replaced by truncated powers that span the same curves.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -15,7 +14,8 @@ import numpy as np
 from tablecombine.design.blocks import variables
 from tablecombine.design.formula.formula import fault
 from tablecombine.design.formula.syntax import FormulaFactor
-from tablecombine.design.terms.base import Part
+from tablecombine.design.terms.base import Coding, Part
+from tablecombine.design.terms.kinds import KINDS
 from tablecombine.model.model import Model
 
 
@@ -30,27 +30,6 @@ def reduced(fractions: np.ndarray, prime: int) -> np.ndarray:
     """Fractions as residues."""
     residues = [each.numerator * pow(each.denominator, -1, prime) % prime for each in fractions.ravel()]
     return np.array(residues, dtype=np.int64).reshape(fractions.shape)
-
-
-def monic_polynomials(scores: np.ndarray, degrees: Sequence[int]) -> np.ndarray:
-    """Orthogonal over the scores, by the three-term recurrence."""
-    polynomials = [scores * 0, scores * 0 + 1]
-    for degree in range(degrees[-1]):
-        earlier, last = polynomials[-2:]
-        norm = (last * last).sum()
-        pull = norm / (earlier * earlier).sum() if degree else 0
-        polynomials.append((scores - (scores * last * last).sum() / norm) * last - earlier * pull)
-    return np.column_stack([polynomials[degree + 1] for degree in degrees])
-
-
-def truncated_powers(scores: np.ndarray, size: int) -> np.ndarray:
-    """The natural cubic splines that are zero at the lowest score, with knots at quantiles of the distinct scores."""
-    distinct, knots = sorted(set(scores)), []
-    for k in range(size + 1):
-        below, part = divmod(Fraction(k * (len(distinct) - 1), size), 1)
-        knots.append(distinct[below] + part * (distinct[below + 1] - distinct[below]) if part else distinct[below])
-    cubes = [np.array([max(x - knot, Fraction(0)) ** 3 / (knots[-1] - knot) for x in scores]) for knot in knots[:-1]]
-    return np.column_stack([scores - knots[0], *(cube - cubes[-1] for cube in cubes[:-1])])
 
 
 class ExactDesign:
@@ -68,17 +47,15 @@ class ExactDesign:
     def _rational(self, part: Part, factor: FormulaFactor) -> np.ndarray:
         if not factor.uses_scores:
             return rationals(part.matrix.toarray())
-        if factor.kind not in ("poly", "spline"):
+        scores = rationals(np.asarray(self._known[factor.variable].scores))
+        columns = KINDS[factor.kind].exact_columns(factor, scores, Coding(self._model.coding == "orthogonal"))
+        if columns is None:
             message = (
                 f"exact arithmetic cannot build {factor.label}, whose basis is irrational. Try spline() or poly()."
             )
             raise fault(self._model.formula, factor.variable, message)
-        scores = rationals(np.asarray(self._known[factor.variable].scores))
-        if factor.kind == "poly":
-            return monic_polynomials(scores, factor.degrees)
-        self.same_columns = False
-        columns = truncated_powers(scores, part.matrix.shape[1])
-        return columns - columns.sum(axis=0) / len(columns) if self._model.coding == "orthogonal" else columns
+        self.same_columns &= KINDS[factor.kind].exact_multiples
+        return columns
 
     def modulo(self, prime: int) -> np.ndarray:
         """Cells × columns."""
