@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+from tablecombine.api.conventions import ConventionalNames
 from tablecombine.api.fit import Fit
 from tablecombine.errors import InputError
 from tablecombine.inference.constraints import FIGURES, NUMBERS, Constrained
@@ -12,10 +13,10 @@ from tablecombine.model.hypothesis_parser import Hypothesis, parts
 from tablecombine.model.restricted import Constraints
 
 # These see the coefficients only through the cells' values, which are right under constraints.
-_SHARED = (*FIGURES, "predict", "predict_array", "ratio", "residuals", "life_table")
+_SHARED = (*FIGURES, "predict", "predict_array", "ratio", "residuals", "life_table", "_dispersion_df")
 
 
-class ConstrainedFit(Constrained):
+class ConstrainedFit(Constrained, ConventionalNames):
     """Made by `Fit.constrain`. It has a fit's coefficients, figures, predictions, ratios, residuals and life tables.
 
     It cannot be saved, tested or profiled.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from tablecombine.api.conventions import ConventionalNames
 from tablecombine.api.fit_diagnostics import DiagnosticMethods
 from tablecombine.api.fit_life_tables import LifeTableMethods
 from tablecombine.api.fit_tests import TestMethods
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from tablecombine.model.hypothesis_parser import Hypothesis
 
 
-class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
+class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
     """A fitted model, made by `Analysis.fit` or `load`.
 
     What the data cannot determine is NaN in a frame and None elsewhere.
@@ -42,6 +43,10 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
         fit = cls.__new__(cls)
         vars(fit).update(vars(fitted))
         return fit
+
+    @property
+    def _dispersion_df(self) -> float:
+        return self.estimate.dispersion_df
 
     def summary(self, *, full: bool = False, warnings: bool = True) -> str:
         """The sources, coefficients and goodness of fit, as `tablecombine fit` prints them.
@@ -111,11 +116,9 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods):
         0    male    rate     0.020
         1  female    rate     0.013
         """
-        from tablecombine.inference import prediction
+        from tablecombine.inference.prediction import predictions
 
-        self.require_convergence()
-        listed, fixed = prediction.names(by), prediction.conditions(where)
-        return prediction.predict(self.model, self.estimate, listed, fixed, level, measure, mask_below)
+        return predictions(self, by, where, level=level, measure=measure, mask_below=mask_below)
 
     def predict_array(
         self, by: str | Sequence[str] | None = None, where: Mapping[str, Any] | None = None, **options: Any

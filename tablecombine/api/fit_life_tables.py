@@ -17,6 +17,7 @@ class LifeTableMethods(Fitted):
         by: str | Sequence[str] | None = None,
         where: Mapping[str, Any] | None = None,
         *,
+        at: float | Sequence[float] | None = None,
         level: float = 0.95,
         method: str = "constant",
         probabilities: str | None = None,
@@ -35,6 +36,8 @@ class LifeTableMethods(Fitted):
             The dimensions or groupings that make the groups.
         where, **conditions
             The cells to use, as a mapping or as keywords such as `sex="male"`.
+        at
+            Only the rows of the bands that start at these ages, which is much faster for many groups.
         level
             The confidence level of the limits.
         method
@@ -66,6 +69,7 @@ class LifeTableMethods(Fitted):
             self,
             by,
             where,
+            at=at,
             level=level,
             method=method,
             probabilities=probabilities,

@@ -94,7 +94,7 @@ class TestMethods(Fitted):
         >>> fit.ratio({"sex": "male"}, {"sex": "female"}, where={"age": "65-69"})["estimate"].round(1).item()
         1.6
         """
-        from tablecombine.inference.contrasts import ratio
+        from tablecombine.inference.ratios import ratio
 
         return ratio(self, a, b, by, where, kind=kind, level=level)
 

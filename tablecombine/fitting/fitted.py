@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,25 @@ from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.fitting.warnings import Caution
 from tablecombine.model.model import BOUNDARY, BY_SOURCE, ESTIMATE, NOT_ESTIMABLE, Model
 from tablecombine.tables.core.table import prefixed
+from tablecombine.template.layout import Layout
+
+
+def independent_rows(layout: Layout) -> int:
+    """BIC's n."""
+    rows = [len(source.rows) - source.likelihood.n_totals for source in layout.sources]
+    repeated = sum(sum(rows[i] for i in group) - max(rows[i] for i in group) for group in layout.same_events)
+    return max(sum(rows) - repeated, 1)
+
+
+def wald_columns(estimate: np.ndarray, se: np.ndarray, status: np.ndarray, df: float) -> dict[str, np.ndarray]:
+    """The columns of a table of coefficients, where the dispersion was estimated on `df`."""
+    chi2, multiplier = (estimate / se) ** 2, NormalDist().inv_cdf(0.975)
+    if math.isfinite(df):
+        from scipy.special import stdtrit
+
+        multiplier = stdtrit(df, 0.975)
+    limits = {"lower": estimate - multiplier * se, "upper": estimate + multiplier * se}
+    return {"estimate": estimate, "se": se, "chi2": chi2, "p": tail(chi2, 1, df), "status": status, **limits}
 
 
 class Fitted:
@@ -35,26 +55,32 @@ class Fitted:
 
     @property
     def formula(self) -> str:
+        """The model, as it was written."""
         return self.model.formula.text
 
     @property
     def converged(self) -> bool:
+        """Whether a maximum was reached. If not, there are no estimates, and `warnings` says why."""
         return self.estimate.cause is None
 
     @property
     def n_cells(self) -> int:
+        """The size of the template."""
         return self.model.layout.template.n_cells
 
     @property
     def n_observations(self) -> int:
+        """The rows that were fitted, in all the tables."""
         return sum(len(source.rows) for source in self.model.layout.sources)
 
     @property
     def n_parameters(self) -> int:
+        """The number of coefficients, estimable or not."""
         return len(self.estimate.beta)
 
     @property
     def rank(self) -> int:
+        """The number of coefficients that the tables determine."""
         return self.estimate.rank
 
     @property
@@ -79,10 +105,12 @@ class Fitted:
 
     @property
     def deviance(self) -> float:
+        """The sources' deviances, summed with their likelihood weights."""
         return float(self.likelihood_weights @ self.goodness.deviance)
 
     @property
     def pearson(self) -> float:
+        """Pearson's χ², summed likewise."""
         return float(self.likelihood_weights @ self.goodness.pearson)
 
     @property
@@ -115,6 +143,16 @@ class Fitted:
         return float(-2 * weights @ self.goodness.log_likelihood + 2 * self.estimate.effective)
 
     @property
+    def bic(self) -> float | None:
+        """The AIC, with log n in place of 2 for each parameter.
+
+        n is the rows less the fixed totals. Of tables that count the same events, only the longest counts.
+        """
+        if (aic := self.aic) is None or self.estimate.effective is None:
+            return None
+        return aic + (math.log(independent_rows(self.model.layout)) - 2) * self.estimate.effective
+
+    @property
     def dispersion(self) -> float | None:
         """The one that all sources have, or else the model's. See `sources` for each source's."""
         rules, values = self.model.dispersion_rules, self.estimate.tuning.dispersions
@@ -132,20 +170,27 @@ class Fitted:
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """`name`, `term`, `estimate`, `se`, `chi2`, `p` and `status`. With an estimated dispersion, p is from F."""
+        """`name`, `term`, `estimate`, `se`, `chi2`, `p`, `status`, and the 95% limits `lower` and `upper`.
+
+        With an estimated dispersion, p is from F and the limits are from Student's t.
+        """
         found, design = self.estimate, self.model.design
         estimate = np.where(self.known, found.beta, np.nan)
         se = np.full(len(estimate), np.nan)
         if found.covariance is not None:
             se = np.where(self.known, np.sqrt(np.maximum(found.covariance.diagonal(), 1e-300)), np.nan)
-        chi2 = (estimate / se) ** 2
-        p = tail(chi2, 1, found.dispersion_df)
         terms = [term.name for term in design.terms for _ in term.columns]
-        columns = {"estimate": estimate, "se": se, "chi2": chi2, "p": p, "status": found.status}
+        columns = wald_columns(estimate, se, found.status, found.dispersion_df)
         return pd.DataFrame({"name": list(design.columns), "term": terms, **columns})
 
     def covariance(self) -> pd.DataFrame:
-        """Of the coefficients, labelled by their names."""
+        """The covariance of the coefficients, labelled by their names.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").fit().covariance().shape
+        (11, 11)
+        """
         matrix = self.require_covariance("a covariance").block(np.arange(self.n_parameters))
         matrix[~self.known, :] = matrix[:, ~self.known] = np.nan
         return pd.DataFrame(matrix, index=self.model.design.columns, columns=self.model.design.columns)

@@ -10,8 +10,7 @@ import pandas as pd
 from tablecombine import progress
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
-from tablecombine.fitting.fitted import Fitted
-from tablecombine.fitting.tails import tail
+from tablecombine.fitting.fitted import Fitted, wald_columns
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference.contrasts import combination_status
 from tablecombine.inference.hypotheses import labelled
@@ -24,7 +23,7 @@ NUMBERS = (
     *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
     *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
 )
-FIGURES = (*NUMBERS, "sources", "smooths", "notes")
+FIGURES = (*NUMBERS, "sources", "smooths", "notes", "bic")
 
 
 def refit(fit: Fitted, hypothesis: Hypothesis) -> tuple[Fitted, Constraints]:
@@ -79,8 +78,7 @@ class Constrained:
             if len(rows):
                 variance[solved.tied] = np.einsum("ij,ji->i", rows, found.covariance.times(rows.T))
             se = np.where(known & (status != FIXED), np.sqrt(np.maximum(variance, 1e-300)), np.nan)
-        p = tail((value / se) ** 2, 1, found.dispersion_df)
-        return self._inner.coefficients.assign(estimate=value, se=se, chi2=(value / se) ** 2, p=p, status=status)
+        return self._inner.coefficients.assign(**wald_columns(value, se, status, found.dispersion_df))
 
     def covariance(self) -> pd.DataFrame:
         """Of the coefficients. It is singular, since the constraints hold exactly."""

@@ -11,14 +11,13 @@ import pandas as pd
 from tablecombine import progress
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
-from tablecombine.fitting.fitted import Fitted
+from tablecombine.fitting.fitted import Fitted, independent_rows
 from tablecombine.inference.hypotheses import require_choice
 from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.marginality import rejoined
 from tablecombine.selection.scope import Scope
 from tablecombine.selection.step import Move, Obstacle, Rule, Search, carried_over, tested
 from tablecombine.template.declared import is_number
-from tablecombine.template.layout import Layout
 
 CRITERIA = ("aic", "bic", "p")
 _STEPS = ["action", "term", "df", "resid_df", "resid_deviance", "aic", "bic", "chi2", "p"]
@@ -69,32 +68,25 @@ def select(
         raise InputError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
     with progress.shown():
         space = Scope.of(builder, scope, start, keep, columns, marginality)
-        per_parameter = math.log(max(_independent_rows(space.whole.layout), 1))
+        per_parameter = math.log(independent_rows(space.whole.layout))
         rule = Rule(criterion, per_parameter if criterion == "bic" else 2.0, alpha)
         search = Search(space, rule, drop, curvature, screen)
         rows: list[tuple[object, ...]]
-        rows = [("start", search.fit.formula, None, *_figures(search.fit, per_parameter), np.nan, np.nan)]
+        rows = [("start", search.fit.formula, None, *_figures(search.fit), np.nan, np.nan)]
         before = search.fit
         while (move := search.step()) is not None:
             test = move.test or (tested(before, move.fit) if move.adding else tested(move.fit, before))
             numbers = (np.nan, np.nan) if test is None or test.p is None else (test.chi2, test.p)
             action, df = "add" if move.adding else "drop", abs(move.fit.rank - before.rank)
-            rows.append((action, move.term.label, df, *_figures(move.fit, per_parameter), *numbers))
+            rows.append((action, move.term.label, df, *_figures(move.fit), *numbers))
             before = move.fit
         fit, notes = _final(search, columns)
         steps = pd.DataFrame(rows, columns=_STEPS).astype({"df": "Int64"})
         return Selection(fit, criterion, steps, _skipped(search), search.n_fits, (*notes, *_aliased(fit)))
 
 
-def _independent_rows(layout: Layout) -> int:
-    """BIC's n: rows less fixed totals. Of tables that count the same events, only the longest counts."""
-    rows = [len(source.rows) - source.likelihood.n_totals for source in layout.sources]
-    return sum(rows) - sum(sum(rows[i] for i in group) - max(rows[i] for i in group) for group in layout.same_events)
-
-
-def _figures(fit: Fitted, per_parameter: float) -> tuple[int, float, float, float]:
-    aic = np.nan if fit.aic is None else fit.aic
-    return fit.df_resid, fit.deviance, aic, aic + (per_parameter - 2) * (fit.effective_parameters or 0.0)
+def _figures(fit: Fitted) -> tuple[int, float, float, float]:
+    return fit.df_resid, fit.deviance, np.nan if fit.aic is None else fit.aic, np.nan if fit.bic is None else fit.bic
 
 
 def _final(search: Search, columns: bool) -> tuple[Fitted, tuple[str, ...]]:
