@@ -1,7 +1,11 @@
 """What a publisher's format settles, so that the user need not."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
+
+from tablecombine.tables.core.coded_column import Coded
 
 
 @dataclass(frozen=True)
@@ -25,3 +29,10 @@ class FileLayout:
     people: bool = False  # the file says that its values are a population
     marks: Mapping[str, float | str] = field(default_factory=dict)  # the format's own, which the key `marks` overrides
     totals: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by header, the labels that it calls totals
+    unknown: frozenset[str] = frozenset()  # the format's own labels for an unknown level
+    overlapping: frozenset[str] = frozenset()  # label columns in which one event may be under several levels
+    # From the label columns and their length, the rows that are suppressed whatever their size.
+    withheld: Callable[[Mapping[str, Coded], int], np.ndarray] | None = None
+    counted: str | None = None  # the day of each period on which a population was counted, as in the key `counted`
+    place: str | None = None  # the one population that the file is about
+    cohort: bool | None = None  # whether its years are years of birth, if it says

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 UNKNOWN = "(unknown)"  # the label of every unknown level in `Table.unknown`, however it was written
-WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels"})  # notes that a fit warns of
+# The codes of the notes that a fit raises as warnings.
+WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels", "hidden-rows"})
 
 
 class Note(str):
     """A sentence for the summary that a program can also read. A plain `str` is a note with no code.
 
-    The codes `left-out` and `unknown-level` say that events were dropped. `share` is their part of the table's count.
+    The codes `unknown-level` and `no-exposure` say that events were dropped. `share` is their part of its count.
     """
 
     code: str
@@ -38,6 +39,7 @@ class Field:
     interval: bool = False
     levels: tuple[str, ...] | None = None  # the declared levels, if any
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # labels that stand for several levels
+    divides_events: bool = False  # as causes do: an unknown cause is then one more cause
 
 
 Schema = Mapping[str, Field]
@@ -72,9 +74,12 @@ class Table:
     publisher: str = ""  # the format that it was read as, such as "wonder"; empty for a plain table
     divides_events: tuple[str, ...] = ()  # dimensions whose levels, its publisher says, share one population
     # The rows of unknown level that were taken out of a source: the same dimensions, with the label UNKNOWN wherever
-    # the level is not known, and counts or bounds. They are not among the rows above, nor in any pool.
+    # the level is not known, counts or bounds, and any sizes. They are not among the rows above, nor in any pool.
     unknown: Table | None = None
     omit_unknown: bool = False  # the user wrote unknown = "omit", so those rows count towards nothing
+    parts: np.ndarray | None = None  # of a rounded source, how many printed counts each row adds up, if ever several
+    restored_from: int | None = None  # rows from this line on stand for, or include, rows that the file hides
+    unsized: Table | None = None  # rows left out for want of an exposure, until `lend_exposures` has looked for one
 
     def place(self, row: int) -> str:
         """The start of a message about one row."""

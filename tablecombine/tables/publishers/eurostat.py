@@ -3,38 +3,51 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from tablecombine.errors import InputError, listing
 from tablecombine.tables.core import bands
 from tablecombine.tables.core.coded_column import Coded, Column, compact
-from tablecombine.tables.core.numbers import is_number
-from tablecombine.tables.core.raw import FileLayout, RawTable
+from tablecombine.tables.core.layout import FileLayout
+from tablecombine.tables.core.numbers import is_number, read_number
+from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import TableSpec
-from tablecombine.tables.core.table import Labels
-from tablecombine.tables.core.words import clean
+from tablecombine.tables.core.table import Labels, Note
+from tablecombine.tables.core.words import clean, fold, is_total
 from tablecombine.tables.core.working_table import group
 from tablecombine.tables.files.find_table import Sheet
+from tablecombine.tables.publishers import causes, eurostat_areas
 from tablecombine.tables.shape.reshape import long_table, melt
 from tablecombine.tables.shape.where import wanted_labels
 
 VALUE = "OBS_VALUE"
 _KEYS = re.compile(r"\w+(,\w+)+\\\w+")
-_COUNT_UNITS = {"NR", "PER", "NBR", "PERS"}
-_AGGREGATE = re.compile(r"(EU|EA|EEA)(\d.*|_.*)?|EFTA|[A-Z]{2}_TOT")
+_CODE_AND_LABEL = re.compile(r"([A-Z0-9][A-Z0-9_+-]*|[a-z]{1,4}):.*")
+_COUNT_UNITS = {"nr", "per", "nbr", "pers", "number", "person", "persons", "anzahl", "nombre", "personne"}
+_OPEN_AGE = re.compile(r"open-ended age.*|offene alters.*|classe d.âge ouverte")
+_ALL_CAUSES = re.compile(r"A-R_V-Y|.*\(A00-Y89\).*")
+_POPULATION = re.compile(r"pjan|_d2jan|proj_\d+r?[np]p?\d?\b|_pop")  # in the code of a data set
+_OLD_HEADERS = {"TIME": "TIME_PERIOD", "Value": VALUE, "Flag and Footnotes": "OBS_FLAG"}
 
 
 def recognise(grid: Sheet) -> bool:
     headers = grid.header.filled()
-    return bool(_KEYS.fullmatch(headers[0])) or {"TIME_PERIOD", VALUE, "geo"} <= set(headers)
+    names = {header.partition(":")[0] for header in headers}
+    long = {"TIME_PERIOD", VALUE, "geo"} <= names or {*_OLD_HEADERS, "GEO"} <= names
+    return long or bool(_KEYS.fullmatch(headers[0]))
 
 
 def read(grid: Sheet, spec: TableSpec) -> RawTable:
     raw = long_table(grid, spec)
-    if VALUE in raw.columns and "TIME_PERIOD" in raw.columns:
-        raw, flags = _from_sdmx(raw)
+    old = {*_OLD_HEADERS, "GEO"} <= set(raw.columns)
+    named = {_OLD_HEADERS.get(h, h.lower()) if old else h.partition(":")[0]: own for h, own in raw.columns.items()}
+    dataset = [named[header].text().texts[0] for header in ("DATAFLOW", "STRUCTURE_ID") if header in named]
+    if VALUE in named and "TIME_PERIOD" in named:
+        raw, flags = _from_sdmx(replace(raw, columns=named))
     elif _KEYS.fullmatch(next(iter(raw.columns))):
         raw, flags = _from_tsv(raw)
     else:
@@ -43,6 +56,8 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     time = next((header for header in keys if header in ("TIME_PERIOD", "time")), None)
     aliases = dict.fromkeys(("year", "time"), time) if time else {}
     aliases |= dict.fromkeys(("country", "region"), "geo") if "geo" in keys else {}
+    aliases |= {"cause": "icd10"} if "icd10" in keys else {}
+    people = _POPULATION.search((dataset[0] if dataset else Path(raw.origin).name).lower())
     layout = FileLayout(
         "eurostat",
         count=VALUE,
@@ -51,6 +66,8 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
         shared=frozenset(keys) & {"icd10"},
         never_summed=frozenset(keys) - {"age", "sex", time},
         unnamed_values=True,
+        people=people is not None,
+        counted="start" if people and people[0] != "_pop" else None,
     )
     raw = replace(raw, layout=layout, decimal=".", notes=("Read as a Eurostat file.", *raw.notes))
     if flags:
@@ -58,19 +75,40 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
             f"Values with Eurostat's flags were used as they are: {listing(f'{k} ({n:,})' for k, n in flags.items())}."
         )
     if "sex" in keys:
-        raw = replace(
-            raw, columns=raw.columns | {"sex": raw.columns["sex"].mapped(lambda x: "Total" if x == "T" else x)}
-        )
-    if "geo" in keys and _chosen(raw, "geo") is None:
-        raw = _smallest_areas(raw)
-    if "age" in keys and "Y_OPEN" in raw.columns["age"].text().texts:
-        raw = _open_ages(raw, keys)
-    if "icd10" in keys and _chosen(raw, "icd10") is None:
-        raw = raw.noting("Eurostat's causes of death are nested: choose ones that do not overlap with `where`.")
+        raw = _relabelled(raw, "sex", lambda text: "Total" if text == "T" else text)
     units = set(_chosen(raw, "unit") or compact(raw.columns["unit"].text()).texts) if "unit" in keys else set()
-    if units and not {unit.upper() for unit in units} & _COUNT_UNITS:
+    if units and not set(map(fold, units)) & _COUNT_UNITS:
         raw = replace(raw, layout=replace(layout, no_counts=f"values in the unit {listing(sorted(units))}"))
+    return without_overlaps(raw, keys, VALUE)
+
+
+def without_overlaps(raw: RawTable, keys: list[str], value: str) -> RawTable:
+    """Settle the areas, causes and open ages of a long table with Eurostat's names for its label columns."""
+    if "geo" in keys:
+        raw = _smallest_areas(raw, keys, value)
+    if "icd10" in keys:
+        raw = _widest_causes(raw)
+    if "age" in keys:
+        raw = _relabelled(raw, "age", lambda text: "Y_OPEN" if _OPEN_AGE.fullmatch(fold(text)) else text)
+        if "Y_OPEN" in compact(raw.columns["age"].text()).texts:
+            raw = _open_ages(raw, keys, value)
     return raw
+
+
+def _relabelled(raw: RawTable, header: str, change: Callable[[str], str]) -> RawTable:
+    return replace(raw, columns=raw.columns | {header: raw.columns[header].mapped(change)})
+
+
+def _without(raw: RawTable, header: str, labels: list[str], why: str) -> RawTable:
+    if not labels:
+        return raw
+    (codes, texts), unwanted = raw.columns[header].text(), set(labels)
+    raw = raw.take(np.flatnonzero(np.array([text not in unwanted for text in texts])[codes]))
+    return raw.noting(f"Left out {listing(labels)}, which {why}. To use them, name them in `where`.")
+
+
+def _overlap(text: str) -> Note:
+    return Note(f"{text}, so sums over them may count events twice.", "overlapping-levels")
 
 
 def _chosen(raw: RawTable, header: str) -> list[str] | None:
@@ -100,42 +138,91 @@ def _from_tsv(raw: RawTable) -> tuple[RawTable, Counter[str]]:
     return replace(raw, columns=raw.columns | {VALUE: Column.of(Coded(codes, values))}), flags
 
 
+def _code(text: str) -> str:
+    found = _CODE_AND_LABEL.fullmatch(text)
+    return found[1] if found else text
+
+
 def _from_sdmx(raw: RawTable) -> tuple[RawTable, Counter[str]]:
-    """Dimensions have lower-case headers. A download with labels writes `F:Females`."""
+    """Dimensions have lower-case headers. A cell is a code, a label, or both, as in `F: Females`."""
     keys = [header for header in raw.columns if re.fullmatch(r"[a-z][a-z0-9_]*|TIME_PERIOD", header)]
-    columns = {key: raw.columns[key].mapped(lambda text: text.partition(":")[0]) for key in keys}
+    columns = {key: raw.columns[key].mapped(_code) for key in keys}
     codes, texts = raw.columns[VALUE].text()
     empty = np.array([text in ("", ":") for text in texts])[codes]
     flags: Counter[str] = Counter()
     for header in ("OBS_FLAG", "CONF_STATUS"):
         if header in raw.columns:
-            own, marks = compact(raw.columns[header].mapped(lambda text: text.partition(":")[0]).text())
+            own, marks = compact(raw.columns[header].mapped(_code).text())
             flags.update({mark: n for mark, n in zip(marks, np.bincount(own).tolist(), strict=True) if mark})
-            secret = np.array([len(mark) < 5 and "c" in mark.lower() for mark in marks])[own]
-            codes = np.where(secret & empty, np.int32(len(texts)), codes)
+            secret = [re.fullmatch(r"(?=.{1,4}$).*c.*|.*(confidenti[ae]l|vertraulich).*", fold(x)) for x in marks]
+            codes = np.where(np.array(secret, bool)[own] & empty, np.int32(len(texts)), codes)
     return replace(raw, columns=columns | {VALUE: Column.of(Coded(codes, [*texts, "confidential"]))}), flags
 
 
-def _smallest_areas(raw: RawTable) -> RawTable:
-    """Leave out areas that contain others in the file: the Union, and a country beside its regions."""
+def _groups(raw: RawTable, keys: list[str], apart: str) -> tuple[np.ndarray, int]:
+    others = [compact(raw.columns[key].text()) for key in keys if key != apart]
+    return group([Labels(codes, tuple(texts), "") for codes, texts in others], len(raw.lines))
+
+
+def _smallest_areas(raw: RawTable, keys: list[str], value: str) -> RawTable:
+    """Leave out areas that overlap smaller ones in the file: the Union, and a country beside its regions."""
+    if (chosen := _chosen(raw, "geo")) is not None:
+        wide = eurostat_areas.containing(chosen)
+        return raw.noting(_overlap(f"Of the areas that `where` names, others overlap {listing(wide)}")) if wide else raw
     codes, texts = compact(raw.columns["geo"].text())
-    parents = {
-        text[:end] for text in texts if re.fullmatch(r"[A-Z]{2}[A-Z0-9]{1,3}", text) for end in range(2, len(text))
-    }
-    large = [text in parents or _AGGREGATE.fullmatch(text) is not None for text in texts]
-    if not any(large) or all(large):
-        return raw
-    names = listing(text for text, drop in zip(texts, large, strict=True) if drop)
-    raw = raw.take(np.flatnonzero(~np.array(large)[codes]))
-    return raw.noting(f"Left out {names}, which contain other areas. To use them, name them in `where`.")
+    cells, written = raw.columns[value].text()
+    given = np.bincount(codes, np.array([text not in ("", ":") for text in written])[cells], len(texts)) > 0
+    filled = [text for text, has in zip(texts, given, strict=True) if has]
+    wide = eurostat_areas.containing(filled)
+    if regions := [text for text in filled if eurostat_areas.code_of(text) is None]:
+        groups, number = _groups(raw, keys, "geo")
+        numbers = np.array([read_number(text, ".") for text in written], float)[cells]
+        values = np.full((len(texts), min(number, 500)), np.nan)
+        sample = groups < values.shape[1]
+        values[codes[sample], groups[sample]] = numbers[sample]
+        parents = eurostat_areas.sums_of_next(filled, values[given])
+        wide = list(dict.fromkeys(wide + parents))
+        if len(filled) - len(wide) > 1:
+            raw = raw.noting(
+                Note(
+                    f"Names such as {regions[0]!r} do not show which areas contain others, so only those that equal "
+                    "the sum of the next were left out. Download the file with codes, or choose the areas with `where`.",
+                    "overlapping-levels",
+                )
+            )
+    if filled and len(filled) < len(texts):  # an empty area neither displaces another, nor stays to overlap one
+        wide += [x for x in texts if x not in filled and eurostat_areas.containing([x, *set(filled) - set(wide)])]
+    return _without(raw, "geo", wide, "overlap other areas")
 
 
-def _open_ages(raw: RawTable, keys: list[str]) -> RawTable:
+def _widest_causes(raw: RawTable) -> RawTable:
+    """Keep the chapters and not their parts, since only the chapters make up all deaths."""
+    chosen = _chosen(raw, "icd10")
+    labels = chosen or list(compact(raw.columns["icd10"].text()).texts)
+    totals = sorted((x for x in labels if is_total(x) or _ALL_CAUSES.fullmatch(x)), key=lambda x: not is_total(x))
+    parts = [label for label in labels if label not in totals]
+    pairs = causes.overlapping(parts) if len(parts) > 1 else []
+    if pairs is None:
+        coded = [label for label in parts if causes.overlapping([label]) is not None]
+        pairs = causes.overlapping(coded) or []
+        if chosen is None:
+            name = next(label for label in parts if label not in coded)
+            raw = raw.noting(_overlap(f"Eurostat's causes are nested, and names such as {name!r} do not show how"))
+    if chosen is not None:
+        pairs += [(total, label) for total in totals for label in labels if label != total and not is_total(total)]
+        return raw.noting(_overlap(f"`where` names {pairs[0][0]} and its part {pairs[0][1]}")) if pairs else raw
+    raw = _without(raw, "icd10", list(dict.fromkeys(narrow for _, narrow in pairs)), "are parts of other causes")
+    raw = _without(raw, "icd10", totals[1:], "repeat the total of all causes")
+    if totals and parts:
+        raw = _relabelled(raw, "icd10", lambda text: "Total" if text == totals[0] else text)
+    return replace(raw, layout=replace(raw.layout, never_summed=raw.layout.never_summed - {"icd10"})) if totals else raw
+
+
+def _open_ages(raw: RawTable, keys: list[str], value: str) -> RawTable:
     """`Y_OPEN` starts after the last age that has a value for the same country, sex and year."""
-    others = [compact(raw.columns[key].text()) for key in keys if key != "age"]
-    groups, number = group([Labels(codes, tuple(texts), "") for codes, texts in others], len(raw.lines))
+    groups, number = _groups(raw, keys, "age")
     codes, texts = compact(raw.columns["age"].text())
-    cells, values = raw.columns[VALUE].text()
+    cells, values = raw.columns[value].text()
     given = np.array([is_number(text) or text == "confidential" for text in values])[cells]
     spans = np.array([bands.band_limits(text) if bands.is_band(text) else (-1, math.inf) for text in texts])
     closed = np.isfinite(spans[:, 1])[codes]
@@ -148,13 +235,14 @@ def _open_ages(raw: RawTable, keys: list[str]) -> RawTable:
     starts, which = np.unique(start[groups[usable]], return_inverse=True)
     codes = codes.astype(np.int32)
     codes[usable] = len(texts) + which
-    labels = [f"Y_GE{value:.0f}" for value in starts]
+    labels = [f"Y_GE{age:.0f}" for age in starts]
     present = np.zeros((number, len(starts) + 1), bool)  # an open band that the file also gives by name
-    named = np.array([labels.index(text) if text in labels else -1 for text in [*texts, *[""] * len(labels)]])[codes]
+    opening = [starts.tolist().index(low) if high == math.inf and low in starts else -1 for low, high in spans]
+    named = np.array([*opening, *[-1] * len(labels)])[codes]
     present[groups[usable], which] = True
     twice = (named >= 0) & present[groups, named]
     raw = replace(raw, columns=raw.columns | {"age": Column.of(Coded(codes, [*texts, *labels]))})
     raw = raw.take(np.flatnonzero((usable | ~is_open) & ~twice))
     return raw.noting(
-        f"Y_OPEN was read as {listing(f'{value:.0f}+' for value in starts) or 'missing'}, after the last age given."
+        f"Y_OPEN was read as {listing(f'{age:.0f}+' for age in starts) or 'missing'}, after the last age given."
     )

@@ -1,16 +1,23 @@
 """CDC WONDER exports: label and code columns in pairs, totals marked under Notes, and the query in a footer."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tablecombine.errors import InputError
 from tablecombine.tables.core.coded_column import Coded, Column, compact
-from tablecombine.tables.core.raw import FileLayout, RawTable
+from tablecombine.tables.core.layout import FileLayout
+from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import TableSpec
-from tablecombine.tables.core.words import clean, fold_header
+from tablecombine.tables.core.table import Labels
+from tablecombine.tables.core.words import clean, fold_header, plural
+from tablecombine.tables.core.working_table import group
 from tablecombine.tables.files.find_table import Sheet
+from tablecombine.tables.publishers.causes import overlapping
+from tablecombine.tables.publishers.wonder_footer import Footer
 from tablecombine.tables.shape.reshape import long_table
 
 _COUNTS = ("Deaths", "Births", "Count", "Cases", "Fetal Deaths")
@@ -18,17 +25,18 @@ _USUAL = {
     "age": r".*\bAges?\b.*",
     "sex": r"Sex|Gender",
     "year": r"Year|Year/Month|Yearly July 1st Estimates",
-    "state": r"(Residence |Occurrence )?States?",
-    "county": r"(Residence |Occurrence )?County",
+    "state": r"(Residence |Occurrence )?States?( and (Puerto Rico|Territories)| of Residence)?",
+    "county": r"(Residence |Occurrence )?County( of Residence)?",
     "race": r".*\bRace\b.*",
     "origin": r"Hispanic Origin|Ethnicity",
     "cause": r".*(ICD|Cause).*",
 }
 _SAME_POPULATION = re.compile(
-    r"ICD|Cause|Injury|Drug|Place of Death|Weekday|Autopsy|Month|Week|Cancer Sites|Infant Age"
+    r"ICD|Cause|Injury|Drug|Place of Death|Weekday|Autopsy|Month|Week|Cancer Sites|Childhood Cancer|Infant Age"
 )
-_OVERLAPPING = re.compile(r"Cause List|^MCD|Multiple Cause|Cancer Sites")
-_SETTINGS = re.compile(r"Group By|Show .*|Calculate Rates Per|Rate Options|Standard Population|Title")
+_OVERLAPPING = re.compile(r"Cause List|^MCD|Multiple Cause|(?<!Leading )Cancer Sites|Childhood Cancer")
+_UNKNOWN = frozenset({"NS", "Not Available", "Unknown or Missing", "Other Races and Unknown combined"})
+_MANY_SUPPRESSED = 100  # with so many and no zero among the rest, zeros are suppressed too
 
 
 def recognise(grid: Sheet) -> bool:
@@ -46,48 +54,118 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     count = next((name for name in (*_COUNTS, "Population") if name in columns), None)
     if count is None and spec.format == "wonder" and not labels:
         raise InputError(f"{raw.origin}: this is not a CDC WONDER export: it has no Deaths and no Code columns.")
-    query = _query(grid)
-    notes = [f"Read as a CDC WONDER export{' of ' + query['Dataset'] if 'Dataset' in query else ''}."]
+    footer = Footer.of(grid)
+    notes = [f"Read as a CDC WONDER export{' of ' + footer.dataset if footer.dataset else ''}."]
     aliases = {name: h for name, usual in _USUAL.items() for h in reversed(labels) if re.fullmatch(usual, h)}
     if "year" in aliases:
-        partial = [text for text in compact(columns[aliases["year"]].text()).texts if "(" in text]
-        notes += [f"The year {text} was read as {text[:4]}." for text in partial]
+        partly = [text for text in compact(columns[aliases["year"]].text()).texts if "(" in text]
+        notes += [f"The year {text} was read as {text[:4]}." for text in partly]
         columns[aliases["year"]] = columns[aliases["year"]].mapped(lambda text: text.partition(" (")[0])
     if "age" in aliases:  # the code of "< 1 year" is 1
         columns[aliases["age"] + " Code"] = columns[aliases["age"]]
-    if "Notes" in columns:
-        codes, texts = columns["Notes"].text()
-        total = np.array([text == "Total" for text in texts])[codes]
-        for header in columns.keys() - measures:
-            columns[header] = _with_totals(columns[header], total)
-    filters = {key: value for key, value in query.items() if key != "Dataset" and not _SETTINGS.fullmatch(key)}
-    if filters:
+    total = _is(columns["Notes"], "Total") if "Notes" in columns else np.zeros(len(raw.lines), bool)
+    for header in columns.keys() - measures:
+        columns[header] = _with_totals(columns[header], total)
+    if filters := footer.filters:
         notes.append(
             "The query was limited to " + "; and to ".join(f"{k}: {v[:200]}" for k, v in filters.items()) + "."
         )
-    overlapping = frozenset(header for header in labels if _OVERLAPPING.search(header))
-    notes += [f"One event can be under several levels of {header!r}: choose with `where`." for header in overlapping]
     notes.append("WONDER's terms forbid publishing counts of nine or fewer, which combined tables can reveal.")
-    zeros = count is not None and "0" in columns[count].text().texts
-    low, high = getattr(spec, "suppressed", None) or (int(zeros or "Provisional" not in query.get("Dataset", "")), 9)
-    hides_zero, hides_small = (query.get(key) == "False" for key in ("Show Zero Values", "Show Suppressed"))
-    populated = "Population" in columns and any(text.isdigit() for text in columns["Population"].text().texts)
+    people = _numbers(columns["Population"]) if "Population" in columns else np.full(len(total), np.nan)
+    shared = [h for h in labels if _shares_population(h, {h: columns[h] for h in labels}, people, total, aliases)]
+    nested = [header for header in labels if _overlaps(header, columns[header])]
+    apart = [h for h in labels if h not in shared and "Cancer" in h]  # the population of some sites is one sex's
+    cover = _cover(footer)
     layout = FileLayout(
         "wonder",
         count=count,
-        exposure="Population" if populated and count != "Population" else None,
+        exposure="Population" if count != "Population" and not np.isnan(people).all() else None,
         population="Population" if "Population" in columns else None,
-        subject=" ".join([query.get("Dataset", ""), *(v for k, v in filters.items() if re.match(_USUAL["cause"], k))]),
-        suppressed=(low, high),
-        absent=(0 if hides_zero else low, high if hides_small else 0) if hides_zero or hides_small else None,
+        people=count == "Population",
+        subject="; ".join([footer.dataset, *(v for k, v in filters.items() if _usual(k) in (None, "cause"))]),
         aliases=aliases,
         measures=measures,
-        codes=frozenset(f"{header} Code" for header in labels),
-        shared=frozenset(h for h in columns if _SAME_POPULATION.search(h)),
-        never_summed=overlapping | {f"{header} Code" for header in overlapping},
-        filters=_cover(filters, query.get("Dataset", "")),
+        codes=_codes(labels),
+        shared=_codes(shared) | set(shared),
+        never_summed=_codes(nested + apart) | {*nested, *apart},
+        overlapping=_codes(nested) | set(nested),
+        unknown=_UNKNOWN,
+        filters=cover,
+        withheld=partial(_withheld, footer, aliases, cover),
     )
-    return replace(raw, columns=columns, notes=(*notes, *raw.notes), layout=layout, decimal=".")
+    raw = replace(raw, columns=columns, notes=(*notes, *raw.notes), layout=layout, decimal=".")
+    return raw if count is None else _suppression(raw, footer, count, people)
+
+
+def _suppression(raw: RawTable, footer: Footer, count: str, people: np.ndarray) -> RawTable:
+    """Settle what a suppressed cell and an absent row stand for."""
+    values, marked = _numbers(raw.columns[count]), _is(raw.columns[count], "Suppressed")
+    zeros = bool((values == 0).any())
+    cancer = "Cancer" in footer.dataset or any("Cancer Sites" in header for header in raw.columns)
+    low, high = footer.threshold() or (None, 15 if cancer else 9)
+    hides_zero = footer.hides("Show Zero Values", zeros)
+    if low is None or zeros:
+        many = footer.query.get("Show Zero Values") == "True" and marked.sum() >= _MANY_SUPPRESSED
+        low = int(zeros or not ("Provisional" in footer.dataset or many))
+    low, high = getattr(raw.spec, "suppressed", None) or (low, high)
+    small = bool(((values > 0) & (values <= high)).any())
+    hides_small = footer.hides("Show Suppressed", bool(marked.any()) or small)
+    absent = (0 if hides_zero else low, high if hides_small else 0) if hides_zero or hides_small else None
+    raw = replace(raw, layout=replace(raw.layout, suppressed=(low, high), absent=absent))
+    if not marked.any():
+        return raw
+    raw = raw.noting(f"Suppressed was read as a count from {low} to {high}.")
+    assert raw.layout.withheld is not None
+    withheld = raw.layout.withheld({header: raw.columns[header].text() for header in raw.label_headers()}, len(values))
+    race = raw.layout.aliases.get("race")
+    if (rule := footer.least_population()) and race and any(map(_is_area, raw.columns)):
+        codes, texts = raw.columns[race].text()
+        withheld |= np.array([text in rule[0] for text in texts])[codes] & ~(people >= rule[1])
+    if not (withheld := withheld & marked).any():
+        return raw
+    codes, texts = raw.columns[count].text()
+    column = Column.of(Coded(np.where(withheld, np.int32(len(texts)), codes), [*texts, "Missing"]))
+    return replace(raw, columns=raw.columns | {count: column}).noting(
+        f"Took {plural(int(withheld.sum()), 'suppressed count')} as missing, because the footer says that their groups "
+        "are suppressed whatever their size."
+    )
+
+
+def _withheld(
+    footer: Footer,
+    aliases: Mapping[str, str],
+    cover: Mapping[str, tuple[str, ...]],
+    columns: Mapping[str, Coded],
+    count: int,
+) -> np.ndarray:
+    labels = {name: Coded(np.zeros(count, np.int8), own) for name, own in cover.items() if len(own) == 1}
+    labels |= {name: columns[header] for name, header in aliases.items() if header in columns}
+    if area := next(filter(_is_area, columns), None):
+        labels["area"] = columns[area]
+    return footer.withheld(labels, count)
+
+
+def _is_area(header: str) -> bool:
+    return "MSA" in header or "Metropolitan" in header
+
+
+def _usual(header: str) -> str | None:
+    return next((name for name, usual in _USUAL.items() if re.fullmatch(usual, header)), None)
+
+
+def _codes(headers: list[str]) -> frozenset[str]:
+    return frozenset(f"{header} Code" for header in headers)
+
+
+def _is(column: Column, text: str) -> np.ndarray:
+    codes, texts = column.text()
+    return np.array([own == text for own in texts])[codes]
+
+
+def _numbers(column: Column) -> np.ndarray:
+    codes, texts = column.text()
+    plain = (text.replace(",", "") for text in texts)
+    return np.array([float(text) if text.isascii() and text.isdigit() else np.nan for text in plain])[codes]
 
 
 def _with_totals(column: Column, total: np.ndarray) -> Column:
@@ -97,29 +175,39 @@ def _with_totals(column: Column, total: np.ndarray) -> Column:
     return Column.of(Coded(np.where(blank & total, np.int32(len(texts)), codes), [*texts, "Total"]))
 
 
-def _query(grid: Sheet) -> dict[str, str]:
-    """The footer's first block, whose long values run over several lines."""
-    query: dict[str, str] = {}
-    key = None
-    for row in grid.below[1:]:
-        text = clean((grid.separator or " ").join(row.cells).rstrip(grid.separator))
-        if text == "---":
-            break
-        if found := re.fullmatch(r"([A-Z0-9][^:;()]{1,60}):(.*)", text):
-            key = found[1]
-            query[key] = found[2].strip()
-        elif key:
-            query[key] += " " + text
-    return {key: value for key, value in query.items() if value}
+def _shares_population(
+    header: str, labels: Mapping[str, Column], people: np.ndarray, total: np.ndarray, aliases: Mapping[str, str]
+) -> bool:
+    """Whether a column divides the events and not the people: by its rows' populations, or failing that its name."""
+    named = _SAME_POPULATION.search(header) is not None
+    if not named and header in aliases.values():
+        return False
+    rows = np.flatnonzero(~total & (people > 0))
+    others = [column.text() for own, column in labels.items() if own != header]
+    groups, number = group([Labels(codes[rows], tuple(texts), "") for codes, texts in others], len(rows))
+    if number == len(rows):
+        return named
+    once = np.zeros(number)
+    once[groups] = people[rows]
+    return bool((once[groups] == people[rows]).all() and (named or np.ptp(once) > 0))
 
 
-def _cover(filters: dict[str, str], dataset: str) -> dict[str, tuple[str, ...]]:
+def _overlaps(header: str, column: Column) -> bool:
+    """Whether one event can be under several of a column's levels."""
+    if not _OVERLAPPING.search(header):
+        return False
+    levels = [text for text in compact(column.text()).texts if text != "Total"]
+    one_each = "Cause List" in header and not header.startswith("MCD")
+    return len(levels) > 1 and not (one_each and overlapping(levels) == [])
+
+
+def _cover(footer: Footer) -> dict[str, tuple[str, ...]]:
     """The levels that the query was limited to, by the names that a dimension might have."""
     cover = {}
-    if span := re.search(r"(\d{4}) ?- ?(\d{4})", dataset):
+    if span := re.search(r"(\d{4}) ?- ?(\d{4})", footer.dataset):
         cover["year"] = tuple(map(str, range(int(span[1]), int(span[2]) + 1)))
-    for key, value in filters.items():
-        name = next((name for name, usual in _USUAL.items() if re.fullmatch(usual, key)), fold_header(key))
+    for key, value in footer.filters.items():
+        name = _usual(key) or fold_header(key)
         levels = tuple(re.sub(r" \((\d+|provisional.*)\)$", "", part.strip()) for part in value.split(";"))
         if name == "state" and any(", " in level for level in levels):
             name = "county"

@@ -4,18 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from tablecombine.tables.core.coded_column import Coded
+from tablecombine.tables.core.layout import FileLayout
+from tablecombine.tables.core.table import Note
 from tablecombine.tables.core.words import plural
 from tablecombine.tables.core.working_table import TOTAL, LabelColumn, WorkingTable, count_distinct, first_rows, group
 
 MOST_ROWS = 5_000_000
 
 
-def restore_absent(rows: WorkingTable, meaning: tuple[int, int], shared: list[str]) -> WorkingTable:
+def restore_absent(rows: WorkingTable, layout: FileLayout, shared: list[str]) -> WorkingTable:
     """Add every combination of the levels seen, with the counts that absence stands for.
 
     Columns that nest (county in state) are crossed as one. A new row has an exposure only if it shares one, over the
-    axes in `shared`, with a row that is present.
+    axes in `shared`, with a row that is present. The new rows have the line number after the table's last.
     """
+    meaning = layout.absent or (0, 0)
     leaves = np.ones(len(rows), bool)
     for axis in rows.axes.values():
         leaves &= ~axis.has([TOTAL])
@@ -29,7 +33,10 @@ def restore_absent(rows: WorkingTable, meaning: tuple[int, int], shared: list[st
         return rows
     if np.prod(shape, dtype=float) > MOST_ROWS:
         rows.notes.append(
-            f"An absent row stands for {stands_for}, but there are too many to restore: rates will be high."
+            Note(
+                f"An absent row stands for {stands_for}, but there are too many to restore: rates will be high.",
+                "hidden-rows",
+            )
         )
         return rows
     missing = np.ones(shape, bool)
@@ -50,12 +57,15 @@ def restore_absent(rows: WorkingTable, meaning: tuple[int, int], shared: list[st
     result = WorkingTable(
         rows.origin,
         {name: grown[name] for name in rows.axes},
-        np.append(rows.lines, np.full(added, rows.lines[len(rows) - 1])),
+        np.append(rows.lines, np.full(added, rows.lines[len(rows) - 1] + 1)),
         np.append(rows.count, np.full(added, meaning[0] if exact else np.nan)),
         None if rows.size is None else np.append(rows.size, np.full(added, np.nan)),
         bounds,
         notes=rows.notes,
     )
+    if layout.withheld is not None and bounds is not None and not exact:
+        new = {axis.column: Coded(axis.codes[len(rows) :], axis.levels) for axis in grown.values()}
+        bounds[len(rows) :][layout.withheld(new, added)] = np.nan
     if result.size is not None and shared:
         groups, number = result.group(*shared)
         known = np.full(number, np.nan)

@@ -15,27 +15,27 @@ from tablecombine.tables.core.table import Field
 from tablecombine.tables.core.words import figure, quoted, toml_key
 from tablecombine.tables.core.working_table import TOTAL, LabelColumn, WorkingTable
 from tablecombine.tables.shape.labels import real_levels
-from tablecombine.tables.tidy.totals import UNCHECKED, rounding
+from tablecombine.tables.tidy.totals import UNCHECKED, Checking
 
 
-def drop_overlaps(
-    rows: WorkingTable, name: str, field: Field, check: bool, events: bool, lenient: bool
-) -> WorkingTable:
+def drop_overlaps(rows: WorkingTable, name: str, field: Field, check: Checking | None, lenient: bool) -> WorkingTable:
     """Leave one set of disjoint bands or groups in each slice. A `lenient` format may give only some of the parts."""
     axis = rows.axes[name]
     atoms = _atoms(rows, axis, field)
     if atoms is None:
         return rows
     low, high = rows.limits()
-    slack = rounding(rows.count, exact_if_whole=events)
+    slack = check.unit(rows.count) if check else 0.0
     keep = np.ones(len(rows), bool)
     for members in _alike_slices(rows, name, np.isinf(high)):
         kept, checks = _plan(rows, axis, members[0], atoms, np.isinf(high[members[0]]), lenient)
         keep[members] = kept
-        for position, inside in checks if check else ():
+        if check is None:
+            continue
+        for position, inside in checks:
             wide, parts = members[:, position], members[:, inside]
             least, most = low[parts].sum(axis=1), high[parts].sum(axis=1)
-            tolerance = slack * (len(inside) + 1) + 1e-9 * least
+            tolerance = check.tolerance(slack, len(inside), least)
             if (bad := (high[wide] < least - tolerance) | (low[wide] > most + tolerance)).any():
                 i = int(np.argmax(bad))
                 raise InputError(
@@ -58,20 +58,21 @@ def refuse_mixed_bands(rows: WorkingTable, name: str, field: Field, summed: str)
             )
 
 
-def drop_subtotals(rows: WorkingTable, name: str, declared: bool, check: bool, events: bool) -> WorkingTable:
+def drop_subtotals(rows: WorkingTable, name: str, declared: bool, check: Checking | None) -> WorkingTable:
     """Leave out labels such as `Total north`, each of which must equal a run of rows beside it."""
     axis = rows.axes[name]
     if not axis.subtotals & set(axis.levels) or not real_levels(axis):
         return rows
     marked, total = axis.has(axis.subtotals), axis.has([TOTAL])
     low, high = rows.limits()
-    slack = rounding(rows.count, exact_if_whole=events)
+    slack = check.unit(rows.count) if check else 0.0
     failed: dict[str, int] = {}
     for members in _slices(rows, name) if check else ():
         parts = members[~marked[members] & ~total[members]]
         for row in members[marked[members]] if len(parts) else ():
+            assert check is not None
             runs = (parts[parts < row][::-1], parts[parts > row], parts)
-            tolerance = slack * (len(parts) + 1) + 1e-9 * low[row]
+            tolerance = check.tolerance(slack, len(parts), low[row])
             if not any(
                 ((low[run].cumsum() <= high[row] + tolerance) & (high[run].cumsum() >= low[row] - tolerance)).any()
                 for run in runs

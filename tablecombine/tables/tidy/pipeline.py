@@ -1,25 +1,29 @@
 """The steps from a raw table to a tidy, checked one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import Source, Standard
-from tablecombine.tables.core.table import Field, Labels, Schema, Table
+from tablecombine.tables.core.table import Field, Note, Schema, Table
 from tablecombine.tables.core.words import figure, plural, toml_key
-from tablecombine.tables.core.working_table import TOTAL, WorkingTable
+from tablecombine.tables.core.working_table import TOTAL, WorkingTable, group
 from tablecombine.tables.tidy import totals
 from tablecombine.tables.tidy.omitted_rows import restore_absent
 from tablecombine.tables.tidy.overlaps import drop_overlaps, drop_subtotals, refuse_mixed_bands
 from tablecombine.tables.tidy.select_rows import gather
-from tablecombine.tables.tidy.summing import sum_over
-from tablecombine.tables.tidy.unknown_levels import omission, settle_unknown, unknown_rows
+from tablecombine.tables.tidy.set_aside import as_table, without_exposure
+from tablecombine.tables.tidy.summing import printed_parts, sum_over
+from tablecombine.tables.tidy.suppression import contradiction
+from tablecombine.tables.tidy.unknown_levels import mark_unknown, settle_unknown, unknown_rows
 
 
-def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
+def tidy(raw: RawTable, schema: Schema, planning: bool = False, leeway: float = 0.0) -> Table:
     """A source's, population's or standard's rows, with distinct and disjoint labels and no totals.
 
-    If `planning`, a source need not have a column of counts.
+    If `planning`, a source need not have a column of counts. Totals may miss their parts by the share `leeway`.
     """
     spec, layout = raw.spec, raw.layout
     kind = "events" if isinstance(spec, Source) else "rates" if isinstance(spec, Standard) else "population"
@@ -31,64 +35,112 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False) -> Table:
             rows.notes.append(f"Column {axis.column!r} has only totals, so the table is a sum over {name}.")
             rows = rows.without(name)
     shared = _shared(raw, rows)
-    events, check = kind == "events", spec.check_totals and kind != "rates"
+    causes = tuple(name for name in schema if shared.get(name) and rows.axes[name].column in layout.shared)
+    rows = mark_unknown(rows, raw, schema, causes)
+    events, rounded = kind == "events", getattr(spec, "rounded", None) or 1
+    check = totals.Checking(events, rounded * (rounded > 1), leeway) if spec.check_totals and kind != "rates" else None
+    if isinstance(spec, Source) and (warning := contradiction(rows, spec.suppressed is not None)):
+        rows.notes.append(warning)
     # Whether a total is made up only of rows that the file has.
     complete = layout.format != "eurostat" and (layout.absent is None or layout.absent[1] == 0)
+    restored = None
     if events and layout.absent is not None:
-        rows = restore_absent(rows, layout.absent, [name for name in rows.axes if shared[name]])
+        shown, rows = len(rows), restore_absent(rows, layout, [name for name in rows.axes if shared[name]])
+        if len(rows) > shown:
+            in_sums = any(axis.summed and not shared[name] for name, axis in rows.axes.items())
+            restored = 0 if in_sums else int(rows.lines[shown])
     elif layout.absent is not None:
         rows.notes.append("The export hides rows with few or no events, so their population is missing from it.")
     if isinstance(spec, Source):
         _check_sizes(raw, rows, before_summing=True)
+    rows = _disjoint(raw, rows, schema, check, complete)
+    rows, parts = _summed(raw, rows, schema, kind, shared, rounded > 1)
+    summed = rows
+    if totals.has_totals(rows):
+        pooled = check and complete and rounded == 1
+        rows = totals.drop_totals(totals.pool_hidden(rows) if pooled else rows, check is not None, complete)
+    unknown = unknown_rows(rows) if events and spec.unknown != "redistribute" else None
     for name in rows.axes:
-        declared = raw.setting("totals", name, rows.axes[name].column) is not None
-        rows = drop_subtotals(rows, name, declared, check, events)
-        rows = drop_overlaps(rows, name, schema.get(name, Field()), check, events, layout.format == "eurostat")
+        rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")
+    unsized = None
+    if isinstance(spec, Source):
+        rows, unsized = _sized(raw, rows, restored)
+    if not events and np.isnan(rows.count[0]) and np.isnan(rows.count).all():  # a planned source has no counts yet
+        raise InputError(f"{raw.origin}: every value is missing.")
+    _note_hidden(rows)
+    _warn_of_overlaps(raw, rows)
+    return replace(
+        as_table(replace(rows, axes={name: rows.axes[name] for name in schema if name in rows.axes})),
+        pool=rows.pool,
+        pool_counts=rows.pool_counts,
+        where=cover,
+        notes=tuple(dict.fromkeys(rows.notes)),
+        publisher="" if layout.format == "plain" else layout.format,
+        divides_events=causes,
+        unknown=unknown,
+        omit_unknown=spec.unknown == "omit",
+        parts=None if parts is None else parts[_positions(rows, summed)],
+        restored_from=restored,
+        unsized=unsized,
+    )
+
+
+def _disjoint(
+    raw: RawTable, rows: WorkingTable, schema: Schema, check: totals.Checking | None, complete: bool
+) -> WorkingTable:
+    """The rows without subtotals and overlapping bands. Totals are checked, and stay."""
+    layout = raw.layout
+    settled = {name for name, axis in rows.axes.items() if raw.setting("totals", name, axis.column) is not None}
+    for name in rows.axes:
+        rows = drop_subtotals(rows, name, name in settled, check)
+        rows = drop_overlaps(rows, name, schema.get(name, Field()), check, layout.format == "eurostat")
     if check:
-        settled = {name for name in rows.axes if raw.setting("totals", name, rows.axes[name].column) is not None}
         totals.refuse_unnamed_totals(rows, settled | {name for name, field in schema.items() if field.levels})
     if check and totals.has_totals(rows):
-        plain = layout.format == "plain"
         header = next(iter(raw.value_columns().values()), None)
         column = f", column {header!r}" if isinstance(header, str) and not layout.unnamed_values else ""
-        totals.check_totals(rows, events=events, complete=complete, sizes=plain, column=column)
+        totals.check_totals(rows, check, complete=complete, sizes=layout.format == "plain", column=column)
+    return rows
+
+
+def _summed(
+    raw: RawTable, rows: WorkingTable, schema: Schema, kind: str, shared: dict[str, bool | None], rounded: bool
+) -> tuple[WorkingTable, np.ndarray | None]:
+    """The rows summed over the columns that are no dimension; and if `rounded`, how many counts each adds up."""
+    parts = None
     for name in reversed([name for name, axis in rows.axes.items() if axis.summed]):
         axis = rows.axes[name]
-        if axis.column in layout.never_summed and len(axis.levels) > 1:
+        if axis.column in raw.layout.never_summed and len(axis.levels) > 1:
             raise InputError(
                 f"{raw.origin}: the levels of column {axis.column!r} cannot be added up. Choose one, as in "
                 f'where = {{ {toml_key(axis.column)} = "{axis.levels[0]}" }}, or declare it as a dimension.'
             )
-        rows = sum_over(rows, name, kind=kind, shared=shared[name], use_totals=spec.check_totals)
+        if rounded:
+            parts = printed_parts(rows, name, np.ones(len(rows)) if parts is None else parts, raw.spec.check_totals)
+        rows = sum_over(rows, name, kind=kind, shared=shared[name], use_totals=raw.spec.check_totals)
         for other in rows.axes:
             refuse_mixed_bands(rows, other, schema.get(other, Field()), axis.column)
-    if totals.has_totals(rows):
-        rows = totals.drop_totals(totals.pool_hidden(rows) if check and complete else rows, check, complete)
-    unknown = unknown_rows(rows) if events and spec.unknown != "redistribute" else None
-    for name in rows.axes:
-        rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")
-    if isinstance(spec, Source):
-        rows = _check_sizes(raw, rows, before_summing=False)
-    if not events and np.isnan(rows.count[0]) and np.isnan(rows.count).all():  # a planned source has no counts yet
-        raise InputError(f"{raw.origin}: every value is missing.")
-    _note_hidden(rows)
-    labels = {name: rows.axes[name] for name in schema if name in rows.axes}
-    return Table(
-        raw.origin,
-        {name: Labels(axis.codes, axis.levels, axis.column) for name, axis in labels.items()},
-        rows.lines,
-        rows.count,
-        rows.size,
-        rows.bounds if rows.suppressed().any() else None,
-        rows.pool,
-        rows.pool_counts,
-        cover,
-        tuple(dict.fromkeys(rows.notes)),
-        publisher="" if layout.format == "plain" else layout.format,
-        divides_events=tuple(name for name, axis in labels.items() if shared[name] and axis.column in layout.shared),
-        unknown=unknown,
-        omit_unknown=spec.unknown == "omit",
-    )
+    return rows, parts
+
+
+def _positions(some: WorkingTable, rows: WorkingTable) -> np.ndarray:
+    """Where each of some rows is among the distinct rows that they were taken from."""
+    axes = {}
+    for name, axis in rows.axes.items():
+        code = {level: i for i, level in enumerate(axis.levels)}
+        theirs = np.array([code[level] for level in some.axes[name].levels])[some.axes[name].codes]
+        axes[name] = replace(axis, codes=np.concatenate([axis.codes, theirs]))
+    return group(list(axes.values()), len(rows) + len(some))[0][len(rows) :]
+
+
+def _warn_of_overlaps(raw: RawTable, rows: WorkingTable) -> None:
+    for name, axis in rows.axes.items():
+        if axis.column in raw.layout.overlapping and len(axis.levels) > 1:
+            text = (
+                f"One event can be under several levels of column {axis.column!r}, so sums over {name}, such as a "
+                "life table's rates, may count it more than once."
+            )
+            rows.notes.append(Note(text, "overlapping-levels"))
 
 
 def _require_values(raw: RawTable, kind: str) -> None:
@@ -121,10 +173,10 @@ def _shared(raw: RawTable, rows: WorkingTable) -> dict[str, bool | None]:
     return shared
 
 
-def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> WorkingTable:
-    """Refuse events without exposure and more events than trials. Rows with neither a count nor a size are dropped."""
+def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> np.ndarray | None:
+    """Refuse events without exposure and more events than trials. Gives the rows to leave out for having no size."""
     if rows.size is None or (before_summing and not any(axis.summed for axis in rows.axes.values())):
-        return rows
+        return None
     key, columns = list(raw.value_columns().items())[-1]
     column = f", column {columns!r}" if isinstance(columns, str) else ""
     least = rows.count if rows.bounds is None else rows.limits()[0]
@@ -152,13 +204,27 @@ def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> Wor
             f"{'missing' if np.isnan(size) else 'zero'} ({labels}). Correct it, or leave such rows out "
             'with missing_exposure = "omit".'
         )
-    if before_summing or not absent.any():
-        return rows
+    return absent
+
+
+def _sized(raw: RawTable, rows: WorkingTable, restored: int | None) -> tuple[WorkingTable, Table | None]:
+    """The rows that have their exposure or trials, and the others if another table might give them an exposure."""
+    absent = _check_sizes(raw, rows, before_summing=False)
+    if absent is None or not absent.any():
+        return rows, None
+    key, columns = list(raw.value_columns().items())[-1]
+    if absent.all() and raw.layout.format == "wonder" and key == "exposure":
+        rows.notes.append("No row has a population for all that it covers, so the counts were used alone.")
+        return replace(rows, size=None), None
     if absent.all():
+        column = f", column {columns!r}" if isinstance(columns, str) else ""
         raise InputError(f'{raw.origin}{column}: no row has any {key}. To use the counts alone, set {key} = "".')
-    advice = ' To keep them, give a [[population]] and set exposure = "".' if raw.layout.format == "wonder" else ""
-    rows.notes.append(omission(rows, absent, f"no {key}, such as {rows.describe(int(absent.argmax()))}", advice=advice))
-    return rows.take(np.flatnonzero(~absent))
+    out = rows.take(np.flatnonzero(absent))
+    rows.notes.extend(without_exposure(out, key, rows.limits()[0].sum(), restored))
+    borrows = (
+        key == "exposure" and raw.layout.format == "wonder" and getattr(raw.spec, "missing_exposure", None) is None
+    )
+    return rows.take(np.flatnonzero(~absent)), as_table(out) if borrows else None
 
 
 def _note_hidden(rows: WorkingTable) -> None:

@@ -3,20 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from tablecombine.errors import InputError, listing
-from tablecombine.tables.core.table import LookupTable, Schema, Table
-from tablecombine.tables.core.words import fold_header, quoted, toml_key, unaccented
+from tablecombine.tables.core.table import Field, LookupTable, Schema, Table
+from tablecombine.tables.core.words import fold_header, quoted, sex_of, toml_key, unaccented
+from tablecombine.tables.tidy.similar_labels import similar_labels
 
 AnyTable = TypeVar("AnyTable", bound=Table | LookupTable)
 
-_SYNONYMS = (
-    {"m", "male", "males", "man", "men", "boys", "mannlich", "manner", "hommes", "homme", "hombres", "maend"},
-    {"f", "w", "female", "females", "woman", "women", "girls", "weiblich", "frauen", "femmes", "mujeres", "kvinder"},
-    {"y", "yes", "true"},
-    {"n", "no", "false"},
-)
+_SYNONYMS = ({"f", "w", "female", "females", "women"}, {"y", "yes", "true"}, {"n", "no", "false"})
 
 
 def reconcile(tables: list[AnyTable], schema: Schema) -> list[AnyTable]:
@@ -44,7 +40,18 @@ def reconcile(tables: list[AnyTable], schema: Schema) -> list[AnyTable]:
             having = [table for table in result if name in table.labels]
             for one, other in combinations(having, 2):
                 _compare(name, one, other, having, field.groups)
+            listed = [
+                i for i, own in enumerate(result) if isinstance(own, Table) and name in own.labels and len(own.lines)
+            ]
+            for i, note in similar_labels(name, [cast(Table, result[i]) for i in listed], _stated(name, field, result)):
+                result[listed[i]] = replace(result[listed[i]], notes=(*result[listed[i]].notes, note))
     return result
+
+
+def _stated(name: str, field: Field, tables: list[AnyTable]) -> set[str]:
+    """The labels that the user has listed as different levels: in groups, or as the keys of a lookup."""
+    lookups = [table.labels[name].levels for table in tables if isinstance(table, LookupTable) and name in table.labels]
+    return set().union(field.groups, *field.groups.values(), *lookups)
 
 
 def _key(label: str) -> str:
@@ -65,10 +72,12 @@ def _respell(table: AnyTable, name: str, spelt: dict[str, str], exact: set[str])
     if not changes:
         return table
     note = f"In column {labels.column!r}, read {listing(changes, 3)}, as other tables spell it."
-    if isinstance(table, Table) and table.unknown is not None:
-        new, own = dict(zip(labels.levels, levels, strict=True)), table.unknown.labels[name]
-        own = replace(own, levels=tuple(new.get(label, label) for label in own.levels))
-        table = replace(table, unknown=replace(table.unknown, labels=table.unknown.labels | {name: own}))
+    new = dict(zip(labels.levels, levels, strict=True))
+    for key in ("unknown", "unsized"):
+        if (part := getattr(table, key, None)) is not None:
+            own = part.labels[name]
+            own = replace(own, levels=tuple(new.get(label, label) for label in own.levels))
+            table = replace(table, **{key: replace(part, labels=part.labels | {name: own})})
     return replace(table, labels=table.labels | {name: replace(labels, levels=levels)}, notes=(*table.notes, note))
 
 
@@ -105,6 +114,8 @@ def same_level(label: str, options: list[str], disjoint: bool) -> str | None:
     def alike(b: str) -> bool:
         if a.isdigit() and b.isdigit():
             return a.lstrip("0") == b.lstrip("0")
+        if sex_of(a) and sex_of(b):
+            return sex_of(a) == sex_of(b)
         if a.removesuffix("s") == b.removesuffix("s") or any(a in words and b in words for words in _SYNONYMS):
             return True
         if [c for c in a if c.isalnum() or c in "<>+"] == [c for c in b if c.isalnum() or c in "<>+"]:

@@ -73,6 +73,15 @@ def sum_over(rows: WorkingTable, name: str, *, kind: str, shared: bool | None, u
     return WorkingTable(rows.origin, result.axes, result.lines, count, size, bounds, notes=rows.notes)
 
 
+def printed_parts(rows: WorkingTable, name: str, parts: np.ndarray, use_totals: bool) -> np.ndarray:
+    """How many printed counts each row of `sum_over` adds up, given that number for each of these rows."""
+    groups, number = rows.group(name)
+    total = rows.axes[name].has([TOTAL])
+    added = sums(groups, parts * ~total, number)
+    stated = sums(groups, parts * (total & ~np.isnan(rows.count)), number)
+    return np.where((stated > 0) & (use_totals | (added == 0)), stated, added)
+
+
 def _is_shared(
     rows: WorkingTable,
     name: str,

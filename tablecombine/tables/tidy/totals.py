@@ -1,6 +1,6 @@
 """Totals: checked against their parts, turned into pools where parts are suppressed, and never counted twice."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,21 @@ def rounding(values: np.ndarray, exact_if_whole: bool) -> float:
     return 0.0
 
 
+@dataclass(frozen=True)
+class Checking:
+    """How far a total may be from the sum of its parts."""
+
+    events: bool  # whole counts of events are exact; populations may have been rounded
+    rounded: float = 0.0  # the multiple that each count is said to be rounded to
+    leeway: float = 0.0  # a further share of the total, or of the mean total if that is more
+
+    def unit(self, values: np.ndarray) -> float:
+        return self.rounded / 2 or rounding(values, exact_if_whole=self.events)
+
+    def tolerance(self, unit: float, parts: np.ndarray | int, total: np.ndarray) -> np.ndarray:
+        return unit * (parts + 1) + 1e-9 * total + (self.leeway and self.leeway * np.maximum(total, total.mean()))
+
+
 def patterns(rows: WorkingTable) -> tuple[np.ndarray, list[tuple[list[str], np.ndarray]]]:
     """The rows that are no totals, and for each set of axes that some rows are totals over, those rows."""
     names = [name for name, axis in rows.axes.items() if TOTAL in axis.levels]
@@ -35,11 +50,11 @@ def has_totals(rows: WorkingTable) -> bool:
     return any(TOTAL in axis.levels for axis in rows.axes.values())
 
 
-def check_totals(rows: WorkingTable, *, events: bool, complete: bool, sizes: bool, column: str) -> None:
+def check_totals(rows: WorkingTable, check: Checking, *, complete: bool, sizes: bool, column: str) -> None:
     """Refuse a total that its parts cannot add up to. Unless the table is `complete`, some parts may be absent."""
     leaves, kinds = patterns(rows)
     low, high = rows.limits()
-    slack = rounding(rows.count, exact_if_whole=events)
+    slack = check.unit(rows.count)
     unknown = np.zeros(len(rows), bool)
     for axis in rows.axes.values():
         unknown |= axis.has(axis.unknown)
@@ -48,12 +63,12 @@ def check_totals(rows: WorkingTable, *, events: bool, complete: bool, sizes: boo
         own = groups[totals]
         parts = np.bincount(groups[leaves], minlength=number)[own]
         least, most = (sums(groups[leaves], limit[leaves], number)[own] for limit in (low, high))
-        tolerance = slack * (parts + 1) + 1e-9 * least
+        tolerance = check.tolerance(slack, parts, least)
         bad = (parts > 0) & ((high[totals] < least - tolerance) | (complete & (low[totals] > most + tolerance)))
         if bad.any() and unknown.any() and not np.isnan(rows.count).any():  # some totals leave the unknown out
             known = leaves & ~unknown
             bad &= np.abs(low[totals] - sums(groups[known], low[known], number)[own]) > tolerance
-        if not events:  # a population may repeat, as over causes of death
+        if not check.events:  # a population may repeat, as over causes of death
             bad &= np.abs(low[totals] * parts - least) > tolerance
         if bad.any():
             i = int(np.argmax(bad))
@@ -70,7 +85,7 @@ def check_totals(rows: WorkingTable, *, events: bool, complete: bool, sizes: boo
         if sizes and rows.size is not None:
             size = np.where(unknown & np.isnan(rows.size), 0.0, rows.size)
             added = sums(groups[leaves], size[leaves], number)[own]
-            tolerance = rounding(size, exact_if_whole=False) * (parts + 1) + 1e-6 * added
+            tolerance = rounding(size, exact_if_whole=False) * (parts + 1) + (1e-6 + check.leeway) * added
             largest = np.zeros(number)
             np.fmax.at(largest, groups[leaves], size[leaves])
             repeats = len(over) > 1 or np.abs(size[totals] - largest[own]) <= tolerance

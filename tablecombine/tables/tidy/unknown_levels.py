@@ -1,20 +1,29 @@
 """Levels such as Not Stated: further events whose level nobody knows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tablecombine.errors import InputError, listing
-from tablecombine.tables.core.table import UNKNOWN, Labels, Note, Table
-from tablecombine.tables.core.words import figure, plural
+from tablecombine.tables.core.raw import RawTable
+from tablecombine.tables.core.table import UNKNOWN, Field, Schema, Table
+from tablecombine.tables.core.words import figure
 from tablecombine.tables.core.working_table import WorkingTable, first_rows, sums
+from tablecombine.tables.tidy.set_aside import as_table, omission, with_limits
 
 
-def omission(rows: WorkingTable, chosen: np.ndarray, what: str, code: str = "left-out", advice: str = "") -> Note:
-    """The note that some rows were left out, with their share of the events."""
-    low = rows.limits()[0]
-    text = f"Left out {plural(int(chosen.sum()), 'row')} with {what}: {rows.share(chosen)}.{advice}"
-    return Note(text, code, float(low[chosen].sum() / (low.sum() or 1)))
+def mark_unknown(rows: WorkingTable, raw: RawTable, schema: Schema, causes: Sequence[str]) -> WorkingTable:
+    """Add the publisher's own labels for unknown levels. An unknown cause is a cause, or rates would not add up."""
+    axes = dict(rows.axes)
+    for name, axis in rows.axes.items():
+        field = schema.get(name, Field())
+        if (name in causes or field.divides_events) and raw.spec.unknown is None:
+            axes[name] = replace(axis, unknown=frozenset())
+        elif raw.layout.unknown and (raw.spec.unknown != "keep" or axis.summed):
+            own = raw.layout.unknown.intersection(axis.levels).difference(field.levels or ())
+            axes[name] = replace(axis, unknown=axis.unknown.union(own))
+    return replace(rows, axes=axes)
 
 
 def unknown_rows(rows: WorkingTable) -> Table | None:
@@ -33,15 +42,10 @@ def unknown_rows(rows: WorkingTable) -> Table | None:
     rows = replace(rows, axes=axes)
     groups, number = rows.group()
     low, high = (sums(groups, limit, number) for limit in rows.limits())
-    rows = rows.take(first_rows(groups, number))
-    bounded = (low < high) & (np.isfinite(high) | (low > 0))
-    return Table(
-        rows.origin,
-        {name: Labels(axis.codes, axis.levels, axis.column) for name, axis in rows.axes.items()},
-        rows.lines,
-        np.where(low == high, low, np.nan),
-        bounds=np.where(bounded[:, None], np.stack([low, high], axis=1), np.nan) if bounded.any() else None,
-    )
+    size = rows.size
+    if size is not None:
+        size = np.where(sums(groups, ~np.isnan(size), number) > 0, sums(groups, np.nan_to_num(size), number), np.nan)
+    return as_table(replace(with_limits(rows.take(first_rows(groups, number)), low, high), size=size))
 
 
 def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> WorkingTable:
@@ -58,7 +62,8 @@ def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> Working
     count = np.nan_to_num(rows.count)
     what = f"{axis.column} = {listing(labels)}: {rows.share(unknown)}"
     if not redistribute:
-        rows.notes.append(omission(rows, unknown, f"{axis.column} = {listing(labels)}", "unknown-level"))
+        out, whole = rows.take(np.flatnonzero(unknown)), rows.limits()[0].sum()
+        rows.notes.append(omission(out, whole, f"{axis.column} = {listing(labels)}", "unknown-level"))
         return rows.take(np.flatnonzero(~unknown))
     groups, number = rows.group(name)
     extra, known = sums(groups, count * unknown, number), sums(groups, count * ~unknown, number)
