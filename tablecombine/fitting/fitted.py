@@ -228,11 +228,7 @@ class Fitted:
     @property
     def notes(self) -> list[str]:
         """What was summed over, left out or retyped in reading each table."""
-        inputs = self.model.layout.inputs
-        tables: list[Any] = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations)]
-        tables += [*inputs.lookups, inputs.standard]
-        notes = [(table.origin, note) for table in tables if table for note in table.notes]
-        notes += [(source.input.table.origin, note) for source in self.model.layout.sources for note in source.notes]
+        notes = self.model.layout.notes
         return list(dict.fromkeys(n if n.startswith(origin) else prefixed(f"{origin}: ", n) for origin, n in notes))
 
     @cached_property

@@ -124,7 +124,7 @@ def _determined_part(fit: Fitted, constraints: Constraints, ranges: np.ndarray) 
         if not len(matrix) or all(table.resolved for table in model.problem.tables):
             break
         elsewhere = model.problem.at(generic_point(model.problem, seed))
-        space = null_space(elsewhere.log_jacobians(), space.scale).fixing(model.penalised)
+        space = model.unshrunk(null_space(elsewhere.log_jacobians(), space.scale))
     matrix[np.abs(matrix / ranges) < 1e-10] = 0.0
     return matrix, values
 

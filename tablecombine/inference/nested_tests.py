@@ -20,10 +20,11 @@ from typing import Any
 import numpy as np
 
 from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.objective.score_variance import score_variance
 from tablecombine.engine.solve.boundary import Limits, climb
-from tablecombine.engine.solve.newton import CAUSES, Result, damped
+from tablecombine.engine.solve.newton import CAUSES, Result
 from tablecombine.engine.solve.rank import generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import ConvergenceError
@@ -115,11 +116,8 @@ class Summit:
         places = np.arange(self.problem.order) if restricts else matching(model, self.model)
         if (model.penalised & (places < 0)).any():
             return None
-        precision, centre = (
-            np.where(places < 0, 0.0, v[places]) for v in (self.problem.precision, self.problem.centre)
-        )
         weighted = model.problem.weighted([table.weight for table in self.problem.tables])
-        problem = replace(weighted, precision=precision, centre=centre)
+        problem = weighted.under(self.problem.penalty.take(places))
         if start is None and self.limits is None:
             start = np.where(places < 0, 0.0, self.beta[places])
         result, limits = _highest(model, problem, start)
@@ -172,18 +170,17 @@ class Departure:
             + 0 * mean
             for t, mean in zip(problem.tables, point.means, strict=True)
         ]
-        squares = (point.pull_back(weights, power=2) + problem.precision)[columns]
+        squares = (point.pull_back(weights, power=2) + problem.penalty.diagonal)[columns]
         directions = np.zeros((problem.order, len(columns)))
         directions[columns, np.arange(len(columns))] = np.where(squares > 1e-13, squares, np.inf) ** -0.5
         information = point.information(observed=False)
-        directions -= damped(information, free, problem.precision).solve(information.times(directions))
-        penalty = directions.T @ (problem.precision[:, None] * directions)
+        directions -= damped(information, free, problem.penalty.shift()).solve(information.times(directions))
+        penalty = directions.T @ problem.penalty.times(directions)
         variance = None
         if shared := summit.model.layout.same_events:
             spread = score_variance(point, shared, summit.tuning.dispersions).times(directions)
-            prior = np.zeros(problem.order)
-            prior[: summit.problem.order] = summit.tuning.design_effect * summit.problem.precision
-            variance = directions.T @ (spread + prior[:, None] * directions)
+            prior = summit.problem.penalty.scaled(summit.tuning.design_effect)
+            variance = directions.T @ (spread + prior.padded(problem.order - summit.problem.order).times(directions))
         return Departure(gradient @ directions, directions.T @ information.times(directions) + penalty, variance)
 
     def part(self, chosen: np.ndarray) -> Departure:
