@@ -54,7 +54,7 @@ def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
 
 def _only_centred(model: Model, found: Estimate) -> bool:
     """Whether penalties only share an effect out between terms, as between a shrunken factor and the intercept."""
-    if model.problem.precision[found.status == PRIOR].any():
+    if model.smoothing.prior.columns[found.status == PRIOR].any():
         return False
     directions = found.unobserved.directions
     unseen = directions @ np.random.default_rng(0).standard_normal(directions.shape[1])
