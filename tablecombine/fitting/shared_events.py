@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, on, ordered, partition, refines, size
+from tablecombine.engine.arrays.axes import Axes, cell_map, size
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.fitting.warnings import Caution
 from tablecombine.template.layout import Layout
+from tablecombine.template.shared_sums import common_grid
 from tablecombine.template.source_rows import Observed
 
 _CHANCE = 1e-4  # warn if independent tables would agree so well less often than this
@@ -45,25 +46,10 @@ def about_same_events(layout: Layout) -> Iterator[Caution]:
             )
 
 
-def _meet(one: Axis, other: Axis) -> Axis:
-    """The finest partition that both refine."""
-    if refines((one,), (other,)) or refines((other,), (one,)):
-        return min(one, other, key=lambda axis: axis.size)
-    labels = one.codes
-    while True:
-        before = labels
-        for axis in (other, one):
-            least = np.full(axis.size, len(labels))
-            np.minimum.at(least, axis.codes, labels)
-            labels = least[axis.codes]
-        if np.array_equal(labels, before):
-            return partition(one.dim, labels)
-
-
 def _look_alike(layout: Layout, one: Observed, other: Observed) -> bool:
     """On the finest margin of both: in the cells that both cover whole, or else in all where both have rows, since
     the rows that a table omits are often its zeros."""
-    common = ordered(_meet(axis, theirs) for axis in one.rows.axes if (theirs := on(other.rows.axes, axis.dim)))
+    common = common_grid(one.rows.axes, other.rows.axes)
     first, second = _summed(layout, one, common), _summed(layout, other, common)
     gap, slack = np.abs(first.events - second.events), first.slack + second.slack
     variance = first.variance + second.variance

@@ -104,6 +104,8 @@ def about_tables(layout: Layout) -> Iterator[Caution]:
     for origin, note in dict.fromkeys(layout.notes):
         if (code := getattr(note, "code", "")) in WARNING_CODES:
             yield Caution(code, note if note.startswith(origin) else f"{origin}: {note}")
+    for message in layout.contradictions:
+        yield Caution("totals-differ", message)
     for table, name in repeated_populations(layout.inputs, layout.template):
         yield Caution(
             "repeated-population",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,10 +24,13 @@ from tablecombine.template.causes import names_causes, not_at_risk, without_caus
 from tablecombine.template.counted import COUNTED
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, SourceInput
+from tablecombine.template.partial_counts import with_coverage
 from tablecombine.template.placing import Placed, describe_cell, place, region
 from tablecombine.template.source_rows import NoWeight, Observed, observe
 from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
 from tablecombine.template.template import Template
+from tablecombine.template.totals import Agreement, Difference
+from tablecombine.template.unknown_rows import counting_unknown, noting_unknown, with_unknown_people, without_unknown
 from tablecombine.template.weights import StudyWeights, Totals, from_populations, width_factors, with_exposures
 
 
@@ -59,7 +62,33 @@ class Layout:
         tables: list[Any] = [*(s.table for s in inputs.sources), *(p.table for p in inputs.populations)]
         tables += [*inputs.lookups, inputs.standard, *inputs.neighbours]
         notes = [(table.origin, note) for table in tables if table for note in table.notes]
-        return notes + [(source.input.table.origin, note) for source in self.sources for note in source.notes]
+        notes += [(source.input.table.origin, note) for source in self.sources for note in source.notes]
+        return notes + [(found.origin, found.message) for found in self._differences if not found.serious]
+
+    @property
+    def contradictions(self) -> list[str]:
+        """A message for each two tables of one study that disagree on a sum by more than rounding and 0.5%."""
+        return [found.message for found in self._differences if found.serious]
+
+    def shortfalls(self) -> list[np.ndarray]:
+        """For each source, a factor of at least 1 for each row, which scales it up to what the whole tables give.
+
+        It makes up for undercounts, unknown levels and small differences, so that the scaled tables agree: an
+        interval's two ends are scaled alike. A study that has contradictions is not scaled for small differences.
+        """
+        own = {study: iter(agreement.shortfalls) for study, agreement in self._agreements.items()}
+        return [next(own[source.study]) for source in self.sources]
+
+    @cached_property
+    def _agreements(self) -> dict[str, Agreement]:
+        studies = dict.fromkeys(source.study for source in self.sources)
+        return {
+            study: Agreement([s for s in self.sources if s.study == study], self.weights[study]) for study in studies
+        }
+
+    @property
+    def _differences(self) -> list[Difference]:
+        return [found for agreement in self._agreements.values() for found in agreement.differences]
 
     @cached_property
     def same_events(self) -> list[list[int]]:
@@ -74,7 +103,7 @@ class Layout:
 def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     """If `planning`, a source that has no counts yet keeps its rows."""
     progress.report("building the template")
-    sources = one_study_each(inputs)
+    sources = counting_unknown(one_study_each(inputs))
     study_of = [source.study or source.name for source in sources]
     template = build_template(inputs, list(dict.fromkeys(study_of)))
     placed = [_place(template, source.table) for source in sources]
@@ -85,28 +114,31 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     weights = {}
     populations = _populations(inputs, template, widths)
     _read_once(populations, study_of, placed)
+    members = {study: [i for i, name in enumerate(study_of) if name == study] for study in populations}
     made: dict[StudyWeights, StudyWeights] = {}  # studies that share their people share one object
-    for level, (study, start) in enumerate(populations.items()):
-        own = [(s.table, where) for s, where, name in zip(sources, placed, study_of, strict=True) if name == study]
-        people = with_exposures(
-            start, [totals for table, where in own for totals in _exposures(template, table, where)]
-        )
+    for level, (study, own) in enumerate(members.items()):
+        people, settled = _people(template, populations[study], [sources[i] for i in own], [placed[i] for i in own])
+        for i, source in zip(own, settled, strict=True):
+            sources[i] = source
         if template.causes and people not in made:
             zeros = _possible(inputs, template, level, of_causes=True)
-            zeros += [zero for table, _ in own for zero in not_at_risk(template, table, "size")]
+            zeros += [zero for source in settled for zero in not_at_risk(template, source.table, "size")]
             zeros += [zero for table in _tables_of(inputs, study) for zero in not_at_risk(template, table, "count")]
             made[people] = people.for_each_cause(template, zeros)
         weights[study] = made.get(people, people)
     measure, trials_link = _meaning(sources, study_of, weights, inputs.link)
-    try:
-        observed = tuple(
-            observe(source, study, where, weights[study], template, planning)
-            for source, study, where in zip(sources, study_of, placed, strict=True)
-        )
-    except NoWeight as error:
-        tables = [population.table for population in inputs.populations]
-        lost = [f" {t.origin}: {note}" for t in tables for note in t.notes if getattr(note, "code", "") == COUNTED]
-        raise InputError(f"{error}{''.join(lost)}") from None
+    parts: dict[int, list[Observed]] = {}
+    for study, own in members.items():
+        try:
+            rows = [observe(sources[i], study, placed[i], weights[study], template, planning) for i in own]
+        except NoWeight as error:
+            tables = [population.table for population in inputs.populations]
+            lost = [f" {t.origin}: {note}" for t in tables for note in t.notes if getattr(note, "code", "") == COUNTED]
+            raise InputError(f"{error}{''.join(lost)}") from None
+        parts.update(zip(own, with_coverage(rows, weights[study], template), strict=True))
+    observed = tuple(part for i in sorted(parts) for part in parts[i])
+    if any(source.table.unknown for source in sources):
+        inputs = replace(inputs, sources=tuple(noting_unknown(inputs.sources, sources)))
     offset_link = trials_link if measure == "probability" else "log"
     offsets = {study: _offset(inputs.standard, template, study, offset_link) for study in weights}
     if inputs.standard is not None and STUDY not in (*inputs.standard.labels, *inputs.standard.where):
@@ -125,6 +157,27 @@ def _totals(table: Table, placed: Placed, values: np.ndarray, any_order: bool = 
         known = np.flatnonzero(~np.isnan(values))
         return Totals(rows.take(known), values[known], table, known if order is None else order[known])
     return Totals(rows, values, table, order)
+
+
+def _people(
+    template: Template, start: StudyWeights, sources: list[SourceInput], placed: list[Placed]
+) -> tuple[StudyWeights, list[SourceInput]]:
+    """A study's weights, raked to its exposures; and its sources, with the people of unknown level taken in.
+
+    Where the exposures agree only without those people, they stay out, and so do their events.
+    """
+
+    def raked(sources: list[SourceInput]) -> tuple[StudyWeights, list[SourceInput]]:
+        exposures = [_exposures(template, s.table, where) for s, where in zip(sources, placed, strict=True)]
+        return with_exposures(start, list(itertools.chain(*exposures))), sources
+
+    fuller = [with_unknown_people(source, template) for source in sources]
+    try:
+        return raked(fuller)
+    except InputError:
+        if fuller == sources:
+            raise
+        return raked([old if new is old else without_unknown(old) for old, new in zip(sources, fuller, strict=True)])
 
 
 def _exposures(template: Template, table: Table, placed: Placed) -> list[Totals]:

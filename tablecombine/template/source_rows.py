@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,13 @@ class NoWeight(InputError):
     """A row has events where nobody is at risk."""
 
 
+class Coverage(NamedTuple):
+    """For each row of a table that misses some of its cells' events."""
+
+    share: np.ndarray  # of those events, that the row shows
+    group: np.ndarray  # the shares are those that give each group the sum that is known for it
+
+
 @dataclass(frozen=True, eq=False)
 class Observed:
     input: SourceInput
@@ -34,6 +42,9 @@ class Observed:
     size: np.ndarray | None  # exposure or trials
     notes: tuple[str, ...] = ()
     partly_populated: int | None = None  # a table row that covers cells which the population lacks
+    coverage: Coverage | None = None
+    closed: Observed | None = None  # its sums that take in events of unknown level, whether or not they are fitted
+    summed_from: str | None = None  # the source of which these rows are such sums
 
     @property
     def name(self) -> str:
@@ -49,18 +60,91 @@ class Observed:
     @property
     def scale(self) -> np.ndarray | float:
         """What turns a row's sum of cells into its mean."""
+        share = 1.0 if self.coverage is None else self.coverage.share
         if self.size is None or np.allclose(self.size, self.weight_sums, rtol=1e-14, atol=0):
-            return 1.0
-        return self.size / self.weight_sums
+            return share
+        return share * self.size / self.weight_sums
+
+    @property
+    def planned(self) -> bool:
+        """Whether its counts only stand in for those of a table that is yet to be made."""
+        return self.input.table.bounds is None and bool(np.isnan(self.input.table.count[self.order[:1]]).all())
+
+    @property
+    def rounding_slack(self) -> np.ndarray | float:
+        """How far rounding may have moved each count beyond its `limits`: a tie can go either way."""
+        unit = self.input.rounded
+        if unit is None:
+            return 0.0
+        each = unit / 2 if isinstance(self.likelihood, FixedTotals) else float(unit % 2 == 0)
+        return each * _printed_numbers(self.input.table)[self.order]
+
+    def limits(self, sums: np.ndarray | None = None) -> np.ndarray:
+        """2 × rows: the least and greatest counts. Given each row's sum, a pool that lies in one is spread evenly."""
+        count, bounds = self.likelihood.count, getattr(self.likelihood, "bounds", None)
+        limits = np.stack([count, count]) if bounds is None else np.where(np.isnan(count), bounds.T, count)
+        if sums is not None and isinstance(self.likelihood, Pooled):
+            totals, members = self.likelihood.pool_counts, np.flatnonzero(self.likelihood.pool >= 0)
+            pool = self.likelihood.pool[members]
+            inside = in_one_group(pool, sums[members], len(totals))[pool]
+            limits[:, members[inside]] = (totals[pool] / np.bincount(pool)[pool])[inside]
+        return limits
+
+    def take(self, kept: np.ndarray) -> Observed:
+        """The rows at these positions, which are in order."""
+        if len(kept) == len(self.rows):
+            return self
+        coverage = self.coverage and Coverage(
+            self.coverage.share[kept], np.unique(self.coverage.group[kept], return_inverse=True)[1]
+        )
+        return replace(
+            self,
+            rows=self.rows.take(kept),
+            order=self.order[kept],
+            likelihood=self.likelihood.take(kept),
+            weight_sums=self.weight_sums[kept],
+            size=None if self.size is None else self.size[kept],
+            coverage=coverage,
+        )
+
+
+def in_one_group(sets: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """For each set: whether all its members are in the same group."""
+    some = np.zeros(count, dtype=groups.dtype)
+    some[sets] = groups
+    return np.bincount(sets, groups != some[sets], count) == 0
+
+
+def _printed_numbers(table: Table) -> np.ndarray:
+    """How many of the file's numbers were added up in each row."""
+    parts = getattr(table, "parts", None)
+    return np.ones(len(table.count)) if parts is None else parts
+
+
+def rounding_bounds(table: Table, unit: int | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """A table's counts and bounds, with each rounded count as the interval of those that round to it, halves up."""
+    if unit is None:
+        return table.count, table.bounds
+    if (uneven := np.abs(table.count / unit - np.round(table.count / unit)) > 1e-9).any():
+        row = int(uneven.argmax())
+        raise InputError(f"{table.place(row)}: {table.count[row]:.12g} is not a multiple of {unit}, as `rounded` says.")
+    parts = _printed_numbers(table)[:, None]
+    bounds = np.maximum(table.count[:, None] + parts * [-(unit // 2), (unit - 1) // 2], 0)
+    if table.bounds is not None:  # a sum of suppressed and printed numbers has the rounding of the printed ones too
+        hidden = np.maximum(table.bounds + (parts - 1) * [-(unit // 2), (unit - 1) // 2], 0)
+        bounds = np.where(np.isnan(bounds), hidden, bounds)
+    return np.full(len(bounds), np.nan), bounds
 
 
 def observe(
     source: SourceInput, study: str, placed: Placed, weights: StudyWeights, template: Template, planning: bool
 ) -> Observed:
     table, rows, order = source.table, placed.rows, placed.order
-    count = table.count[order]
+    count, bounds = rounding_bounds(table, source.rounded)
+    if source.outcome:  # under fixed totals a rounded count is taken as it is printed
+        count, bounds = table.count, table.bounds
+    count, bounds = count[order], None if bounds is None else bounds[order]
     size = None if table.size is None else table.size[order]
-    bounds = None if table.bounds is None else table.bounds[order]
     if bounds is not None and np.isnan(bounds).all():
         bounds = None
     if planning and bounds is None and np.isnan(count).all():
@@ -94,7 +178,7 @@ def observe(
     else:
         trials = size if source.size_kind == "trials" else None
         hiding = _hiding_bounds(source, count, bounds)
-        pool, remarks = _usable_pools(table, order, used, trials)
+        pool, remarks = _usable_pools(replace(table, pool=None) if source.rounded else table, order, used, trials)
         likelihood = Independent(count, trials, hiding)
         if table.pool_counts is not None and (pool >= 0).any():
             likelihood = Pooled(count, trials, hiding, pool=pool, pool_counts=table.pool_counts.round())
@@ -103,11 +187,8 @@ def observe(
             left_out["are suppressed over all that their trials allow"], used = anything, used & ~anything
     notes = tuple(f"{mask.sum():,} rows {why}, and are left out." for why, mask in left_out.items() if mask.any())
     notes += remarks
-    if not used.all():
-        kept = np.flatnonzero(used)
-        rows, order, likelihood, sums = rows.take(kept), order[kept], likelihood.take(kept), sums[kept]
-        size = None if size is None else size[kept]
-    return Observed(source, study, rows, order, likelihood, sums, size, notes, partly)
+    observed = Observed(source, study, rows, order, likelihood, sums, size, notes, partly)
+    return observed if used.all() else observed.take(np.flatnonzero(used))
 
 
 def _usable_pools(

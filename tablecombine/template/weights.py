@@ -150,13 +150,14 @@ def _raked(base: Weights, tables: Sequence[Totals], what: str, advice: str) -> W
     if len(tables) == 1:
         return factors
     cells = [
-        totals.rows.spread(ratio(np.full(len(totals.values), _unit(totals.values)), totals.values)) for totals in tables
+        totals.rows.spread(ratio(np.full(len(totals.values), rounding_unit(totals.values)), totals.values))
+        for totals in tables
     ]
     for i, totals in enumerate(tables):
         rows = totals.rows
         reached = rows.total(margin(factors, rows.axes))
         # Each row that overlaps this one may have been rounded, and passes on its share of that error.
-        allowed = _unit(totals.values) + 1e-4 * totals.values
+        allowed = rounding_unit(totals.values) + 1e-4 * totals.values
         for j, rounding in enumerate(cells):
             allowed = allowed + (rows.total(margin([*factors, rounding], rows.axes)) if j != i else 0)
         excess = np.abs(reached - totals.values) / allowed
@@ -172,7 +173,7 @@ def _raked(base: Weights, tables: Sequence[Totals], what: str, advice: str) -> W
     return factors
 
 
-def _unit(values: np.ndarray) -> float:
+def rounding_unit(values: np.ndarray) -> float:
     """The unit that the values seem to have been rounded to: at most a thousandth of a typical one, or 1."""
     sample = values[:: max(1, len(values) // 10_000)]
     typical = float(np.median(sample)) if len(sample) else 0.0
