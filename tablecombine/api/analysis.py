@@ -153,7 +153,7 @@ class Analysis:
         """
         from tablecombine.estimability.check import check
 
-        return check(self._builder, formula, coding=coding, exact=exact)  # type: ignore[arg-type, unused-ignore]
+        return check(self._builder, formula, coding=coding, exact=exact)
 
     def fit(
         self,
@@ -300,7 +300,7 @@ class Analysis:
         """
         from tablecombine.model.matrices import matrices
 
-        return matrices(self._builder, formula, coding=coding)  # type: ignore[arg-type, unused-ignore]
+        return matrices(self._builder, formula, coding=coding)
 
     def _override(self, coding: str | None, dispersion: float | str | None) -> None:
         if coding is not None:

@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from tablecombine.display.json import to_json
     from tablecombine.estimability.document import verdict_lines
-    from tablecombine.report.fit_record import to_json
 
     with progress.shown():
         check = analysis_from(args).check(args.formula, exact=args.exact)

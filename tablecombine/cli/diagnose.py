@@ -12,6 +12,7 @@ from tablecombine.errors import InputError
 
 if TYPE_CHECKING:
     from tablecombine.api.fit import Fit
+    from tablecombine.display.document import Document
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from tablecombine.api.fit import load
-    from tablecombine.report.fit_record import to_json
+    from tablecombine.display.json import to_json
     from tablecombine.store.write_frame import write_frame
 
     others = args.sources or args.leave_one_out or args.maxima or args.mix is not None or args.profile is not None
@@ -60,30 +61,30 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print(to_json(record))
     elif results:
-        print("\n\n".join("\n".join(lines) for _, _, lines in results))
+        print("\n\n".join(document.text() for _, _, document in results))
     return 0
 
 
 def _results(
     fit: Fit, args: argparse.Namespace, stated: dict[str, dict[str, float]]
-) -> Iterator[tuple[str, Any, list[str]]]:
-    """Each result's JSON key, value and text."""
-    from tablecombine.diagnostics import document as diagnostics
+) -> Iterator[tuple[str, Any, Document]]:
+    """Each result's JSON key, value and document."""
+    from tablecombine.diagnostics import document as shown
 
     if args.sources:
-        yield "sources", (frame := fit.disagreement()), diagnostics.sources_text(frame)
+        yield "sources", (frame := fit.disagreement()), shown.sources_document(frame)
     if args.leave_one_out:
-        yield "leave_one_out", (frame := fit.leave_one_out()), diagnostics.leave_one_out_text(frame, fit.coefficients)
+        yield "leave_one_out", (frame := fit.leave_one_out()), shown.leave_one_out_document(frame, fit.coefficients)
     if args.mix is not None:
-        yield "mix", (frame := fit.mix()), diagnostics.mix_text(frame)
+        yield "mix", (frame := fit.mix()), shown.mix_document(frame)
     if stated:
         frame = fit.mix(stated)
-        yield "stated_mix", {"shares": stated, **frame.attrs, "coefficients": frame}, diagnostics.stated_mix_text(frame)
+        yield "stated_mix", {"shares": stated, **frame.attrs, "coefficients": frame}, shown.stated_mix_document(frame)
     if args.maxima:
-        yield "maxima", (frame := fit.maxima(args.restarts, args.seed)), diagnostics.maxima_text(frame, args.restarts)
+        yield "maxima", (frame := fit.maxima(args.restarts, args.seed)), shown.maxima_document(frame, args.restarts)
     if args.profile is not None:
         frame = fit.profile(args.profile or None, level=args.level)
-        yield "profile", frame, diagnostics.profile_text(frame, args.level)
+        yield "profile", frame, shown.profile_document(frame, args.level)
 
 
 def stated_from(texts: Sequence[str]) -> dict[str, dict[str, float]]:

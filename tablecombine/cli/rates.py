@@ -6,8 +6,8 @@ from tablecombine import actuarial
 from tablecombine.cli.arguments import add_where, require_other_file, where_from
 from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
 from tablecombine.display.document import shown
-from tablecombine.errors import InputError
 from tablecombine.display.json import to_json
+from tablecombine.errors import InputError
 from tablecombine.store.write_frame import write_frame
 
 

@@ -18,15 +18,16 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
-from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.base import Information, damped
 from tablecombine.engine.linalg.dense import Symmetric
 from tablecombine.engine.linalg.jacobian_blocks import Block
-from tablecombine.engine.objective.problem import Point, Problem
+from tablecombine.engine.objective.penalty import Penalty
+from tablecombine.engine.objective.problem import Point
 from tablecombine.engine.objective.score_variance import score_variance
-from tablecombine.engine.solve.newton import damped, maximise
+from tablecombine.engine.solve.newton import maximise
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
@@ -36,14 +37,14 @@ _TESTS = ("shift", "shift_p", "chi2", "df", "p")
 _LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "note")
 
 
-def disagreement(fit: Fit) -> pd.DataFrame:
+def disagreement(fit: Fitted) -> pd.DataFrame:
     """Each source's `rows`, `deviance`, `pearson` and `pearson_df`, and two tests of it against the other sources.
 
     `shift` is how far its level lies above theirs, on the scale of the model (a log rate ratio or log odds ratio),
     and `shift_p` tests that. `chi2`, `df` and `p` test all the effects that both sides estimate. Sources that count
     the same events are tested together. Where there is no test, `note` says why.
     """
-    fit._require_convergence()
+    fit.require_convergence()
     layout = fit.model.layout
     frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
     results: dict[int, dict[str, Any]] = {}
@@ -64,17 +65,17 @@ def disagreement(fit: Fit) -> pd.DataFrame:
 class _Sides:
     """The finite part of a fit, ready to be split into one body of events and the rest."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fitted) -> None:
         self.fit, self.model, self.found = fit, fit.model, fit.estimate
         self.problem, self.free = self.model.tuned(self.found.tuning), self.model.free
         if self.found.limits is not None:
             self.problem, self.free = self.problem.keeping(self.found.limits.kept), self.free & ~self.found.limits.held
         self.point = self.problem.at(self.found.beta)
-        self.solver = damped(self.point.information(observed=False), self.free, self.problem.precision)
+        self.solver = damped(self.point.information(observed=False), self.free, self.problem.penalty.shift())
 
     def pearson_df(self) -> np.ndarray:
         """Each source's rows that have not vanished, less its share of the parameters."""
-        positions, inverse = range(len(self.problem.tables)), Covariance.inverse_of(self.solver)
+        positions, inverse = range(len(self.problem.tables)), self.solver.sketch()
         shares = np.array([inverse.diagonal_times(self.point.information(False, [i])).sum() for i in positions])
         rows, left = goodness(self.point).information, self.fit.pearson_df
         trace = np.nan if left is None else rows.sum() - left
@@ -126,9 +127,9 @@ class _Sides:
 
     def _part(self, wanted: Sequence[int]) -> Point:
         tables = tuple(self.problem.tables[i] for i in wanted)
-        return Problem(tables, 0 * self.problem.precision, self.problem.centre).at(self.found.beta)
+        return replace(self.problem, tables=tables).under(Penalty.none(self.problem.order)).at(self.found.beta)
 
-    def _variability(self, wanted: list[int]) -> Symmetric:
+    def _variability(self, wanted: list[int]) -> Information:
         point, groups = self._part(wanted), self.model.layout.same_events
         if not groups:
             return point.information(observed=False)
@@ -141,9 +142,9 @@ class _Sides:
         others = [i for i in range(len(self.problem.tables)) if i not in own]
         point = self._part(own)
         pulled = self.solver.solve(point.information(observed=False).times(directions))
-        left, penalty = directions - pulled, self.found.tuning.design_effect * self.problem.precision
+        left, penalty = directions - pulled, self.problem.penalty.scaled(self.found.tuning.design_effect)
         variance = left.T @ self._variability(own).times(left)
-        variance += pulled.T @ (self._variability(others).times(pulled) + penalty[:, None] * pulled)
+        variance += pulled.T @ (self._variability(others).times(pulled) + penalty.times(pulled))
         score = directions.T @ point.gradient - pulled.T @ self.point.gradient
         kept = _independent(variance, variance.diagonal())
         if not len(kept):
@@ -153,7 +154,7 @@ class _Sides:
         if math.isinf(residual):
             return chi2, df, float(chdtrc(df, chi2))
         pooled = set(self.model.dispersion_rules) == {ESTIMATE} and not self.model.layout.same_events
-        if not pooled or (self.fit._weights != 1).any():
+        if not pooled or (self.fit.likelihood_weights != 1).any():
             return chi2, df, float(fdtrc(df, residual, chi2 / df))
         if residual - df < 0.5:
             return chi2, df, np.nan
@@ -169,7 +170,7 @@ class _Sides:
                 Block(b.axes, sparse.hstack([b.matrix, b.matrix @ added], format="csr")) for b in table.surface.blocks
             ]
             tables.append(replace(table, surface=replace(table.surface, blocks=tuple(blocks))))
-        wider = Problem(tuple(tables), np.append(self.problem.precision, 0.0), np.append(self.problem.centre, 0.0))
+        wider = replace(self.problem, tables=tuple(tables)).under(self.problem.penalty.padded(1))
         result = maximise(wider, np.append(self.found.beta, 0.0), np.append(self.free, True))
         return float(result.point.beta[-1]) if result.status == "converged" else np.nan
 
@@ -207,14 +208,14 @@ def _level_directions(model: Model, outcome: Sequence[str]) -> np.ndarray:
     return np.array(found).reshape(len(found), len(positions)).T
 
 
-def leave_one_out(fit: Fit) -> pd.DataFrame:
+def leave_one_out(fit: Fitted) -> pd.DataFrame:
     """The coefficients `without` each source in turn, on the same template and weights. Empty for a lone source.
 
     `change` is the estimate less that of the whole fit. A coefficient that the other sources cannot separate from
     another is `not estimable`, or `curvature` if only that separates them. `note` says why a fit gave no numbers,
     or why they are in doubt.
     """
-    fit._require_convergence()
+    fit.require_convergence()
     sources, frames = fit.model.layout.sources, []
     with progress.shown():
         for source in sources if len(sources) > 1 else ():
@@ -224,22 +225,22 @@ def leave_one_out(fit: Fit) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)[list(_LEFT_OUT)] if frames else pd.DataFrame(columns=list(_LEFT_OUT))
 
 
-def _refitted(whole: Fit, model: Model) -> pd.DataFrame:
+def _refitted(whole: Fitted, model: Model) -> pd.DataFrame:
     try:
-        part = Fit(model, estimate(model))
+        part = Fitted(model, estimate(model))
     except InputError as error:
         blank = dict.fromkeys(("estimate", "se", "change"), np.nan)
         return whole.coefficients.assign(**blank, status="not fitted", note=str(error))
     frame, full = part.coefficients, whole.model
     # An earlier column absorbs a dropped one, and then no longer means what it does in the whole fit.
-    fragile = model.ranks.flat.fixing(~full.ranks.flat_kept | model.penalised).involved()
+    fragile = model.unshrunk(model.ranks.flat.fixing(~full.ranks.flat_kept)).involved()
     frame.loc[fragile & (frame["status"] == ESTIMABLE), "status"] = CURVATURE
     lost = model.undetermined.fixing(~full.free).involved() | ~full.free
     frame.loc[lost, ["estimate", "se", "status"]] = np.nan, np.nan, NOT_ESTIMABLE
     return frame.assign(change=frame["estimate"] - whole.coefficients["estimate"], note=" ".join(_notes(whole, part)))
 
 
-def _notes(whole: Fit, part: Fit) -> Iterator[str]:
+def _notes(whole: Fitted, part: Fitted) -> Iterator[str]:
     found = part.estimate
     if not part.converged:
         yield f"The fit did not converge: {found.cause}."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
@@ -111,9 +110,3 @@ def profile_document(frame: pd.DataFrame, level: float) -> Document:
     headers = [str(name).replace("_", " ").capitalize() for name in frame]
     align = "".join("<" if name in words else ">" for name in frame)
     return Document(Heading(f"Profile-likelihood limits, at {100 * level:g}%"), Table(headers, rows, align))
-
-
-def __getattr__(name: str) -> Any:  # until cli/diagnose.py has moved to the documents
-    if not name.endswith("_text"):
-        raise AttributeError(name)
-    return lambda *arguments: globals()[name.replace("_text", "_document")](*arguments).lines()

@@ -35,7 +35,7 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
     for name, value, least in (("restarts", restarts, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    fit._require_convergence()
+    fit.require_convergence()
     model, found = fit.model, fit.estimate
     problem, free, finite = model.tuned(found.tuning), model.free, np.zeros(len(found.beta), dtype=bool)
     infinite = finite if found.limits is None else found.limits.space.involved()
@@ -55,7 +55,7 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
     for number, end in enumerate(ends, 1):
         columns = {
             "maximum": number,
-            "log_likelihood": float(fit._weights @ goodness(model.problem.at(end.beta)).log_likelihood),
+            "log_likelihood": float(fit.likelihood_weights @ goodness(model.problem.at(end.beta)).log_likelihood),
             "behind": round(best - end.value, 6),
             "starts": end.starts,
             "reported": end.reported,

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
-from tablecombine.api.fit import Fit
 from tablecombine.diagnostics.stated_mix import with_mix
 from tablecombine.engine.arrays.axes import Axis, cell_map, join
 from tablecombine.engine.arrays.factor import Factor
@@ -18,6 +17,7 @@ from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.estimation import estimate
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY
 
@@ -26,7 +26,7 @@ _COLUMNS = ("source", "dimension", "level", "among", *_NUMBERS)
 _NUDGE = 1e-4
 
 
-def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
+def mix(fit: Fitted, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
     """The share of each `level` of each `dimension` that a source's rows mix, `among` those at risk or the events.
 
     `share` is over all the rows that mix the level with others; `lowest` and `highest` are the extreme rows'.
@@ -35,13 +35,13 @@ def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd
     `estimate`, `se` and `status` beside `stated_estimate`, `stated_se` and `stated_status` from a refit, and the
     `change`. The two deviances are in `attrs`.
     """
-    fit._require_convergence()
+    fit.require_convergence()
     if stated is None:
         return _implied(fit)
     with progress.shown():
         model = with_mix(fit.model, stated)
-        refit = Fit(model, estimate(model))
-    refit._require_convergence()
+        refit = Fitted(model, estimate(model))
+    refit.require_convergence()
     frame, other = fit.coefficients[["name", "term", "estimate", "se", "status"]].copy(), refit.coefficients
     for name in ("estimate", "se", "status"):
         frame[f"stated_{name}"] = other[name]
@@ -50,7 +50,7 @@ def mix(fit: Fit, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd
     return frame
 
 
-def _implied(fit: Fit) -> pd.DataFrame:
+def _implied(fit: Fitted) -> pd.DataFrame:
     model, found = fit.model, fit.estimate
     frame = _shares(model, found.beta)
     open_directions = [(found.undetermined, found.generic_point)]

@@ -22,7 +22,7 @@ from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.families.independent import FixedTotals, Independent
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.errors import InputError, suggest
-from tablecombine.fitting.warnings import _unweighted_mix
+from tablecombine.fitting.warnings import unweighted_mix
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY, is_number
 from tablecombine.template.layout import Layout
@@ -77,7 +77,7 @@ def _multipliers(layout: Layout, name: str, shares: Mapping[str, float]) -> Fact
         wanted = "1" if named.all() else "less than 1, to leave some for the other levels"
         raise InputError(f"mix: the shares of {name} add up to {total:.6g}. They must add up to {wanted}.")
     multipliers[~named] = (1 - total) / max(widths[~named].sum(), 1e-300)
-    if not any(_unweighted_mix(s, dimension.axis, layout.weights[s.study].grids).any() for s in layout.sources):
+    if not any(unweighted_mix(s, dimension.axis, layout.weights[s.study].grids).any() for s in layout.sources):
         raise InputError(
             f"mix: no mix of {name} is assumed. Each source either tells its levels apart, or takes their mix from a "
             "population, exposures or trials."

@@ -98,7 +98,7 @@ class Aliasing:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.flat = model.ranks.flat.fixing(model.penalised)
+        self.flat = model.unshrunk(model.ranks.flat)
         self.failing = self.flat.dependent()  # not estimable, or estimable only through curvature
 
     @cached_property

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.api.deferred import Deferred
+from tablecombine.display.json import plain
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.solve.rank import TOLERANCE, column_ranges
 from tablecombine.errors import InputError, listing
@@ -22,12 +22,12 @@ from tablecombine.estimability.remedies import Mend, Mender
 from tablecombine.fitting.warnings import Caution, about_weights
 from tablecombine.inference.estimable import Times, moves_along
 from tablecombine.inference.prediction import across_studies, conditions, label_frame, names
+from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
 from tablecombine.model.model import CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR, Model
 from tablecombine.model.source_coverage import Coverage
 
 if TYPE_CHECKING:
-    from tablecombine.api.analysis import Analysis
     from tablecombine.estimability.exact.rank import ExactRanks
 
 MOST_FOR_LOSSES = 400  # columns up to which the summary and the JSON have `losses`, which costs an inverse a source
@@ -48,13 +48,15 @@ class Gap(NamedTuple):
     too_close: bool
 
 
-def check(analysis: Analysis, formula: str | None = None, *, coding: str | None = None, exact: bool = False) -> Check:
+def check(
+    builder: ModelBuilder, formula: str | None = None, *, coding: str | None = None, exact: bool = False
+) -> Check:
     """Which effects the tables determine, why the others fail, and which table would mend them. It needs no counts.
 
     `exact` also finds the ranks in exact arithmetic, for models of up to a few hundred columns.
     """
     with progress.shown():
-        model = analysis._model(formula, coding, planning=True)
+        model = builder.model(formula, coding, planning=True)
         with threads.alone(model.problem.expensive):
             return Check(model, exact)
 
@@ -67,7 +69,7 @@ class Check:
     """The verdicts are those that `fit` acts on. Explanations, remedies and shares are worked out when first used."""
 
     def __init__(self, model: Model, exact: bool = False) -> None:
-        self._model = model
+        self.model = model
         self.exact: ExactRanks | None = None
         if exact:
             from tablecombine.estimability.exact.rank import exact_ranks
@@ -77,33 +79,49 @@ class Check:
         self.n_parameters = len(model.design.columns)
         self.rank, self.flat_rank = int(model.ranks.kept.sum()), int(model.ranks.flat_kept.sum())
 
-    summary = Deferred("estimability.document")
-    _repr_html_ = Deferred("report.notebook")
+    def summary(self, full: bool = False, warnings: bool = True) -> str:
+        """The ranks, each term's verdict, why terms fail, and the sources' shares, as text.
+
+        Parameters
+        ----------
+        full : bool
+            List every column and every combination.
+        warnings : bool
+            End with the warnings.
+        """
+        from tablecombine.estimability.document import check_document
+
+        return check_document(self, full, warnings).text()
+
+    def _repr_html_(self) -> str:
+        from tablecombine.estimability.document import check_document
+
+        return check_document(self).notebook()
 
     def __repr__(self) -> str:
         return f"<Check of {self.formula}: {self.n_parameters} columns, rank {self.rank}, flat rank {self.flat_rank}>"
 
     @cached_property
     def _aliasing(self) -> Aliasing:
-        return Aliasing(self._model)
+        return Aliasing(self.model)
 
     @cached_property
     def _mender(self) -> Mender:
-        return Mender(self._aliasing, Coverage(self._model.layout))
+        return Mender(self._aliasing, Coverage(self.model.layout))
 
     @cached_property
     def _information(self) -> Information:
-        return Information(self._model)
+        return Information(self.model)
 
     @cached_property
     def _term_of(self) -> np.ndarray:
-        terms = self._model.design.terms
+        terms = self.model.design.terms
         return np.repeat(np.array([term.name for term in terms], dtype=object), [len(term.columns) for term in terms])
 
     @property
     def gap(self) -> Gap:
         """How clear the ranks are."""
-        spaces = self._model.ranks.flat, self._model.ranks.generic
+        spaces = self.model.ranks.flat, self.model.ranks.generic
         kept, dropped = min(s.smallest_kept for s in spaces), max(s.largest_dropped for s in spaces)
         return Gap(kept, dropped, TOLERANCE, kept < TOLERANCE * _CLEAR or dropped > TOLERANCE / _CLEAR)
 
@@ -112,7 +130,7 @@ class Check:
         """Whether exact arithmetic gave the same ranks and kept the same columns. None unless it was asked for."""
         if self.exact is None:
             return None
-        exact, ranks = self.exact, self._model.ranks
+        exact, ranks = self.exact, self.model.ranks
         if (exact.rank, exact.flat_rank) != (self.rank, self.flat_rank):
             return False
         same = np.array_equal(exact.kept, ranks.kept) and np.array_equal(exact.flat_kept, ranks.flat_kept)
@@ -121,7 +139,7 @@ class Check:
     @property
     def columns(self) -> pd.DataFrame:
         """`name`, `term`, `status`, and `absorbs`: whether its estimate takes in a column that is not estimable."""
-        model = self._model
+        model = self.model
         absorbs = model.undetermined.involved() & model.free
         columns = {"name": model.design.columns, "term": self._term_of, "status": model.status, "absorbs": absorbs}
         return pd.DataFrame(columns)
@@ -129,13 +147,13 @@ class Check:
     @cached_property
     def mends(self) -> dict[str, Mend]:
         """The smallest table that would mend each term that some table can."""
-        found = {name: self._mender.smallest(span) for name, span in self._model.design.spans.items()}
+        found = {name: self._mender.smallest(span) for name, span in self.model.design.spans.items()}
         return {name: mend for name, mend in found.items() if mend is not None}
 
     @cached_property
     def terms(self) -> pd.DataFrame:
         """For each `term`, its number of `columns`, how many have each status, an `explanation` and a `remedy`."""
-        model, rows = self._model, []
+        model, rows = self.model, []
         explainer = Explainer(self._aliasing, self._mender.coverage)
         for term in model.design.terms:
             span = model.design.spans[term.name]
@@ -152,7 +170,7 @@ class Check:
 
         `unseen_by` says where that holds: in "any table", in "these tables", or only at "the flat point".
         """
-        columns, rows = self._model.design.columns, []
+        columns, rows = self.model.design.columns, []
         for column in np.flatnonzero(self._aliasing.failing).tolist():
             vector, unseen_by = self._aliasing.combination(column)
             others = [i for i in np.flatnonzero(vector).tolist() if i != column]
@@ -161,13 +179,13 @@ class Check:
         return pd.DataFrame(rows, columns=["column", "term", "unseen_by", "combination"])
 
     def _by_source(self, values: np.ndarray) -> pd.DataFrame:
-        terms = pd.Index(list(self._model.design.spans), name="term")
-        return pd.DataFrame(values.copy(), index=terms, columns=[source.name for source in self._model.layout.sources])
+        terms = pd.Index(list(self.model.design.spans), name="term")
+        return pd.DataFrame(values.copy(), index=terms, columns=[source.name for source in self.model.layout.sources])
 
     @property
     def shares(self) -> pd.DataFrame:
         """Terms × sources: each source's share of the information on the term's estimable columns. Rows sum to one."""
-        with threads.alone(self._model.problem.expensive):
+        with threads.alone(self.model.problem.expensive):
             return self._by_source(self._information.shares)
 
     @property
@@ -177,23 +195,24 @@ class Check:
         It is missing for a source whose events another also counts, since their information does not add up.
         """
         losses = self._by_source(self._information.losses)
-        losses[self._overlapping] = np.nan
+        losses[self.overlapping] = np.nan
         return losses
 
     @property
-    def _overlapping(self) -> list[str]:
-        layout = self._model.layout
+    def overlapping(self) -> list[str]:
+        """The sources whose events another also counts."""
+        layout = self.model.layout
         positions = {i for pair in layout.same_events for i in pair}
         return [source.name for i, source in enumerate(layout.sources) if i in positions]
 
     @property
     def share_basis(self) -> dict[str, str]:
         """What stands for each source's size: "counts", or else "exposures", "trials", "cell weights" or "rows"."""
-        return {source.name: share_basis(source) for source in self._model.layout.sources}
+        return {source.name: share_basis(source) for source in self.model.layout.sources}
 
     @cached_property
     def warnings(self) -> list[Caution]:
-        model, found = self._model, []
+        model, found = self.model, []
         for status, (code, message) in _WARNINGS.items():
             if status in model.status:
                 terms = dict.fromkeys(self._term_of[model.status == status])
@@ -212,7 +231,7 @@ class Check:
         return [*found, *about_weights(model)]
 
     def _verdicts(self, at_flat: Times, at_generic: Times) -> np.ndarray:
-        model, ranges = self._model, column_ranges(self._model.problem)
+        model, ranges = self.model, column_ranges(self.model.problem)
         tests = (at_generic, model.undetermined), (at_generic, model.ranks.generic), (at_flat, model.ranks.flat)
         moving = [moves_along(times, space, ranges) for times, space in tests]
         return np.select(moving, [NOT_ESTIMABLE, PRIOR, CURVATURE], ESTIMABLE).astype(object)
@@ -221,7 +240,7 @@ class Check:
         self, by: str | Sequence[str] | None = None, where: Mapping[str, Any] | None = None, measure: str | None = None
     ) -> pd.DataFrame:
         """The rows that `Fit.predict` would give, with each one's `verdict`, and whether it is `estimable` at all."""
-        model, asked = self._model, names(by)
+        model, asked = self.model, names(by)
         measure = checked_measure(model.layout, measure)
         studies, plain, fixed = split_study(model.layout, asked, conditions(where))
         grid = Grid.of(model.layout, plain, fixed, measure)
@@ -248,16 +267,14 @@ class Check:
         """
         from tablecombine.model.hypothesis_parser import combinations
 
-        matrix, _, labels = combinations(self._model.design, hypothesis)
-        sizes = np.abs(matrix / column_ranges(self._model.problem)).max(axis=1, keepdims=True)
+        matrix, _, labels = combinations(self.model.design, hypothesis)
+        sizes = np.abs(matrix / column_ranges(self.model.problem)).max(axis=1, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1.0)
         verdict = self._verdicts(matrix.__matmul__, matrix.__matmul__)
         return pd.DataFrame({"contrast": list(labels), "verdict": verdict, "estimable": verdict != NOT_ESTIMABLE})
 
     def to_dict(self) -> dict[str, Any]:
         """What `check --json` prints."""
-        from tablecombine.report.fit_record import plain
-
         record: dict[str, Any] = {"formula": self.formula, "n_parameters": self.n_parameters, "rank": self.rank}
         record |= {"flat_rank": self.flat_rank, "gap": self.gap, "exact": None}
         if self.exact is not None:

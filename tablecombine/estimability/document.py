@@ -37,10 +37,6 @@ def check_document(check: Check, full: bool = False, warnings: bool = True) -> D
     )
 
 
-def summary(check: Check, full: bool = False, warnings: bool = True) -> str:
-    return check_document(check, full, warnings).text()
-
-
 def _ranks(check: Check) -> Paragraphs:
     gap, lines = check.gap, [f"Formula: {check.formula}"]
     lines.append(f"Columns: {check.n_parameters:,}. Rank: {check.rank:,}. Rank at the flat point: {check.flat_rank:,}.")
@@ -96,15 +92,15 @@ def shares(check: Check) -> Iterator[Block]:
     if len(basis) == 1:
         return
     title, lost = "Each source's share of the information", check.shares * math.nan
-    if check.n_parameters <= MOST_FOR_LOSSES and len(check._overlapping) < len(basis):
+    if check.n_parameters <= MOST_FOR_LOSSES and len(check.overlapping) < len(basis):
         title, lost = f"{title} (and the part that is lost without it)", check.losses
     rows = [
         [term, *(Share(a, "" if math.isnan(b) else f"({b:.0%})".rjust(7)) for a, b in zip(own, loss, strict=True))]
         for term, own, loss in zip(lost.index, check.shares.to_numpy(), lost.to_numpy(), strict=True)
     ]
     notes = []
-    if check._overlapping:
-        notes.append(f"Events that several tables count ({listing(check._overlapping)}) are credited to each of them.")
+    if check.overlapping:
+        notes.append(f"Events that several tables count ({listing(check.overlapping)}) are credited to each of them.")
     if planned := [f"{name} by its {what}" for name, what in basis.items() if what != COUNTS]:
         notes.append(f"With no counts yet, these are weighted by what is known: {listing(planned)}.")
     yield Heading(title + ":")

@@ -20,11 +20,12 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.arrays import memory
 from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.linalg.base import Information as Matrix
+from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.linalg.dense import Symmetric
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.term_traces import TermTraces, inverse_root
 from tablecombine.engine.objective.cell_means import inverse_link, link
-from tablecombine.engine.solve.newton import damped
 from tablecombine.model.model import Model
 from tablecombine.template.source_rows import Observed
 
@@ -97,20 +98,20 @@ class Information:
         progress.report("sharing the information among the sources")
         return _rooted(self.model)
 
-    def _of(self, roots: Sequence[Jacobian], out: Symmetric | None = None) -> Symmetric:
+    def _of(self, roots: Sequence[Jacobian], out: Matrix | None = None) -> Matrix:
         out = self.model.problem.new_matrix() if out is None else out
         for root in roots:
             root.add_gram(out)
         return out
 
-    def _sum(self, parts: Sequence[Symmetric]) -> Symmetric:
+    def _sum(self, parts: Sequence[Matrix]) -> Matrix:
         """Of dense matrices."""
         total, every = Symmetric(len(self.kept)), np.arange(len(self.kept))
         for part in parts:
             total.add_block(every, every, part.dense(), mirrored=False)
         return total
 
-    def _whole_and_parts(self) -> tuple[Symmetric, Iterable[Symmetric]]:
+    def _whole_and_parts(self) -> tuple[Matrix, Iterable[Matrix]]:
         """H, and each H_s. Large ones are made again one at a time, so that they are not all held."""
         if self._sources * len(self.kept) ** 2 > _MOST_HELD:
             return self._of(self._roots), (self._of([root]) for root in self._roots)

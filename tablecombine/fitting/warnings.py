@@ -128,7 +128,7 @@ def about_weights(model: Model) -> Iterator[Caution]:
     for source in layout.sources:
         weights = layout.weights[source.study]
         for axis in varying:
-            mixed = _unweighted_mix(source, axis, weights.grids) if axis.dim != "study" else np.zeros(1, dtype=bool)
+            mixed = unweighted_mix(source, axis, weights.grids) if axis.dim != "study" else np.zeros(1, dtype=bool)
             if mixed.any() and (layout.measure != "count" or source.input.outcome):
                 mixing.setdefault(source.name, []).append(axis.dim)
             affected |= {axis.dim} & open_bands if mixed[-1] else set()
@@ -174,7 +174,7 @@ def about_weights(model: Model) -> Iterator[Caution]:
             )
 
 
-def _unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
+def unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> np.ndarray:
     """For each level of a dimension: whether a row mixes it with a level of another effect, in no given proportion."""
     rows = source.rows
     own = on(rows.axes, effect.dim)

@@ -54,8 +54,6 @@ class ModelBuilder:
             self.priors,
         )
 
-    _model = model  # until check and matrices have moved
-
     def layout(self, formula: Formula, planning: bool = False) -> Layout:
         """On the dimensions that are declared, or named by the analysis's own formula or by this one."""
         formulas = [parse(self.formula), formula] if self.formula else [formula]

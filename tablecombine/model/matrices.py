@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,18 +21,16 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.errors import InputError
+from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY
-
-if TYPE_CHECKING:
-    from tablecombine.api.analysis import Analysis
 
 _ADVICE = "`fit` does not need the explicit matrices. For them, use coarser bands or fewer dimensions."
 
 
-def matrices(analysis: Analysis, formula: str | None = None, *, coding: str | None = None) -> Matrices:
+def matrices(builder: ModelBuilder, formula: str | None = None, *, coding: str | None = None) -> Matrices:
     """The matrices of Fellingham and Tolley for this formula, each built when it is first used."""
-    model = analysis._model(formula or analysis.formula or "1", coding, planning=True)
+    model = builder.model(formula or builder.formula or "1", coding, planning=True)
     cells = model.layout.template.n_cells
     entries = sum(block.matrix.nnz / size(block.axes) for block in model.design.blocks)
     memory.require(
@@ -45,17 +43,17 @@ def matrices(analysis: Analysis, formula: str | None = None, *, coding: str | No
 class Matrices:
     """Cells are in lexicographic order, and rows in the order of the sources and of their tables."""
 
-    _model: Model
+    model: Model
 
     @cached_property
     def _study(self) -> np.ndarray:
-        template = self._model.layout.template
+        template = self.model.layout.template
         return template.cells_of(ordered([template.dimensions[STUDY].axis]))
 
     @cached_property
     def W(self) -> sparse.csr_array:
         """Rows × cells: the cells that each observed row sums."""
-        layout, parts = self._model.layout, []
+        layout, parts = self.model.layout, []
         for source in layout.sources:
             own = np.flatnonzero(self._study == layout.studies.index(source.study))
             grid_cell = layout.template.cells_of(source.rows.axes)[own]
@@ -71,15 +69,15 @@ class Matrices:
             source.likelihood.summing[:, np.argsort(source.order)]
             if isinstance(source.likelihood, FixedTotals)
             else sparse.csr_array((0, len(source.rows)))
-            for source in self._model.layout.sources
+            for source in self.model.layout.sources
         ]
         return sparse.csr_array(sparse.block_diag(parts, format="csr"))
 
     @cached_property
     def X(self) -> sparse.csr_array:
         """Cells × columns: the design."""
-        template = self._model.layout.template
-        return reduce(add, (block.matrix[template.cells_of(block.axes)] for block in self._model.design.blocks))
+        template = self.model.layout.template
+        return reduce(add, (block.matrix[template.cells_of(block.axes)] for block in self.model.design.blocks))
 
     @cached_property
     def X_inverse(self) -> sparse.csr_array:
@@ -103,7 +101,7 @@ class Matrices:
 
     @cached_property
     def _contrasts(self) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
-        layout = self._model.layout
+        layout = self.model.layout
         known = variables(layout.template, layout.inputs.contrasts)
         return {name: full_contrasts(known[name]) for name in layout.template.dimensions}
 
@@ -139,12 +137,12 @@ class Matrices:
 
     @property
     def columns(self) -> list[str]:
-        return list(self._model.design.columns)
+        return list(self.model.design.columns)
 
     @property
     def cells(self) -> pd.DataFrame:
         """Each cell's labels."""
-        template = self._model.layout.template
+        template = self.model.layout.template
         return pd.DataFrame(
             {
                 name: pd.Categorical.from_codes(template.cells_of(ordered([d.axis])), categories=list(d.levels))
@@ -156,13 +154,13 @@ class Matrices:
         values = np.zeros(len(self._study))
         for level, factor in enumerate(of_study.values()):
             own = self._study == level
-            values[own] = factor.values.ravel()[self._model.layout.template.cells_of(factor.axes)[own]]
+            values[own] = factor.values.ravel()[self.model.layout.template.cells_of(factor.axes)[own]]
         return values
 
     @cached_property
     def weights(self) -> np.ndarray:
         """Each cell's w."""
-        layout = self._model.layout
+        layout = self.model.layout
         axes = ordered(d.axis for name, d in layout.template.dimensions.items() if name != STUDY)
         return self._by_cell({study: margin(weights.factors, axes) for study, weights in layout.weights.items()})
 
@@ -170,13 +168,13 @@ class Matrices:
     def offset(self) -> np.ndarray:
         """What a standard table adds to each cell's η."""
         zero = Factor(np.zeros(()))
-        return self._by_cell({study: reduce(add, parts, zero) for study, parts in self._model.layout.offsets.items()})
+        return self._by_cell({study: reduce(add, parts, zero) for study, parts in self.model.layout.offsets.items()})
 
     @property
     def rows(self) -> pd.DataFrame:
         """Each row's `source`, `row` in its table, labels, `count`, and `size` (exposure or trials)."""
         frames = []
-        for source in self._model.layout.sources:
+        for source in self.model.layout.sources:
             table, order = source.input.table, np.sort(source.order)
             labels = {name: np.array(c.levels, dtype=object)[c.codes[order]] for name, c in table.labels.items()}
             numbers = {"count": table.count[order], "size": np.nan if table.size is None else table.size[order]}
@@ -191,4 +189,4 @@ class Matrices:
         """Each fixed total's `source`, labels and `count`."""
         rows = self.rows
         first = rows.iloc[self.Z.indices[self.Z.indptr[:-1]]].assign(count=self.Z @ rows["count"].fillna(0).to_numpy())
-        return first.drop(columns=["row", "size", *self._model.layout.outcome]).reset_index(drop=True)
+        return first.drop(columns=["row", "size", *self.model.layout.outcome]).reset_index(drop=True)

@@ -10,12 +10,12 @@ from scipy import sparse
 
 from tablecombine.engine.arrays.axes import Axes, Axis
 from tablecombine.engine.arrays.product import product
+from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.linalg.dense import Symmetric
 from tablecombine.engine.linalg.jacobian import add_cell_gram
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.engine.objective.problem import Problem
-from tablecombine.engine.solve.newton import damped
 from tablecombine.model.model import Model
 
 _OUTSIDE = 1e-12  # the share of a column's sum of squares that may lie outside a span
@@ -54,8 +54,7 @@ def extended(problem: Problem, other: Problem, columns: np.ndarray) -> Problem:
         if pair not in made:
             made[pair] = replace(table.surface, blocks=_side_by_side(*pair, columns))
         tables.append(replace(table, surface=made[pair]))
-    precision, centre = (np.pad(values, (0, len(columns))) for values in (problem.precision, problem.centre))
-    return replace(problem, tables=tuple(tables), precision=precision, centre=centre)
+    return replace(problem, tables=tuple(tables)).under(problem.penalty.padded(len(columns)))
 
 
 def _side_by_side(left: Surface, right: Surface, columns: np.ndarray) -> tuple[Block, ...]:

@@ -166,7 +166,7 @@ class _Experience:
         extra = 0.5 * (self.rule == "half")
         y = np.log((self.cells.count + extra) / (self.cells.size - self.cells.count + extra))
         matrices = self.analysis.matrices(formula)
-        model = matrices._model
+        model = matrices.model
         design = (matrices.W @ matrices.X)[:, np.flatnonzero(model.free)]
         factor = cho_factor((design.T @ design).toarray())
         beta = cho_solve(factor, design.T @ y)
