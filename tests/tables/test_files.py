@@ -128,7 +128,7 @@ def test_the_column_settles_its_numbers(read, text, keys, values):
         ("sex,n\nbébé,1\n".encode() + b"\xe9,2", "row 3.*not UTF-8"),
         ("", "empty"),
         ("sex,n\n", "empty"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save the table"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "damaged"),
         (b"PAR1 truncated", "Parquet"),
         (gzip.compress(CLEAN.encode())[:-20], "decompressed"),
         (zipped(CLEAN, ("a.csv", "b.csv")), "Unzip"),

@@ -106,7 +106,8 @@ class RawTable:
         for entry, value in getattr(self.spec, key).items():
             if entry == name or (header is not None and self.header_of(entry) == header):
                 return value
-        return default
+        own = self.layout.totals.get(header or "", ()) if key == "totals" else ()
+        return own if not all(map(is_total, own)) else default
 
     def find(self, header: str) -> str | None:
         """The column with this header, give or take letter case and spacing."""

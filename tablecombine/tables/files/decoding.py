@@ -5,10 +5,12 @@ import io
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.core import limits
+from tablecombine.tables.files.find_table import KNOWN_FORMATS
 
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,15 +18,23 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old-style (.xls) or password-protected workbook",
-    b"%PDF": "a PDF document",
-    b"\x89HDF": "an HDF5 file",
-    b"ARROW1": "an Arrow file",
-    b"<!DOCTYPE": "a web page",
-    b"<!doctype": "a web page",
-    b"<html": "a web page",
-    b"<?xml": "an XML file",
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_FOREIGN = {  # how other kinds of file start
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04|PAR1": "a compressed workbook, archive or Parquet file, to be unpacked first",
+    rb"%PDF": "a PDF document",
+    rb"\{\\rtf": "an RTF document",
+    rb"\x89HDF": "an HDF5 or netCDF file, which can only be a population",
+    rb"CDF[\x01\x02\x05]": "a classic netCDF file (a population may be in netCDF-4)",
+    rb"ARROW1|FEA1": "an Arrow file",
+    rb"\$FL[23]": "an SPSS file",
+    rb"<stata_dta>": "a Stata file",
+    rb"\0{12}\xc2\xea\x81|HEADER RECORD\*": "a SAS file",
+    rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
+    rb"SQLite format": "an SQLite database",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "a picture",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[ \0]": "a 7z, RAR or tar archive",
+    rb"\s*(?i:<!doctype|<html|<table|<head|<meta|<body|<div|MIME-Version:)": "a web page, whatever its name ends in",
+    rb"\s*<(\?xml|!--|\w+:\w+[ >]|\w+ xmlns)": "an XML file",
 }
 _CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)] + ["mac_roman"]
 _LIKE_UTF8 = re.compile(rb"[A-Za-z]\xc3[\xa0-\xbf]|[ -~]\xe2\x80[\x90-\xaf]|\A\xef\xbb\xbf")
@@ -48,29 +58,46 @@ def first_bytes(path: str) -> bytes:
 
 
 def is_workbook(path: str) -> bool:
-    """Whether a zip file is an Excel workbook."""
+    return workbook_kind(path) is not None
+
+
+def workbook_kind(path: str) -> str | None:
+    """`xlsx`, `xls` or `ods`, by the file's contents."""
+    start = first_bytes(path)
+    if not start.startswith(b"PK\x03\x04"):
+        return "xls" if start.startswith(OLD_WORKBOOK) else None
     import zipfile
 
     try:
         with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
+            names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
     except (zipfile.BadZipFile, NotImplementedError, ValueError):
         raise InputError(f"{path}: this workbook or zip file is damaged or incomplete.") from None
-    if "content.xml" in names or "xl/workbook.bin" in names:
-        raise InputError(f"{path}: this kind of workbook cannot be read. Save it as .xlsx or CSV.")
-    return "[Content_Types].xml" in names
+    kind = "ods" if "content.xml" in names else "xlsx" if "[Content_Types].xml" in names else None
+    if "xl/workbook.bin" in names or any(name.startswith(("word/", "ppt/", "Index/")) for name in names):
+        raise InputError(
+            f"{path}: this kind of document (.xlsb, Word, slides or Numbers) cannot be read. {KNOWN_FORMATS}"
+        )
+    if kind and size > limits.WORKBOOK_BYTES:
+        raise InputError(f"{path}: it decompresses to more than {limits.WORKBOOK_BYTES >> 20:,} MB, the limit.")
+    return kind
+
+
+def _refuse_foreign(path: str, data: bytes) -> None:
+    for magic, kind in _FOREIGN.items():
+        if re.match(magic, data[:2000], re.DOTALL):
+            raise InputError(f"{path}: this is {kind}. It cannot be read as a table. {KNOWN_FORMATS}")
 
 
 def read_text(path: str, start: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """The file's text as UTF-8 with plain line ends, and a note if its encoding had to be guessed."""
     data = _contents(path, start)
-    for magic, kind in _FOREIGN.items():
-        if data.startswith(magic):
-            raise InputError(f"{path}: this is {kind}, which cannot be read. Save the table as CSV or .xlsx.")
+    _refuse_foreign(path, data)
     data, notes = _as_utf8(path, data, encoding)
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    _refuse_foreign(path, data)
     if b"\0" in data:
-        raise InputError(f"{path}: this is not a text table, a workbook or a Parquet file: it holds binary data.")
+        raise InputError(f"{path}: it holds binary data, in no known format. {KNOWN_FORMATS}")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data, notes
@@ -146,6 +173,12 @@ def _as_utf8(path: str, data: bytes, encoding: str | None) -> tuple[bytes, list[
             ) from None
     except (LookupError, ValueError):
         raise InputError(f'{path}: {encoding!r} is not a known encoding. Try "utf-8" or "cp1252".') from None
+    if b"\0" in data[:100_000]:
+        return data, []
+    if declared := re.search(rb'(?m)^CODEPAGE ?= ?"([\w-]+)"', data[:20_000]):  # PC-Axis
+        name = declared[1].decode().lower()
+        with suppress(LookupError, ValueError):
+            return data.decode("cp1252" if name == "iso-8859-1" else name).encode(), []
     guess = _code_page(data)
     if guess is None:
         raise InputError(f'{path}: its encoding is not recognised. If it is text, name one, as in encoding = "cp1250".')

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -24,20 +24,23 @@ from tablecombine.tables.files.find_table import (
     is_blank,
     matches,
     value_names,
+    within,
 )
 
 LARGE = 2 << 20  # bytes from which Arrow is worth importing
 _ENDS = 1 << 18  # bytes at each end of a large file that are searched for titles and footnotes
 _SPACES, _GAPS = " ", "  "
+Finder = Callable[[str, list[Row], TableSpec, str], Sheet]
 
 
-def read_delimited(origin: str, data: bytes, spec: TableSpec) -> Sheet:
+def read_delimited(origin: str, data: bytes, spec: TableSpec, find: Finder | None = None) -> Sheet:
+    """The table in some text. `find` takes the place of `find_grid`, and is given every row."""
     declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data)
     if declared:
         data = data[declared.end() - 1 :]
     start = data[: 1 << 16].decode(errors="ignore")
     separator = spec.separator or (declared[1].decode() if declared else _separator(start, spec))
-    if len(data) > LARGE and separator.strip(" "):
+    if len(data) > LARGE and separator.strip(" ") and spec.range is None and find is None:
         grid = _read_large(origin, data, spec, separator)
         if grid is not None:
             return grid
@@ -46,7 +49,8 @@ def read_delimited(origin: str, data: bytes, spec: TableSpec) -> Sheet:
             f"{origin}: a table of more than {limits.SHEET_CELLS:,} cells must be regular, with one separator and the "
             "same number of cells in every row. This one is not."
         )
-    return find_grid(origin, list(_rows(origin, data.decode(), separator)), spec, separator)
+    rows = within(list(_rows(origin, data.decode(), separator)), spec.range)
+    return (find or find_grid)(origin, rows, spec, separator)
 
 
 def _rows(origin: str, text: str, separator: str) -> Iterator[Row]:

@@ -15,11 +15,15 @@ from tablecombine.errors import InputError, listing
 from tablecombine.tables.core import limits
 from tablecombine.tables.core.bands import band_limits, is_band
 from tablecombine.tables.core.coded_column import Column, Number, encode
+from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import is_number, is_suppressed, is_value
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.spec_checks import names_in
 from tablecombine.tables.core.words import clean, fold_header, plural
 
+KNOWN_FORMATS = (
+    "The formats that can be read are CSV and other text tables, .xlsx, .xls, .ods, Parquet, PC-Axis and JSON-stat."
+)
 SEARCHED = 300  # rows in which the header is looked for
 _NOTE = re.compile(
     r"(data )?(sources?|notes?|footnotes?|quelle|kilde|fuente|bron|last updated?|copyright)( ?\d?)(:|\. ).*"
@@ -55,6 +59,8 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     separator: str = ""
     typed: bool = False
+    layout: FileLayout = FileLayout()  # set by a reader that has already made a long table of it
+    decimal: str | None = None
 
 
 def value_names(spec: TableSpec) -> set[str]:
@@ -74,8 +80,31 @@ def is_blank(cells: Sequence[str]) -> bool:
     return not "".join(cells).strip()
 
 
+def corners(cells: str) -> tuple[int, int, int, int]:
+    """The top, bottom, left and right of a range such as A6:B93, numbered from 1."""
+    ends = re.findall(r"([A-Z]+)\$?(\d+)", cells.upper())
+    top, bottom = sorted(int(row) for _, row in ends)
+    left, right = sorted(sum((ord(c) - 64) * 26**i for i, c in enumerate(letters[::-1])) for letters, _ in ends)
+    return top, bottom, left, right
+
+
+def column_letters(number: int) -> str:
+    return column_letters((number - 1) // 26) + chr(65 + (number - 1) % 26) if number else ""
+
+
+def within(rows: list[Row], cells: str | None) -> list[Row]:
+    """The part of some rows that a `range` names."""
+    if cells is None:
+        return rows
+    top, bottom, left, right = corners(cells)
+    parts = (Row(row.line, row.cells[left - 1 : right]) for row in rows if top <= row.line <= bottom)
+    return [row for row in parts if not is_blank(row.cells)]
+
+
 def find_grid(origin: str, rows: list[Row], spec: TableSpec, separator: str = "") -> Sheet:
     """Split a sheet's rows, none of which is blank."""
+    if not rows and spec.range:
+        raise InputError(f"{origin}: there is nothing in range {spec.range}.")
     units = [row for row in rows[1:12] if all(map(_UNIT.fullmatch, row.filled())) and len(row.filled()) > 1]
     if units:
         rows = [row for row in rows if row is not units[0]]
@@ -255,6 +284,15 @@ def _width(origin: str, header: Row, body: list[Row], separator: str, wide: bool
     needed = Counter(max(j for j, cell in enumerate(row.cells) if cell.strip()) + 1 for row in body).most_common(1)[0][
         0
     ]
+    if (
+        len(body) > 5
+        and lengths[width] < 0.8 * len(body)
+        and not any(is_number(cell.strip()) for row in body[:SEARCHED] for cell in row.cells[1:])
+    ):
+        raise InputError(
+            f"{origin}: this text is in no known format: its rows differ in length, and have no numbers in columns. "
+            f"{KNOWN_FORMATS}"
+        )
     for row in body:
         if not is_blank(row.cells[width:]) or len(row.cells) < min(needed, width):
             hint = f" A label or number that contains {separator!r} must be in quotes." * (len(row.cells) > width)

@@ -1,9 +1,15 @@
-"""Excel workbooks: choose a sheet, and give its cells as they are shown."""
+"""Workbooks: choose a sheet, and give its cells as they are shown.
+
+openpyxl reads .xlsx, because it gives number formats and formulas. Calamine reads .xls and .ods.
+"""
 
 import re
 import warnings
 import zipfile
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.core import limits
@@ -11,68 +17,122 @@ from tablecombine.tables.core.coded_column import cell_text
 from tablecombine.tables.core.numbers import is_number
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.words import fold, quoted
-from tablecombine.tables.files.find_table import SEARCHED, Row, Sheet, find_grid, is_blank, matches, value_names
+from tablecombine.tables.files import hidden
+from tablecombine.tables.files.find_table import SEARCHED, Row, corners, is_blank, matches, value_names, within
 
 _UNCALCULATED = re.compile(rb"(</f>|<f [^<>]*/>)(<v ?/>|<v></v>)?</c>")
 
 
-def read_workbook(path: str, spec: TableSpec) -> Sheet:
+class _Tab(NamedTuple):
+    title: str
+    visible: bool
+    head: Callable[[int], list[Row]]  # the rows up to this one
+    whole: Callable[[], tuple[list[Row], hidden.Hidden]]
+
+
+def read_workbook(path: str, kind: str, spec: TableSpec) -> tuple[str, list[Row], list[str]]:
+    """The name of the table for messages, its rows, and notes."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            title, rows, several = _read(path, spec)
-    except (InputError, MemoryError):
+        with warnings.catch_warnings(), _xlsx(path) if kind == "xlsx" else _calamine(path, kind) as tabs:
+            tab = _choose(path, tabs, spec)
+            rows, unseen = tab.whole()
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # a damaged workbook can fail anywhere in the XML reader
-        raise InputError(f"{path}: this workbook cannot be read, and may be damaged ({error}).") from None
-    grid = find_grid(f"{path} (sheet {title})" if several else path, rows, spec)
-    if several and spec.sheet is None:
-        grid.notes.append(f"Read sheet {title!r}, the only one that has such a table.")
-    return grid
+    except BaseException as error:  # a damaged workbook can fail anywhere, and a panic in Rust is no Exception
+        raise InputError(
+            f"{path}: this workbook cannot be read. It may be damaged, have a password, or be another kind of "
+            f"document ({error})."
+        ) from None
+    rows = within(rows, spec.range)
+    notes = unseen.notes(rows, corners(spec.range)[2] if spec.range else 1)
+    if len(tabs) > 1 and spec.sheet is None:
+        notes.append(
+            f"Read {'' if tab.visible else 'the hidden '}sheet {tab.title!r}, the only one that has such a table."
+        )
+    return f"{path} (sheet {tab.title})" if len(tabs) > 1 else path, rows, notes
 
 
-def _read(path: str, spec: TableSpec) -> tuple[str, list[Row], bool]:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_BYTES:
-            raise InputError(f"{path}: it decompresses to more than {limits.WORKBOOK_BYTES >> 20:,} MB, the limit.")
-        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        uncalculated = any(_UNCALCULATED.search(archive.read(name)) for name in sheets)
-    with open(path, "rb") as file:
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheet = _choose(path, book.worksheets, spec)
-        formulas = openpyxl.load_workbook(file, read_only=True)[sheet.title] if uncalculated else None
-        return sheet.title, _rows(path, sheet, formulas=formulas), len(book.worksheets) > 1
-
-
-def _choose(path: str, sheets: list[Any], spec: TableSpec) -> Any:
-    titles = [sheet.title for sheet in sheets]
+def _choose(path: str, tabs: list[_Tab], spec: TableSpec) -> _Tab:
+    if not tabs:
+        raise InputError(f"{path}: this document has no sheets.")
     if spec.sheet is not None:
-        for sheet in sheets:
-            if fold(sheet.title) == fold(str(spec.sheet)):
-                return sheet
-        if not isinstance(spec.sheet, str) and 1 <= spec.sheet <= len(sheets):
-            return sheets[spec.sheet - 1]
-        raise InputError(f"{path}: there is no sheet {spec.sheet!r}.{suggest(str(spec.sheet), titles)}")
-    if len(sheets) == 1:
-        return sheets[0]
-    wanted = value_names(spec)
+        for tab in tabs:
+            if fold(tab.title) == fold(str(spec.sheet)):
+                return tab
+        if not isinstance(spec.sheet, str) and 1 <= spec.sheet <= len(tabs):
+            return tabs[spec.sheet - 1]
+        raise InputError(
+            f"{path}: there is no sheet {spec.sheet!r}.{suggest(str(spec.sheet), (t.title for t in tabs))}"
+        )
+    if len(tabs) == 1:
+        return tabs[0]
+    wanted, last = value_names(spec), SEARCHED + (corners(spec.range)[0] if spec.range else 0)
     scores = []
-    for sheet in sheets:
-        rows = [row for row in _rows(path, sheet, SEARCHED) if len(row.filled()) > 1]
+    for tab in tabs:
+        rows = [row for row in within(tab.head(last), spec.range) if len(row.filled()) > 1]
         table = sum(isinstance(spec, Lookup) or any(map(is_number, row.filled())) for row in rows) > 1
-        scores.append((table, max((matches(row, wanted) for row in rows), default=0), sheet.sheet_state == "visible"))
-    best = [sheet for sheet, score in zip(sheets, scores, strict=True) if score == max(scores)]
+        scores.append((table, max((matches(row, wanted) for row in rows), default=0), tab.visible))
+    best = [tab for tab, score in zip(tabs, scores, strict=True) if score == max(scores)]
     if len(best) > 1 and max(scores)[0]:
         raise InputError(
-            f"{path}: several sheets hold tables ({listing(sheet.title for sheet in best)}). "
+            f"{path}: several sheets hold tables ({listing(tab.title for tab in best)}). "
             f"Choose one, as in sheet = {quoted(best[0].title)}."
         )
     return best[0]
 
 
-def _rows(path: str, sheet: Any, most: int | None = None, formulas: Any = None) -> list[Row]:
+@contextmanager
+def _calamine(path: str, kind: str) -> Iterator[list[_Tab]]:
+    import python_calamine as calamine
+
+    unseen = hidden.in_ods(path) if kind == "ods" else hidden.in_xls(path)
+
+    def rows(index: int, most: int | None = None) -> list[Row]:
+        sheet = book.get_sheet_by_index(index)
+        if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > limits.SHEET_CELLS:
+            raise InputError(f"{path}: sheet {sheet.name!r} has more than {limits.SHEET_CELLS:,} cells, the limit.")
+        values = sheet.to_python(skip_empty_area=False, nrows=most)
+        return [row for i, cells in enumerate(values, 1) if (row := _trimmed(i, list(map(cell_text, cells))))]
+
+    def whole(index: int) -> tuple[list[Row], hidden.Hidden]:
+        return rows(index), unseen[index] if index < len(unseen) else hidden.Hidden()
+
+    with open(path, "rb") as file:  # by its contents, since Calamine would go by a path's ending
+        book = calamine.CalamineWorkbook.from_filelike(file)
+    yield [
+        _Tab(sheet.name, sheet.visible == calamine.SheetVisibleEnum.Visible, partial(rows, i), partial(whole, i))
+        for i, sheet in enumerate(book.sheets_metadata)
+        if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+    ]
+
+
+@contextmanager
+def _xlsx(path: str) -> Iterator[list[_Tab]]:
+    import openpyxl
+
+    def whole(sheet: Any) -> tuple[list[Row], hidden.Hidden]:
+        with zipfile.ZipFile(path) as archive:
+            xml = archive.read(sheet._worksheet_path)
+        if xml.count(b"</c>") > limits.SHEET_CELLS:
+            raise InputError(f"{path}: sheet {sheet.title!r} has more than {limits.SHEET_CELLS:,} cells, the limit.")
+        formulas = openpyxl.load_workbook(file, read_only=True)[sheet.title] if _UNCALCULATED.search(xml) else None
+        return _xlsx_rows(path, sheet, formulas=formulas), hidden.in_xlsx(xml)
+
+    warnings.simplefilter("ignore")
+    with open(path, "rb") as file:
+        yield [
+            _Tab(sheet.title, sheet.sheet_state == "visible", partial(_xlsx_rows, path, sheet), partial(whole, sheet))
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+        ]
+
+
+def _trimmed(line: int, texts: list[str]) -> Row | None:
+    while texts and not texts[-1]:
+        texts.pop()
+    return None if is_blank(texts) else Row(line, texts)
+
+
+def _xlsx_rows(path: str, sheet: Any, most: int | None = None, formulas: Any = None) -> list[Row]:
     sheet.reset_dimensions()
     written = None
     if formulas is not None:
@@ -87,10 +147,8 @@ def _rows(path: str, sheet: Any, most: int | None = None, formulas: Any = None) 
         for j, formula in enumerate(next(written, ()) if written else ()):
             if cells[j].value is None and cells[j].data_type == "n" and formula is not None:
                 texts[j] = formula if isinstance(formula, str) else "=formula"  # refused if it is ever used
-        while texts and not texts[-1]:
-            texts.pop()
-        if not is_blank(texts):
-            rows.append(Row(i + 1, texts))
+        if row := _trimmed(i + 1, texts):
+            rows.append(row)
     return rows
 
 

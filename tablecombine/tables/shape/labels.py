@@ -50,7 +50,7 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
     declared = spelling(field or Field())
     named = raw.setting("totals", name, header)
     totals = {fold(as_text(label)) for label in named or ()}
-    if absent := totals - {fold(label) for label in [*labels, *texts]}:
+    if absent := totals and header not in raw.layout.totals and totals - {fold(label) for label in [*labels, *texts]}:
         label = min(absent)
         raise InputError(
             f"{raw.origin}: `totals` names {label!r}, which column {header!r} lacks.{suggest(label, texts)}"

@@ -44,7 +44,16 @@ def long_table(grid: Sheet, spec: TableSpec) -> RawTable:
         columns[header] = column
     notes = (*grid.notes, *_skipped(grid.above, grid.below))
     return RawTable(
-        grid.origin, spec, columns, grid.lines, notes, grid.separator, typed=grid.typed, repeated=frozenset(repeated)
+        grid.origin,
+        spec,
+        columns,
+        grid.lines,
+        notes,
+        grid.separator,
+        grid.decimal,
+        grid.typed,
+        grid.layout,
+        repeated=frozenset(repeated),
     )
 
 

@@ -35,7 +35,7 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
     counts = key == "count" and isinstance(raw.spec, Source)
     declared = getattr(raw.spec, "suppressed", None)
     declared = raw.layout.suppressed if declared is None else tuple(declared)
-    marks = {fold(mark): meaning for mark, meaning in raw.spec.marks.items()}
+    marks = {fold(mark): meaning for mark, meaning in {**raw.layout.marks, **raw.spec.marks}.items()}
     if counts and declared:  # the range itself, written in place of the count
         marks = {f"{declared[0]}{dash}{declared[1]}": "suppressed" for dash in "-–"} | marks
 
@@ -67,6 +67,8 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
         value = numbers.read_number(text, decimal) if said is None else said
         if value is not None and not isinstance(value, str):
             values[i] = value
+            if text in raw.layout.marks and text not in raw.spec.marks:
+                notes.append(f"In column {header!r}, {text} was read as {value:g}, as the format defines it.")
         elif value == "suppressed" or (value is None and numbers.is_suppressed(text)):
             limits = declared or numbers.own_bounds(text)
             if counts and limits is None and raw.layout.format == "plain":
