@@ -14,6 +14,8 @@ from tablecombine.tables.core.raw import consecutive
 from tablecombine.tables.core.table import Labels, LookupTable, Note, Table
 from tablecombine.template.declared import Declared
 from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
+from tablecombine.template.studies import one_study_each
+from tablecombine.template.unknown_rows import counting_unknown
 
 _DIMENSION = ("interval", "levels", "open_width", "step", "open_from")
 _SOURCE = ("name", "size_kind", "outcome", "study", "suppressed", "likelihood_weight", "dispersion")
@@ -64,6 +66,7 @@ def _common(tree: Tree) -> dict[str, Any]:
 def _table_tree(table: Table) -> Branch:
     tree = Branch(_common_tree(table), where=table.where, **{name: getattr(table, name) for name in _ARRAYS})
     tree |= _set(table, *_NEWER_TABLE)
+    tree |= {} if table.parts is None else {"parts": table.parts}
     tree |= {} if table.unknown is None else {"unknown": _table_tree(table.unknown)}
     if isinstance(table, ArrayTable):
         return Branch(tree, array=table.values, axes=table.names, positions=Branch.listing(table.positions))
@@ -73,6 +76,7 @@ def _table_tree(table: Table) -> Branch:
 def _table(tree: Tree) -> Table:
     parts = {**_common(tree), "where": _frozen(tree["where"]), **{name: tree[name] for name in _ARRAYS}}
     parts |= _found(tree, *_NEWER_TABLE) | {"unknown": _table(tree["unknown"]) if "unknown" in tree else None}
+    parts["parts"] = tree.get("parts")
     if "array" in tree:
         positions = tuple(listed(tree["positions"]))
         return ArrayTable(**parts, values=tree["array"], names=tuple(tree["axes"]), positions=positions)
@@ -96,6 +100,17 @@ def _neighbours_tree(table: NeighbourTable) -> Branch:
 def _neighbours(tree: Tree) -> NeighbourTable:
     return NeighbourTable(
         **_found(tree, "origin", "dimension", "levels", "notes"), pairs=tree["pairs"], shapes=tree["shapes"]
+    )
+
+
+def needs_format_2(inputs: Inputs) -> bool:
+    """Whether a reader of format 1 would refuse these inputs, or make another model of them."""
+    sources = counting_unknown(one_study_each(inputs))
+    return bool(
+        inputs.neighbours
+        or inputs.shared_events == "joint"
+        or any(how.divides for how in inputs.dimensions.values())
+        or any(s.family not in (None, "poisson") or s.undercount or s.rounded or s.table.unknown for s in sources)
     )
 
 
