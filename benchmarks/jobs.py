@@ -40,7 +40,7 @@ def fit_margins(problem: str, size: int) -> dict:
 
     def work() -> dict:
         found, result = _fitted(made)
-        pairs = zip(found.model.problem.tables, found._point.means, strict=True)
+        pairs = zip(found.model.problem.tables, found.point.means, strict=True)
         return {**result, "margin_error": max(np.abs(mean / t.likelihood.count - 1).max() for t, mean in pairs)}
 
     return best_of(work)

@@ -27,7 +27,7 @@ class DiagnosticMethods(Fitted):
         """
         from tablecombine.diagnostics.disagreement import disagreement
 
-        return disagreement(self)  # type: ignore[arg-type, unused-ignore]
+        return disagreement(self)
 
     def leave_one_out(self) -> pd.DataFrame:
         """The coefficients `without` each source in turn, on the same template and weights. Empty for a lone source.
@@ -44,7 +44,7 @@ class DiagnosticMethods(Fitted):
         """
         from tablecombine.diagnostics.disagreement import leave_one_out
 
-        return leave_one_out(self)  # type: ignore[arg-type, unused-ignore]
+        return leave_one_out(self)
 
     def mix(self, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
         """The share of each `level` of each `dimension` that a source's rows mix, `among` those at risk or the events.
@@ -66,7 +66,7 @@ class DiagnosticMethods(Fitted):
         """
         from tablecombine.diagnostics.mix import mix
 
-        return mix(self, stated)  # type: ignore[arg-type, unused-ignore]
+        return mix(self, stated)
 
     def maxima(self, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
         """A row for each `maximum` found, the highest first, and each coefficient's `name` and `estimate` there.

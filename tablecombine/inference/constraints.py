@@ -108,6 +108,3 @@ class Constrained:
         from tablecombine.inference.document import describe_constrained
 
         return describe_constrained(self, warnings)
-
-
-ConstrainedFit = Constrained  # until inference/document.py has moved

@@ -11,7 +11,7 @@ from tablecombine.display.document import Block, Document, Facts, Notes, Paragra
 from tablecombine.display.text import fixed, number, p_phrase, p_value
 
 if TYPE_CHECKING:
-    from tablecombine.inference.constraints import ConstrainedFit
+    from tablecombine.inference.constraints import Constrained
     from tablecombine.inference.nested_tests import HypothesisTest
 
 _METHODS = {"wald": "Wald", "score": "Score", "lr": "Likelihood-ratio"}
@@ -97,7 +97,7 @@ def describe_estimates(frame: pd.DataFrame) -> str:
     ).text()
 
 
-def describe_constrained(fit: ConstrainedFit, warnings: bool) -> str:
+def describe_constrained(fit: Constrained, warnings: bool) -> str:
     blocks: list[Block | str] = [Facts([("Model", fit.formula), ("Subject to", "; ".join(fit.constraints))])]
     if fit.converged:
         frame = fit.coefficients.drop(columns="term")
@@ -107,9 +107,3 @@ def describe_constrained(fit: ConstrainedFit, warnings: bool) -> str:
             f"Deviance {fixed(fit.deviance)} on {fit.df_resid:,} df; dispersion {number(fit.dispersion)}{aic}"
         )
     return Document(*blocks, Warnings(fit.warnings if warnings else [])).text()
-
-
-def describe_selection(selection: Any) -> str:
-    from tablecombine.selection.document import selection_document
-
-    return selection_document(selection).text()

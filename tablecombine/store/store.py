@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from tablecombine.api.fit import Fit
 from tablecombine.design.formula.formula import parse
 from tablecombine.errors import InputError
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import Model
 from tablecombine.store.atomic import replacing
 from tablecombine.store.hdf5_tree import Branch, read_tree, write_tree
@@ -24,20 +24,20 @@ from tablecombine.version import __version__
 FORMAT, VERSION = "tablecombine fit", 1
 
 
-def versions(fit: Fit) -> dict[str, str]:
+def versions(fit: Fitted) -> dict[str, str]:
     """Of the software that made the fit."""
     libraries = {library.__name__: library.__version__ for library in (np, scipy, pd)}
-    return fit._versions or {"tablecombine": __version__, "python": platform.python_version(), **libraries}
+    return fit.versions or {"tablecombine": __version__, "python": platform.python_version(), **libraries}
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit and its tables to one HDF5 file, whole or not at all."""
     import h5py
 
     model = fit.model
     tree = Branch(
         versions=versions(fit),
-        analysis_file=fit._analysis_text,
+        analysis_file=fit.analysis_text,
         model=Branch(
             formula=model.formula.text,
             coding=model.coding,
@@ -54,7 +54,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         write_tree(file, tree)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Fitted:
     """Open a saved fit. It needs none of the files that it was made from."""
     import h5py
 
@@ -79,8 +79,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name}: the file is truncated or damaged ({error}). Copy it or fit it again.") from None
     model = Model(lay_out(inputs), parse(stored["formula"]), stored["coding"], stored["dispersion"], stored["priors"])
-    fit = Fit(model, found, tree["analysis_file"])
-    fit._versions = tree["versions"]
+    fit = Fitted(model, found, tree["analysis_file"])
+    fit.versions = tree["versions"]
     same = list(model.design.columns) == stored["columns"]
     if not same or (fit.converged and not math.isclose(fit.deviance, stored["deviance"], rel_tol=1e-6, abs_tol=1e-4)):
         raise InputError(f"{name}: the stored coefficients do not give the stored deviance. Fit the model again.")
