@@ -12,12 +12,14 @@ from typing import Any
 
 from tablecombine import progress
 from tablecombine.errors import InputError, listing, suggest
-from tablecombine.tables.array_table import RawArray, open_array
+from tablecombine.tables.array_table import ArrayTable, RawArray, open_array
 from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
 from tablecombine.tables.core.table import Field, LookupTable, Schema, Table
 from tablecombine.tables.files.hdf5_array import is_hdf5
+from tablecombine.tables.publishers.hmd import check_together
 from tablecombine.tables.read import RawTable, open_table, split_stacked, tidy, tidy_lookup
+from tablecombine.tables.tidy.lending import lend_exposures
 from tablecombine.tables.tidy.spellings import reconcile
 from tablecombine.template.counted import as_exposure
 from tablecombine.template.declared import EVENTS, STUDY, Declared
@@ -125,7 +127,11 @@ class Request:
         lookups = [open_table(spec, f"lookup {i}") for i, spec in enumerate(self.lookups, 1)]
         standard = [] if self.standard is None else [open_table(self.standard, "the standard table", stated)]
         dimensions = self._dimensions(named, scored, [*sources, *labelled], lookups, standard)
-        schema = {name: Field(d.interval, d.levels, groups.get(name, {})) for name, d in dimensions.items()}
+        schema = {
+            name: Field(d.interval, d.levels, groups.get(name, {}), d.divides == EVENTS)
+            for name, d in dimensions.items()
+        }
+        check_together(sources, [raw for raw in populations if isinstance(raw, RawTable)], standard, schema)
         lookup_tables = []
         for raw in lookups:
             lookup_tables.append(tidy_lookup(raw, schema))
@@ -153,7 +159,11 @@ class Request:
             standard=next(read) if standard else None,
             lookups=tuple(read),
         )
-        return replace(inputs, neighbours=_read_neighbours(self.neighbours, inputs, list(schema)))
+        return replace(
+            inputs,
+            sources=tuple(_with_lent_exposures(source, inputs, with_study) for source in inputs.sources),
+            neighbours=_read_neighbours(self.neighbours, inputs, list(schema)),
+        )
 
     def _sources(
         self, margins: Sequence[tuple[str, str, RawTable]], tables: Sequence[Table], schema: Schema
@@ -206,6 +216,20 @@ class Request:
             bands = False not in looks and (True in looks or name in scored or name.casefold().startswith("age"))
             dimensions[name] = Declared(interval=bool(having) and bands and name != STUDY)
         return dimensions
+
+
+def _with_lent_exposures(source: SourceInput, inputs: Inputs, schema: Schema) -> SourceInput:
+    """Keep the rows that were published with no exposure, where a population or a table of the study has one."""
+    if source.table.unsized is None:
+        return source
+    own = [p.table for p in inputs.populations if p.study in (None, source.study or source.name)]
+    lenders = [(table, table.count) for table in own if not isinstance(table, ArrayTable)]
+    for other in inputs.sources:
+        together = other is not source and source.study is not None and other.study == source.study
+        if together and other.size_kind == "exposure" and other.table.size is not None:
+            lenders.append((other.table, other.table.size))
+    lenders = [lender for lender in lenders if (STUDY in lender[0].labels) == (STUDY in source.table.labels)]
+    return replace(source, table=lend_exposures(source.table, lenders, schema))
 
 
 def _require_columns(dimensions: Mapping[str, Declared], tables: Sequence[Any], raws: Sequence[Any]) -> None:
