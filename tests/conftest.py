@@ -10,7 +10,7 @@ def large_paths(monkeypatch):
     """Send small analyses down the code that large ones take."""
     from tablecombine.design import blocks
     from tablecombine.engine.arrays import contraction, factor, product
-    from tablecombine.engine.families import independent as likelihoods
+    from tablecombine.engine.families import counts
     from tablecombine.engine.linalg import dense, gram, jacobian
     from tablecombine.engine.linalg import jacobian_blocks as panels
     from tablecombine.engine.objective import sufficient
@@ -32,7 +32,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(jacobian, "_ALWAYS_DENSE", 0)
     monkeypatch.setattr(panels, "_NARROWED", 0)
     monkeypatch.setattr(panels, "_SLAB", 100)
-    monkeypatch.setattr(likelihoods, "_CHUNK", 16)
+    monkeypatch.setattr(counts, "_CHUNK", 16)
     monkeypatch.setattr(sufficient, "_LONG", 0)
     monkeypatch.setattr(jacobian, "_BATCH", 2)
     monkeypatch.setattr(rank, "_DIRECT_WORK", 0)

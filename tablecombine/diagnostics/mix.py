@@ -14,7 +14,7 @@ from tablecombine.engine.arrays.axes import Axis, cell_map, join
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.raking import ratio
-from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted
@@ -99,7 +99,7 @@ def _populations(
     """Whose mix it is, their number in each row and level, and the weights there."""
     source = model.layout.sources[position]
     likelihood = source.likelihood
-    if not isinstance(likelihood, FixedTotals):
+    if likelihood.group is None:
         scale = sparse.diags_array(np.broadcast_to(source.scale, len(source.rows)).copy())
         if model.layout.measure != "count":
             yield "at risk", scale @ weights, weights
@@ -108,7 +108,7 @@ def _populations(
     fitted = (
         sparse.diags_array(ratio(likelihood.totals(likelihood.count), likelihood.totals(fitted.sum(axis=1)))) @ fitted
     )
-    yield "at risk", likelihood.summing @ fitted, likelihood.summing @ weights
+    yield "at risk", summing_by(likelihood.group) @ fitted, summing_by(likelihood.group) @ weights
     for name in source.input.outcome:
         column = source.input.table.labels[name]
         for code, level in enumerate(column.levels):

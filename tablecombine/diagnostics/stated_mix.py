@@ -19,7 +19,7 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Stored, margin
 from tablecombine.engine.arrays.raking import rake
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.families.independent import FixedTotals, Independent
+from tablecombine.engine.families.binomial import Binomial
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.errors import InputError, suggest
 from tablecombine.fitting.warnings import unweighted_mix
@@ -134,7 +134,7 @@ def _without(factor: Factor | Stored, outcome: str) -> Factor | Stored:
 def _as_trials(source: Observed, outcome: str) -> Observed:
     """The rows of the outcome's second level, out of their fixed totals. A total of one row says nothing."""
     likelihood, rows = source.likelihood, source.rows
-    assert isinstance(likelihood, FixedTotals)
+    assert likelihood.group is not None
     axis = on(rows.axes, outcome)
     paired = likelihood.totals(np.ones(len(rows))) == 2
     level = (
@@ -150,6 +150,6 @@ def _as_trials(source: Observed, outcome: str) -> Observed:
         input=replace(source.input, size_kind="trials", outcome=()),
         rows=Rows(axes, cell_map(rows.axes, axes)[matrix.indices], None if rows.starts is None else matrix.indptr),
         order=source.order[kept],
-        likelihood=Independent(likelihood.count[kept], trials),
+        likelihood=Binomial(likelihood.count[kept], trials),
         size=trials,
     )

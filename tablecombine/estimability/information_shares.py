@@ -19,7 +19,6 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.linalg.base import Information as Matrix
 from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.linalg.dense import Symmetric
@@ -71,8 +70,8 @@ def _rooted(model: Model) -> list[Jacobian]:
     parts = zip(model.problem.tables, point.means, jacobians, _expected_counts(model), strict=True)
     for (table, mean, jacobian, count), dispersion in zip(parts, model.given_dispersions, strict=True):
         likelihood, weight = table.likelihood, count
-        if isinstance(likelihood, FixedTotals):
-            jacobian = jacobian.scaled(count).combine(likelihood.centring(count)) if len(count) else jacobian
+        if likelihood.group is not None:
+            jacobian = jacobian.scaled(count).through(likelihood.observable(count)) if len(count) else jacobian
         elif likelihood.trials is not None:
             name, trials = table.surface.link, likelihood.trials
             risk = np.minimum(count / trials, 1 - 0.5 / (trials + 1))

@@ -21,7 +21,7 @@ from tablecombine import progress
 from tablecombine.engine.arrays.axes import Axes, join, refines, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights, margin
-from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.families.multinomial import Multinomial
 from tablecombine.engine.objective.cell_means import CellValues
 from tablecombine.errors import listing
 from tablecombine.estimability.aliasing import SEEN, Aliasing, flat_cells, new_table, seen_by, triangle, unseen_part
@@ -118,7 +118,7 @@ class Mender:
                 jacobian = jacobian.scaled(1 / mean)
             else:
                 group = np.unique(grid.group[used], return_inverse=True)[1]
-                jacobian = jacobian.combine(FixedTotals(mean, group).centring(mean))
+                jacobian = jacobian.combine(Multinomial(mean, group).observable(mean))
             self._seen[by, outcome, cells] = seen_by(jacobian, self._directions), len(used)
         return self._seen[by, outcome, cells]
 

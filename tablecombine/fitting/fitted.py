@@ -16,6 +16,7 @@ from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.fitting import warnings as cautions
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.goodness import Goodness, goodness
+from tablecombine.fitting.shapes import UNBOUNDED
 from tablecombine.fitting.tails import tail
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.fitting.warnings import Caution
@@ -46,7 +47,8 @@ class Fitted:
     """What every later layer works from. What the data cannot determine is NaN in frames and None elsewhere."""
 
     def __init__(self, model: Model, found: Estimate, analysis_text: str | None = None) -> None:
-        self.model, self.estimate, self.analysis_text = model, found, analysis_text
+        self.model = model.with_parameters(found.tuning.parameters)
+        self.estimate, self.analysis_text = found, analysis_text
         self.versions: dict[str, str] | None = None  # of the libraries that made a loaded fit
 
     def __repr__(self) -> str:
@@ -197,8 +199,12 @@ class Fitted:
 
     @property
     def sources(self) -> pd.DataFrame:
-        """Each source's study, likelihood, rows, published events, deviance, Pearson χ² and dispersion."""
+        """Each source's study, likelihood, rows, published events, deviance, Pearson χ² and dispersion.
+
+        With a negative binomial source there is also its `shape`, which is infinite if the counts vary as Poisson ones.
+        """
         sources = self.model.layout.sources
+        own = pd.DataFrame([source.likelihood.extra_parameters for source in sources]).replace(UNBOUNDED, math.inf)
         return pd.DataFrame(
             {
                 "source": [source.name for source in sources],
@@ -210,6 +216,7 @@ class Fitted:
                 "pearson": self.likelihood_weights * self.goodness.pearson,
                 "likelihood_weight": self.likelihood_weights,
                 "dispersion": self.estimate.tuning.dispersions,
+                **{name: own[name] if self.converged else np.nan for name in own},
             }
         )
 

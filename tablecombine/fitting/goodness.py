@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tablecombine.engine.families.independent import Likelihood
+from tablecombine.engine.families.base import Likelihood
 from tablecombine.engine.objective.problem import Point
 
 

@@ -15,7 +15,6 @@ from scipy import sparse
 
 from tablecombine.engine.arrays.axes import Axes, cell_map, size
 from tablecombine.engine.arrays.product import margin
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.fitting.warnings import Caution
 from tablecombine.template.layout import Layout
 from tablecombine.template.shared_sums import common_grid
@@ -73,7 +72,7 @@ def _summed(layout: Layout, source: Observed, common: Axes) -> _Summed:
         whole &= margin([*layout.weights[source.study].widths, uncovered], common).values.ravel() <= 0
     bounds = getattr(likelihood, "bounds", None)
     slack = 0.0 if bounds is None else np.isnan(likelihood.count) * (bounds[:, 1] - bounds[:, 0]) / 2
-    lives = likelihood.totals(count) if isinstance(likelihood, FixedTotals) else likelihood.trials
+    lives = likelihood.totals(count) if likelihood.group is not None else likelihood.trials
     variance = count if lives is None else count * (1 - count / np.maximum(lives, 1e-300))
     cells = 1 if rows.starts is None else np.diff(rows.starts)
     count, variance, slack, covered = (

@@ -11,6 +11,7 @@ from tablecombine import progress
 from tablecombine.errors import InputError
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.reml import Criterion
+from tablecombine.fitting.shapes import better_parameters
 from tablecombine.fitting.uncertainty import Uncertainty, typical_information
 from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model, Tuning
 
@@ -28,7 +29,8 @@ def first_tuning(model: Model) -> Tuning:
         name: float(np.median(information[unit.columns] / unit.diagonal[unit.columns]))
         for name, unit in model.smoothing.units.items()
     }
-    return Tuning(model.given_dispersions, smoothing)
+    own = {i: table.likelihood.extra_parameters for i, table in enumerate(model.problem.tables) if len(table.rows)}
+    return Tuning(model.given_dispersions, smoothing, parameters={i: values for i, values in own.items() if values})
 
 
 class Tuner:
@@ -43,14 +45,16 @@ class Tuner:
         dispersions, design_effect = self._dispersions(at), at.design_effects()
         steady = np.allclose(dispersions, now.dispersions, rtol=1e-6, atol=0)
         steady = steady and np.allclose(design_effect, now.design_effect, rtol=1e-5, atol=0)
+        parameters = {i: better_parameters(at, i) for i in now.parameters}
+        steady = steady and parameters == now.parameters
         if not now.smoothing:
-            return None if steady else Tuning(dispersions, {}, design_effect)
+            return None if steady else Tuning(dispersions, {}, design_effect, parameters)
         progress.report("choosing the smoothness")
         prior, rho = self.model.problem, np.log(list(now.smoothing.values()))
         weights = [table.weight / phi for table, phi in zip(prior.tables, dispersions, strict=True)]
         criterion = Criterion(
-            at.point.problem.weighted(weights).at(at.point.beta),
-            at.solver,
+            at.point.problem.weighted(weights).with_parameters(parameters).at(at.point.beta),
+            at.observed,
             self.model.smoothing,
             design_effect,
             rho,
@@ -60,7 +64,9 @@ class Tuner:
         if steady and criterion.settled:
             return None
         rho += self._damped(criterion.minimum() - rho)
-        return Tuning(dispersions, dict(zip(now.smoothing, np.exp(rho).tolist(), strict=True)), design_effect)
+        return Tuning(
+            dispersions, dict(zip(now.smoothing, np.exp(rho).tolist(), strict=True)), design_effect, parameters
+        )
 
     def _require_information(self, at: Uncertainty, criterion: Criterion) -> None:
         """A λ that the tables say nothing about would stay where it started, and set the errors arbitrarily."""

@@ -49,6 +49,10 @@ class Uncertainty:
         self.model, self.point, self.tuning, self.n_boundary = model, result.point, tuning, n_boundary
         self.solver, self.penalty = result.solver, result.point.problem.penalty
         self.shared = model.layout.same_events
+        if any(table.likelihood.expected_errors for table in self.point.problem.tables):
+            expected = self.point.information(observed=False).factor(self.solver.free, self.penalty.shift())
+            self.solver = expected or self.solver
+        self.observed = result.solver
 
     @cached_property
     def inverse(self) -> Inverse:
@@ -86,7 +90,12 @@ class Uncertainty:
 
     @cached_property
     def effective(self) -> float:
-        """tr(H⁻¹B), the number of parameters that AIC charges for."""
+        """The number of parameters that AIC charges for."""
+        return self._charged + sum(map(len, self.tuning.parameters.values()))
+
+    @cached_property
+    def _charged(self) -> float:
+        """tr(H⁻¹B)."""
         own = self.inverse.diagonal_times(self._variability).sum() if self.shared else self.edf.sum()
         return float(own) + self.n_boundary
 
@@ -112,9 +121,9 @@ class Uncertainty:
         """tr(H⁻¹B) with likelihood weights and dispersions of one, which Pearson's χ² loses from its df."""
         tables, dispersions = self.point.problem.tables, self.tuning.dispersions
         if not self.shared:
-            return self.effective
+            return self._charged
         if len({table.weight for table in tables}) == 1 == len(set(dispersions)):
-            return (self.effective - self.n_boundary) / (tables[0].weight * dispersions[0]) + self.n_boundary
+            return (self._charged - self.n_boundary) / (tables[0].weight * dispersions[0]) + self.n_boundary
         point = self.point.problem.weighted([1.0] * len(tables)).at(self.point.beta)
         penalty = self.penalty.scaled(1 / float(np.mean([table.weight for table in tables]))).shift()
         solver = point.information().factor(self.solver.free, penalty)

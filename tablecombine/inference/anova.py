@@ -160,7 +160,7 @@ class _Table:
         if summit.result is None:
             return fit.df_resid, fit.deviance, np.nan if fit.aic is None else fit.aic
         if summit not in self._figures:
-            found, aic = goodness(model.problem.at(summit.beta)), np.nan
+            found, aic = goodness(summit.problem.at(summit.beta)), np.nan
             if fit.aic is not None:
                 infinite = 0 if summit.limits is None else int(summit.limits.held.sum())
                 effective = Uncertainty(model, summit.result, summit.tuning, infinite).effective

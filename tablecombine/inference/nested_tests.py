@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.objective.score_variance import score_variance
@@ -117,7 +116,7 @@ class Summit:
         if (model.penalised & (places < 0)).any():
             return None
         weighted = model.problem.weighted([table.weight for table in self.problem.tables])
-        problem = weighted.under(self.problem.penalty.take(places))
+        problem = weighted.with_parameters(self.tuning.parameters).under(self.problem.penalty.take(places))
         if start is None and self.limits is None:
             start = np.where(places < 0, 0.0, self.beta[places])
         result, limits = _highest(model, problem, start)
@@ -166,7 +165,7 @@ class Departure:
         """For freeing these columns, at a maximum over the `free` ones."""
         problem, gradient = point.problem, point.gradient
         weights = [
-            t.weight * t.scale * (t.likelihood.fitted(mean) / mean if isinstance(t.likelihood, FixedTotals) else 1.0)
+            t.weight * t.scale * (t.likelihood.fitted(mean) / mean if t.likelihood.group is not None else 1.0)
             + 0 * mean
             for t, mean in zip(problem.tables, point.means, strict=True)
         ]

@@ -36,7 +36,7 @@ def residuals(fit: Fitted, source: str | None = None, *, mask_below: float | Non
         labels = {name: np.array(c.levels, dtype=object)[c.codes[order]] for name, c in table.labels.items()}
         labels = {f"{name} (label)" if name in (*COLUMNS, "source", "row") else name: v for name, v in labels.items()}
         pearson, size = pearson_residuals(likelihood, mean), observed.size
-        if hasattr(likelihood, "totals"):
+        if likelihood.group is not None:
             size = likelihood.totals(likelihood.count)
         elif size is None:
             size = observed.weight_sums if layout.measure == "rate" else np.full(len(mean), np.nan)

@@ -19,7 +19,7 @@ from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import ordered, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
-from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.errors import InputError
 from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.model import Model
@@ -66,8 +66,8 @@ class Matrices:
     def Z(self) -> sparse.csr_array:
         """Fixed totals × rows."""
         parts = [
-            source.likelihood.summing[:, np.argsort(source.order)]
-            if isinstance(source.likelihood, FixedTotals)
+            summing_by(source.likelihood.group)[:, np.argsort(source.order)]
+            if source.likelihood.group is not None
             else sparse.csr_array((0, len(source.rows)))
             for source in self.model.layout.sources
         ]

@@ -37,6 +37,7 @@ class Tuning:
     dispersions: tuple[float, ...]  # one a source
     smoothing: Mapping[str, float] = field(default_factory=dict)  # λ, one a penalty
     design_effect: float | np.ndarray = 1.0  # how often the likelihood counts each column's events; scales its penalty
+    parameters: Mapping[int, Mapping[str, float]] = field(default_factory=dict)  # a likelihood's own, by its source
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,17 @@ class Model:
         bare = replace(self, formula=formula, priors=())
         kept = [prior for prior in self.priors if prior_columns(bare.design, prior) is not None]
         return replace(bare, priors=kept) if kept else bare
+
+    def with_parameters(self, parameters: Mapping[int, Mapping[str, float]]) -> Model:
+        """The model whose sources' likelihoods have these parameters of their own."""
+        sources = list(self.layout.sources)
+        if all(sources[i].likelihood.extra_parameters == values for i, values in parameters.items()):
+            return self
+        for i, values in parameters.items():
+            sources[i] = replace(sources[i], likelihood=sources[i].likelihood.with_parameters(**values))
+        model = replace(self, layout=replace(self.layout, sources=tuple(sources)))
+        vars(model).update({key: value for key, value in vars(self).items() if key in ("design", "ranks", "smoothing")})
+        return model
 
     def surface(self, study: str, link: str = "log", weights: Weights | None = None) -> Surface:
         """A study's cells. Studies that the model and the weights do not tell apart share one surface."""
@@ -86,9 +98,10 @@ class Model:
     @cached_property
     def problem(self) -> Problem:
         """With the likelihood weights and the priors, but no dispersion or smoothing."""
+        self._check_families()
         tables = []
         for source in self.layout.sources:
-            link = self.layout.trials_link if source.kind == "binomial" else "log"
+            link = self.layout.trials_link if source.likelihood.trials is not None else "log"
             surface, weight = self.surface(source.study, link), source.input.likelihood_weight
             tables.append(Observations(surface, source.rows, source.likelihood, source.scale, weight))
         if not any(len(table.rows) for table in tables):
@@ -99,6 +112,23 @@ class Model:
         problem = SufficientProblem(tuple(tables), self.smoothing.prior.diagonal, self.smoothing.prior.centre)
         problem.check_memory()
         return problem
+
+    def _check_families(self) -> None:
+        sources = self.layout.sources
+        for i, (source, rule) in enumerate(zip(sources, self.dispersion_rules, strict=True)):
+            place, likelihood = source.input.table.origin, source.likelihood
+            others = [sources[j].name for group in self.layout.same_events if i in group for j in group if j != i]
+            if others and not likelihood.additive:
+                raise InputError(
+                    f"{place}: a {likelihood.name} source cannot share its events with another, as it does with "
+                    f"{others[0]!r}, because sums of such counts follow a different law. Keep one of the tables, or "
+                    'leave `family` out and use dispersion = "estimate". If the events differ, give each its `study`.'
+                )
+            if likelihood.extra_parameters and isinstance(rule, str):
+                raise InputError(
+                    f"{place}: a {likelihood.name} source estimates its own {', '.join(likelihood.extra_parameters)}, "
+                    "so its dispersion cannot be estimated too. Give this source dispersion = 1, or leave `family` out."
+                )
 
     @cached_property
     def smoothing(self) -> Smoothing:
@@ -114,7 +144,8 @@ class Model:
     def tuned(self, tuning: Tuning) -> Problem:
         """The problem that is maximised."""
         weights = [table.weight / phi for table, phi in zip(self.problem.tables, tuning.dispersions, strict=True)]
-        return self.problem.weighted(weights).under(self.smoothing.at(tuning.smoothing).scaled(tuning.design_effect))
+        problem = self.problem.weighted(weights).with_parameters(tuning.parameters)
+        return problem.under(self.smoothing.at(tuning.smoothing).scaled(tuning.design_effect))
 
     @cached_property
     def penalised(self) -> np.ndarray:

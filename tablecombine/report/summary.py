@@ -59,8 +59,8 @@ def _sources(fit: Fitted) -> Table:
         + [fixed(s["deviance"]), fixed(s["pearson"])]
         for s in frame.to_dict("records")
     ]
-    for header, column in (("Weight", frame["likelihood_weight"]), ("Dispersion", frame["dispersion"])):
-        if (column != 1).any():
+    for header, name in (("Weight", "likelihood_weight"), ("Dispersion", "dispersion"), ("Shape", "shape")):
+        if name in frame and ((column := frame[name]) != 1).any():
             headers.append(header)
             rows = [[*row, number(value, 4)] for row, value in zip(rows, column, strict=True)]
     return Table(headers, rows, "<<<")

@@ -177,7 +177,7 @@ class Search:
         gain = float(
             large.likelihood_weights
             / large.estimate.tuning.dispersions
-            @ (small.goodness.deviance - large.goodness.deviance)
+            @ (2 * (large.goodness.log_likelihood - small.goodness.log_likelihood))
         )
         merit = self.rule.merit(gain, (large.estimate.effective or 0.0) - (small.estimate.effective or 0.0), test)
         return Move(term, adding, fit, merit if adding else -merit, test)
@@ -188,9 +188,10 @@ class Search:
         starts = [None] if warm is None else [warm, None] if self.fit.estimate.limits is None else [None, warm]
         for start in starts:
             fits.append(fit := Fitted(model, estimate(model, start, restarts=0)))
-            if fit.converged and (not adding or model.penalised.any() or fit.deviance < self.fit.deviance + 1e-3):
+            gained = fit.log_likelihood > self.fit.log_likelihood - 5e-4
+            if fit.converged and (not adding or model.penalised.any() or gained):
                 return fit
-        return min(fits, key=lambda fit: fit.deviance if fit.converged else math.inf)
+        return min(fits, key=lambda fit: -fit.log_likelihood if fit.converged else math.inf)
 
     def _unidentified(self, model: Model) -> Obstacle | None:
         now = self.fit.model

@@ -95,7 +95,7 @@ def _final(search: Search, columns: bool) -> tuple[Fitted, tuple[str, ...]]:
     shrunk = [term for term in search.terms if found.penalised[found.design.spans[term.label]].any()]
     model = search.scope.model(rejoined(search.terms, shrunk) if columns else search.terms)
     fit = Fitted(model, estimate(model))
-    if shrunk or fit.converged and fit.deviance < search.fit.deviance + 1e-3 + 1e-6 * fit.deviance:
+    if shrunk or fit.converged and 2 * (search.fit.log_likelihood - fit.log_likelihood) < 1e-3 + 1e-6 * fit.deviance:
         return fit if fit.converged else Fitted(found, search.fit.estimate), ()
     warm = Fitted(model, estimate(model, carried_over(search.fit, model)))
     note = "The search reached a higher maximum than fitting this formula afresh does. Keep this fit, or use restarts."

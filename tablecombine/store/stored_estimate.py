@@ -56,6 +56,7 @@ def estimate_tree(found: Estimate) -> Branch:
         dispersions=found.tuning.dispersions,
         smoothing=dict(found.tuning.smoothing),
         design_effect=found.tuning.design_effect,
+        parameters={str(i): dict(values) for i, values in found.tuning.parameters.items()},
         dispersion_df=found.dispersion_df if math.isfinite(found.dispersion_df) else None,
         covariance=_covariance_tree(found.covariance),
         undetermined=_space_tree(found.undetermined),
@@ -66,10 +67,11 @@ def estimate_tree(found: Estimate) -> Branch:
 
 
 def estimate_from(tree: Tree) -> Estimate:
+    parameters = {int(i): dict(values) for i, values in tree.get("parameters", {}).items()}
     return Estimate(
         **{key: tree[key] for key in _AS_THEY_ARE},
         status=np.array(tree["status"], dtype=object),
-        tuning=Tuning(tuple(tree["dispersions"]), tree["smoothing"], tree["design_effect"]),
+        tuning=Tuning(tuple(tree["dispersions"]), tree["smoothing"], tree["design_effect"], parameters),
         dispersion_df=tree["dispersion_df"] or math.inf,
         covariance=_covariance(tree["covariance"]),
         undetermined=_space(tree["undetermined"]),

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from tablecombine.engine.arrays.raking import ratio
-from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.families.multinomial import Multinomial
 from tablecombine.errors import InputError
 from tablecombine.template.shared_sums import Side, StudyRows
 from tablecombine.template.source_rows import Coverage, Observed
@@ -181,6 +181,6 @@ def _proportions(source: Observed, chosen: np.ndarray, groups: np.ndarray) -> Ob
     return replace(
         source.take(kept),
         input=replace(described, name=name, table=replace(table, unknown=None)),
-        likelihood=FixedTotals(count[kept], np.unique(groups[kept], return_inverse=True)[1]),
+        likelihood=Multinomial(count[kept], np.unique(groups[kept], return_inverse=True)[1]),
         notes=(*source.notes, note),
     )

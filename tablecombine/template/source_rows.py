@@ -10,8 +10,9 @@ import numpy as np
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.families.censored_sums import MOST_MEMBERS, WIDEST, Pooled
-from tablecombine.engine.families.independent import FixedTotals, Independent, Likelihood
+from tablecombine.engine.families.base import Likelihood
+from tablecombine.engine.families.censored_sums import MOST_MEMBERS, WIDEST
+from tablecombine.engine.families.registry import likelihood_for
 from tablecombine.errors import InputError
 from tablecombine.tables.core.table import Table
 from tablecombine.template.inputs import SourceInput
@@ -53,9 +54,7 @@ class Observed:
     @property
     def kind(self) -> str:
         """The likelihood's name."""
-        if isinstance(self.likelihood, FixedTotals):
-            return "multinomial"
-        return "binomial" if self.input.size_kind == "trials" else "Poisson"
+        return self.likelihood.name
 
     @property
     def scale(self) -> np.ndarray | float:
@@ -76,14 +75,14 @@ class Observed:
         unit = self.input.rounded
         if unit is None:
             return 0.0
-        each = unit / 2 if isinstance(self.likelihood, FixedTotals) else float(unit % 2 == 0)
+        each = unit / 2 if self.likelihood.group is not None else float(unit % 2 == 0)
         return each * _printed_numbers(self.input.table)[self.order]
 
     def limits(self, sums: np.ndarray | None = None) -> np.ndarray:
         """2 × rows: the least and greatest counts. Given each row's sum, a pool that lies in one is spread evenly."""
-        count, bounds = self.likelihood.count, getattr(self.likelihood, "bounds", None)
+        count, bounds = self.likelihood.count, self.likelihood.bounds
         limits = np.stack([count, count]) if bounds is None else np.where(np.isnan(count), bounds.T, count)
-        if sums is not None and isinstance(self.likelihood, Pooled):
+        if sums is not None and self.likelihood.pool is not None and self.likelihood.pool_counts is not None:
             totals, members = self.likelihood.pool_counts, np.flatnonzero(self.likelihood.pool >= 0)
             pool = self.likelihood.pool[members]
             inside = in_one_group(pool, sums[members], len(totals))[pool]
@@ -174,14 +173,21 @@ def observe(
             )
         unfilled = used & (np.bincount(group, np.where(used, count, 0))[group] == 0)
         left_out["have a fixed total of zero"], used = unfilled, used & ~unfilled
-        likelihood: Likelihood = FixedTotals(count, group)
+        likelihood = likelihood_for(source.family, count, origin=table.origin, group=group)
     else:
         trials = size if source.size_kind == "trials" else None
         hiding = _hiding_bounds(source, count, bounds)
         pool, remarks = _usable_pools(replace(table, pool=None) if source.rounded else table, order, used, trials)
-        likelihood = Independent(count, trials, hiding)
-        if table.pool_counts is not None and (pool >= 0).any():
-            likelihood = Pooled(count, trials, hiding, pool=pool, pool_counts=table.pool_counts.round())
+        likelihood = likelihood_for(
+            source.family,
+            count,
+            origin=table.origin,
+            trials=trials,
+            bounds=hiding,
+            pool=pool,
+            pool_counts=None if table.pool_counts is None else table.pool_counts.round(),
+            rounded=source.rounded,
+        )
         if bounds is not None and trials is not None:
             anything = used & np.isnan(count) & (pool < 0) & (bounds[:, 0] == 0) & (bounds[:, 1] >= np.floor(trials))
             left_out["are suppressed over all that their trials allow"], used = anything, used & ~anything

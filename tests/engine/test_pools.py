@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import tablecombine as tc
-from tablecombine.engine.families.censored_sums import Pooled
+from tablecombine.engine.families.registry import likelihood_for
 from tablecombine.errors import InputError
 
 
@@ -26,7 +26,7 @@ def enumerated(bounds, total, mean, trials=None):
 def one_pool(bounds, total, trials=None):
     size = len(bounds)
     pool = {"pool": np.zeros(size, dtype=int), "pool_counts": np.array([total], dtype=float)}
-    return Pooled(np.full(size, np.nan), trials, np.array(bounds, dtype=float), **pool)
+    return likelihood_for(None, np.full(size, np.nan), trials=trials, bounds=np.array(bounds, dtype=float), **pool)
 
 
 def dense(curvature):
@@ -57,7 +57,9 @@ def test_against_enumeration_far_into_the_tails(seed):
 @pytest.mark.parametrize("trials", [None, np.array([30.0, 12, 7, 50, 20, 40, 15, 25])])
 def test_derivatives_by_finite_differences(trials):
     count, pool = np.array([12, *[np.nan] * 7]), np.array([-1, 0, 1, 0, -1, 1, 0, 2])
-    likelihood = Pooled(count, trials, np.tile([1.0, 9], (8, 1)), pool=pool, pool_counts=np.array([20.0, 5, 4]))
+    likelihood = likelihood_for(
+        None, count, trials=trials, bounds=np.tile([1.0, 9], (8, 1)), pool=pool, pool_counts=np.array([20.0, 5, 4])
+    )
     mean, steps = np.array([10.0, 3, 2, 8, 11, 1, 6, 2]), 1e-5 * np.eye(8)
     slope = [(likelihood.total_deviance(mean - h) - likelihood.total_deviance(mean + h)) / 4e-5 for h in steps]
     assert_allclose(likelihood.score(mean), slope, atol=1e-8)

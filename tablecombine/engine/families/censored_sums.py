@@ -9,16 +9,16 @@ accurate to rounding error however unlikely S is.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.families import censoring
-from tablecombine.engine.families.independent import Curvature, Independent
+from tablecombine.engine.families.base import Curvature
 
 MOST_MEMBERS, WIDEST = 200, 1_000  # beyond these a pool is too dear, and its members are left as intervals
 _ENTRIES = 1_000_000
@@ -94,11 +94,11 @@ def _tilt(terms: np.ndarray, total: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Pooled(Independent):
+class CensoredSums(censoring.Censored):
     """Independent counts, of which the hidden ones with the same `pool` add up to its entry of `pool_counts`."""
 
-    pool: np.ndarray  # -1 for a row in no pool
-    pool_counts: np.ndarray
+    pool: np.ndarray = field()
+    pool_counts: np.ndarray = field()
     _last: list[tuple[np.ndarray, list[Given]]] = field(default_factory=list, init=False, repr=False)
 
     @cached_property
@@ -108,7 +108,6 @@ class Pooled(Independent):
     @cached_property
     def _possible(self) -> np.ndarray:
         """Members × 2: the bounds, narrowed by what the sum leaves."""
-        assert self.bounds is not None
         pool, (lower, upper) = self.pool[self._members], self.bounds[self._members].T
         upper = upper if self.trials is None else np.minimum(upper, np.floor(self.trials[self._members]))
         total = self.pool_counts[pool]
@@ -131,7 +130,7 @@ class Pooled(Independent):
 
     def _given(self, mean: np.ndarray, covariances: bool = False) -> Iterator[tuple[np.ndarray, Given]]:
         """Each batch's rows, and their distribution at these means. The last one asked for is remembered."""
-        mean = self._inside(mean)[self._members]
+        mean = self.law.inside(mean)[self._members]
         last, found = self._last[0] if self._last else (None, [])
         if last is None or not np.array_equal(last, mean) or (covariances and found and found[0].covariance is None):
             found = [self._convolved(batch, mean[batch], covariances) for batch in self._batches]
@@ -141,10 +140,8 @@ class Pooled(Independent):
     def _convolved(self, batch: np.ndarray, mean: np.ndarray, covariances: bool) -> Given:
         rows, lower, upper = self._members[batch], self._possible[batch, :1], self._possible[batch, 1:]
         counts = lower + np.arange(int((upper - lower).max()) + 1)
-        trials = None if self.trials is None else self.trials[rows][..., None]
-        terms = np.where(
-            counts > upper, -np.inf, censoring.log_density(np.minimum(counts, upper), mean[..., None], trials)
-        )
+        terms = self.law.take(rows[..., None]).log_density(np.minimum(counts, upper), mean[..., None])
+        terms[counts > upper] = -np.inf
         found = given_sum(terms, self.pool_counts[self.pool[rows[:, 0]]] - lower.sum(axis=(1, 2)), covariances)
         return found._replace(mean=found.mean + lower[..., 0])
 
@@ -155,17 +152,20 @@ class Pooled(Independent):
         spare, room = self.pool_counts[pool] - np.bincount(pool, lower)[pool], np.bincount(pool, upper - lower)[pool]
         return lower + (upper - lower) * spare / np.maximum(room, 1)
 
-    def take(self, rows: np.ndarray) -> Pooled:
+    def take(self, rows: np.ndarray) -> Self:
         """A member that is left out must have no events."""
-        trials, bounds = (None if part is None else part[rows] for part in (self.trials, self.bounds))
-        return Pooled(self.count[rows], trials, bounds, pool=self.pool[rows], pool_counts=self.pool_counts)
+        return replace(self, law=self.law.take(rows), bounds=self.bounds[rows], pool=self.pool[rows])
 
-    def _within(self, mean: np.ndarray) -> censoring.Within:
-        """Of the hidden rows. A pool's log probability is shared equally, and its variances are in `_covariances`."""
-        assert self.bounds is not None
+    def observing(self, count: np.ndarray) -> CensoredSums:
+        alone = super().observing(count)
+        pool = np.where(np.isnan(alone.count), self.pool, -1)
+        sums = np.bincount(pool + 1, count, len(self.pool_counts) + 1)[1:]
+        return replace(self, law=alone.law, bounds=alone.bounds, pool=pool, pool_counts=sums)
+
+    def _of_hidden(self, mean: np.ndarray) -> censoring.Within:
+        """A pool's log probability is shared equally, and its variances are in `_covariances`."""
         alone, results = self.hidden[self.pool[self.hidden] < 0], np.zeros((3, len(mean)))
-        trials = None if self.trials is None else self.trials[alone]
-        results[:, alone] = censoring.within(self.bounds[alone], mean[alone], trials)
+        results[:, alone] = censoring.within(self.law.take(alone), self.bounds[alone], mean[alone])
         for rows, given in self._given(mean):
             results[0, rows], results[1, rows] = given.log_probability[:, None] / rows.shape[1], given.mean
         return censoring.Within(*results[:, self.hidden])
@@ -173,10 +173,8 @@ class Pooled(Independent):
     @cached_property
     def _greatest(self) -> np.ndarray:
         """A pool's is found by the EM algorithm. Poisson members with equal bounds need no step."""
-        assert self.bounds is not None
         alone, greatest = self.hidden[self.pool[self.hidden] < 0], np.zeros(len(self.count))
-        trials = None if self.trials is None else self.trials[alone]
-        greatest[alone] = censoring.greatest_log_probability(self.bounds[alone], trials) if len(alone) else 0.0
+        greatest[alone] = censoring.greatest_log_probability(self.law.take(alone), self.bounds[alone])
         for batch in self._batches:
             mean, reached = self._even[batch], np.full(len(batch), -np.inf)
             active = np.arange(len(batch))
@@ -225,32 +223,22 @@ class Pooled(Independent):
         mix = sparse.csr_array(vectors * self.variance(mean) ** -0.5)
         return Curvature(rows, mix, -(lost if observed else np.minimum(lost, 1)))
 
-    def _kept_alone(self, mean: np.ndarray) -> np.ndarray:
-        kept = np.ones(len(mean))
-        kept[self.hidden] -= self._within(self._inside(mean)).variance / self.variance(mean)[self.hidden]
-        return np.maximum(kept, 0)
-
     def information_kept(self, mean: np.ndarray) -> np.ndarray:
         """The share that did survive, since the expected one would be a sum over every pattern of suppression."""
-        kept = self._kept_alone(mean)
+        kept = np.maximum(self._kept(mean), 0)
         for rows, _, covariance in self._covariances(mean):
             kept[rows] -= covariance.diagonal(axis1=1, axis2=2)
         return np.maximum(kept, 0)
 
     def passed_on(self, mean: np.ndarray) -> tuple[sparse.csr_array, Curvature]:
-        """For the sandwich: the regression R' of the completed counts on the true ones, and the rest of their variance.
-
-        Their variance is R' V R plus that rest, where V is the true counts' variance.
-        """
-        (vectors, lost), kept, deviation = self._lost(mean), self._kept_alone(mean), np.sqrt(self.variance(mean))
+        (vectors, lost), kept, deviation = (
+            self._lost(mean),
+            np.maximum(self._kept(mean), 0),
+            np.sqrt(self.variance(mean)),
+        )
         lost, mix = np.minimum(lost, 1), sparse.csr_array(vectors * deviation)
         regression = sparse.diags_array(kept) - (vectors / deviation).T @ sparse.diags_array(lost) @ mix
         return sparse.csr_array(regression), Curvature(kept * (1 - kept) * deviation**2, mix, lost * (1 - lost))
-
-    def saturated(self) -> float:
-        shown = np.flatnonzero(~np.isnan(self.count))
-        published = Independent(self.count[shown], None if self.trials is None else self.trials[shown])
-        return published.saturated() + float(self._greatest.sum())
 
     def extremes(self) -> np.ndarray:
         extremes, (lower, upper) = super().extremes(), self._possible.T
@@ -258,8 +246,7 @@ class Pooled(Independent):
         extremes[self._members] = full.astype(int) - (upper == 0)
         return extremes
 
-    def may_be_zero(self) -> np.ndarray:
-        """The rows whose mean can go to zero while the likelihood stays positive."""
+    def may_vanish(self) -> np.ndarray:
         possible = self.extremes() < 0
         possible[self._members] = self._possible[:, 0] == 0
         return possible

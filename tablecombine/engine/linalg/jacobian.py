@@ -61,6 +61,10 @@ class Jacobian:
             self, panels=tuple(panel.combine(matrix) for panel in self.panels), scale=np.ones(matrix.shape[0])
         )
 
+    def through(self, rows: np.ndarray | sparse.csr_array) -> Jacobian:
+        """Times one factor a row, or a matrix."""
+        return self.scaled(rows) if isinstance(rows, np.ndarray) else self.combine(rows)
+
     def chunks(self) -> list[slice]:
         """Ranges of rows that are small enough to make dense."""
         return threads.pieces(len(self.scale), max(256, _CHUNK // max(1, self.order)))

@@ -11,32 +11,19 @@ import numpy as np
 from tablecombine.engine.arrays.axes import Axes, join
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins, Weights, product
+from tablecombine.engine.families.links import LINKS as LINKS
+from tablecombine.engine.families.links import RANGE
 from tablecombine.engine.linalg.jacobian_blocks import Block
-
-LINKS = ("log", "logit", "cloglog")
-_RANGE = 250.0  # η is clipped here, so that cells which no table sees cannot overflow a sum
 
 
 def link(name: str, value: np.ndarray) -> np.ndarray:
-    """η for a rate or probability."""
+    """η for a rate or probability, which is infinite at the ends of its range."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        if name == "log":
-            return np.log(value)
-        return np.log(value) - np.log1p(-value) if name == "logit" else np.log(-np.log1p(-value))
+        return LINKS[name].of(value)
 
 
 def inverse_link(name: str, eta: np.ndarray, derivative: int = 0) -> np.ndarray:
-    """The rate or probability for η, or its first or second derivative."""
-    growth = np.exp(np.clip(eta, -_RANGE, _RANGE))
-    if name == "log":
-        return growth
-    if name == "logit":
-        survival = 1 / (1 + growth)
-        value = growth * survival
-        return value if derivative == 0 else value * survival * (1 if derivative == 1 else survival - value)
-    if derivative == 0:
-        return -np.expm1(-growth)
-    return growth * np.exp(-growth) * (1 if derivative == 1 else 1 - growth)
+    return LINKS[name].inverse(eta, derivative)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +34,10 @@ class Surface:
     blocks: tuple[Block, ...]
     offsets: tuple[Factor, ...] = ()
     link: str = "log"
+
+    @property
+    def factorises(self) -> bool:
+        return LINKS[self.link].factorises
 
     @property
     def model_axes(self) -> Axes:
@@ -69,13 +60,13 @@ class CellValues:
 
     def factors(self, derivative: int = 0) -> list[Factor]:
         """g(η), or a derivative of it, as a product. With the log link, exp is taken only of the small arrays."""
-        if self.surface.link != "log" or len(self._effects) == 1:
+        if not self.surface.factorises or len(self._effects) == 1:
             return [Factor(np.asarray(inverse_link(self.surface.link, self._eta.values, derivative)), self._eta.axes)]
         centres = [float(np.median(effect.values)) for effect in self._effects]
         factors = []
         for effect, centre in zip(self._effects, centres, strict=True):
             eta = effect.values - centre + sum(centres) / len(centres)
-            factors.append(Factor(np.asarray(np.exp(np.clip(eta, -_RANGE, _RANGE))), effect.axes))
+            factors.append(Factor(np.asarray(np.exp(np.clip(eta, -RANGE, RANGE))), effect.axes))
         return factors
 
     def _product(self, derivative: int) -> Margins:
@@ -87,13 +78,12 @@ class CellValues:
 
     @cached_property
     def slope(self) -> Margins:
-        return self.value if self.surface.link == "log" else self._product(1)
+        return self.value if self.surface.factorises else self._product(1)
 
     def complement(self) -> Factor:
         """One minus the probability, accurate where that is near one."""
-        growth = inverse_link("log", self._eta.values)
-        return Factor(np.asarray(1 / (1 + growth) if self.surface.link == "logit" else np.exp(-growth)), self._eta.axes)
+        return Factor(np.asarray(LINKS[self.surface.link].complement(self._eta.values)), self._eta.axes)
 
     @cached_property
     def bend(self) -> Margins:
-        return self.value if self.surface.link == "log" else self._product(2)
+        return self.value if self.surface.factorises else self._product(2)

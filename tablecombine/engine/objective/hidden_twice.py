@@ -20,8 +20,6 @@ from scipy import sparse
 from tablecombine.engine.arrays.axes import cell_map, join, size
 from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.families import censoring
-from tablecombine.engine.families.censored_sums import Pooled
-from tablecombine.engine.families.independent import Independent
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.objective.problem import Point
 
@@ -35,11 +33,7 @@ def add_hidden_twice(
 ) -> None:
     """Add to B, for the groups that `score_variance` was given."""
     tables = point.problem.tables
-    hiding = {
-        i: table.likelihood
-        for i, table in enumerate(tables)
-        if isinstance(table.likelihood, Independent) and table.likelihood.bounds is not None
-    }
+    hiding = {i: t.likelihood for i, t in enumerate(tables) if isinstance(t.likelihood, censoring.Censored)}
     pairs = [pair for group in together for pair in itertools.combinations([i for i in group if i in hiding], 2)]
     if not pairs:
         return
@@ -56,17 +50,18 @@ def add_hidden_twice(
     point.release()
 
 
-def _bends(likelihood: Independent, mean: np.ndarray) -> np.ndarray:
+def _bends(likelihood: censoring.Censored, mean: np.ndarray) -> np.ndarray:
     """Degrees × rows: g's coefficient at each of `_DEGREES`, over the count's deviation. The last holds all the rest.
 
-    Rows whose hidden sum is known have no such g, and are left as the sandwich has them.
+    Rows whose hidden sum is known have no such g, and are left as the sandwich has them. Rounding is all in
+    the last degree.
     """
-    assert likelihood.bounds is not None
     trials, variance = likelihood.trials, likelihood.variance(mean)
     mean = np.clip(mean, variance, None if trials is None else trials * (1 - 1e-15))
     per_trial = np.zeros(len(mean)) if trials is None else 1 / trials
     bends = np.zeros((len(_DEGREES), len(mean)))
-    for part, log_probability, counts, shares in censoring.windows(likelihood.bounds, mean, trials):
+    found = () if likelihood.rounded > 1 else censoring.windows(likelihood.law, likelihood.bounds, mean)
+    for part, log_probability, counts, shares in found:
         mu, var, each = mean[part, None], variance[part, None], per_trial[part, None]
         # g(y) − y, weighted by its probability, times each orthonormal Charlier or Krawtchouk polynomial in turn.
         weighted = np.exp(log_probability)[:, None] * shares * (np.vecdot(shares, counts)[:, None] - counts)
@@ -77,11 +72,11 @@ def _bends(likelihood: Independent, mean: np.ndarray) -> np.ndarray:
             before, now = now, ratio(raised, np.broadcast_to(step, raised.shape))
             if k:
                 bends[k - 1, part] = now.sum(axis=1)
-    kept = Independent(likelihood.count, trials, likelihood.bounds).information_kept(mean)
+    kept = censoring.Censored.information_kept(likelihood, mean)
     rest, bends = kept * (1 - kept), np.nan_to_num(bends)
     bends *= np.sqrt(np.minimum(ratio(rest, (bends**2).sum(axis=0)), 1))  # rounding, where the mean is extreme
     bends[-1] = np.sqrt(np.maximum(rest - (bends**2).sum(axis=0), 0))
-    return bends * (likelihood.pool < 0) if isinstance(likelihood, Pooled) else bends
+    return bends if likelihood.pool is None else bends * (likelihood.pool < 0)
 
 
 def _correlations(point: Point, i: int, j: int) -> sparse.csr_array | None:

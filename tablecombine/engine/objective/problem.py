@@ -6,7 +6,7 @@ D'CD − X' diag(m″ · W'ρ) X, where m′ and m″ are the derivatives of the
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from tablecombine.engine.arrays.axes import join, refines, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import SMALL, Product, peak_size
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.families.independent import FixedTotals, Likelihood
+from tablecombine.engine.families.base import Likelihood
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.choose import new_matrix
 from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram, design_sums, jacobians, local_columns
@@ -39,7 +39,7 @@ class Observations:
     @property
     def resolved(self) -> bool:
         """Whether the coefficients act alike on all cells of a row, as in an ordinary GLM."""
-        if self.surface.link != "log":
+        if not self.surface.factorises:
             return self.rows.starts is None and refines(self.rows.axes, self.surface.model_axes)
         return self.rows.starts is None and all(refines(self.rows.axes, block.axes) for block in self.surface.blocks)
 
@@ -140,6 +140,13 @@ class Problem:
         """The problem with these weights on its tables."""
         return replace(self, tables=tuple(replace(t, weight=w) for t, w in zip(self.tables, weights, strict=True)))
 
+    def with_parameters(self, parameters: Mapping[int, Mapping[str, float]]) -> Problem:
+        """The problem with these parameters in the likelihoods of the tables at their positions."""
+        tables = list(self.tables)
+        for i, values in parameters.items():
+            tables[i] = replace(tables[i], likelihood=tables[i].likelihood.with_parameters(**values))
+        return replace(self, tables=tuple(tables)) if parameters else self
+
     def reach(self, step: np.ndarray) -> float:
         """A bound on how far a step moves any cell's η."""
         furthest = 0.0
@@ -153,11 +160,11 @@ class Problem:
         for table in self.tables:
             surface = table.surface
             held = [factor.axes for factor in surface.weights if isinstance(factor, Factor)]
-            model = [block.axes for block in surface.blocks] if surface.link == "log" else [surface.model_axes]
+            model = [block.axes for block in surface.blocks] if surface.factorises else [surface.model_axes]
             widest = max((join(table.rows.axes, block.axes) for block in surface.blocks), key=size)
             cells = max(peak_size((*held, *model), widest), size(widest))
             memory.require(
-                (3 if surface.link == "log" else 8) * float(cells),
+                (3 if surface.factorises else 8) * float(cells),
                 f"an array of {cells:,} cells",
                 "Use coarser bands, drop a dimension, or drop interactions that tie many dimensions together.",
             )
@@ -234,13 +241,8 @@ class Point:
 
     def log_jacobians(self) -> list[Jacobian]:
         """The derivatives of what each table can observe: log μ, or under fixed totals the log shares."""
-        results = []
-        for table, mean, jacobian in zip(self.problem.tables, self.means, self.jacobians().values(), strict=True):
-            if isinstance(table.likelihood, FixedTotals):
-                results.append(jacobian.combine(table.likelihood.centring(mean)))
-            else:
-                results.append(jacobian.scaled(1 / mean))
-        return results
+        parts = zip(self.problem.tables, self.means, self.jacobians().values(), strict=True)
+        return [jacobian.through(table.likelihood.observable(mean)) for table, mean, jacobian in parts]
 
     def information(self, observed: bool = True, wanted: Sequence[int] | None = None) -> Information:
         """Minus the Hessian of the log-likelihood of the tables wanted, or its expectation. It has no penalty."""

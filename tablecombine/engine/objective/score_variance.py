@@ -14,8 +14,7 @@ import numpy as np
 from tablecombine.engine.arrays.product import Margins, product
 from tablecombine.engine.arrays.raking import rake, ratio
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.families.censored_sums import Pooled
-from tablecombine.engine.families.independent import FixedTotals
+from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.linalg.jacobian_blocks import Block
@@ -31,14 +30,10 @@ def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions:
         likelihood, mean = tables[i].likelihood, point.means[i]
         variances.append(likelihood.variance(mean))
         kept.append(likelihood.information_kept(mean))
-        if isinstance(likelihood, FixedTotals):
-            loading = jacobian.combine(likelihood.centring(mean))
-        else:
-            loading = jacobian.scaled(1 / variances[i])
-        loading = loading.scaled(tables[i].weight * np.sqrt(dispersions[i]))
-        if isinstance(likelihood, Pooled):
+        loading = jacobian.through(likelihood.score_loadings(mean)).scaled(tables[i].weight * np.sqrt(dispersions[i]))
+        if (passed := likelihood.passed_on(mean)) is not None:
             # The completed counts of a pool covary: part of that passes on to other tables, and the rest stays.
-            regression, rest = likelihood.passed_on(mean)
+            regression, rest = passed
             loading.add_gram(out, rest.rows)
             if rest.mix is not None and rest.mixed is not None and len(rest.mixed):
                 loading.combine(rest.mix).add_gram(out, rest.mixed)
@@ -78,14 +73,14 @@ def _cell_variances(point: Point, group: Sequence[int]) -> Margins:
     tables = [point.problem.tables[i] for i in group]
     surface = tables[0].surface
     cells = point.cells[surface]
-    if surface.link != "log":
+    if not surface.factorises:
         return product([*surface.weights, cells.factors()[0] * cells.complement()])
     targets = []
     for table in tables:
-        if isinstance(table.likelihood, FixedTotals):
-            totals = table.likelihood.summing @ table.rows.matrix
-            rows = Rows(table.rows.axes, totals.indices, totals.indptr)
-            targets.append((rows, table.likelihood.summing @ table.likelihood.count))
+        if (fixed := table.likelihood.group) is not None:
+            summing = summing_by(fixed)
+            totals = summing @ table.rows.matrix
+            targets.append((Rows(table.rows.axes, totals.indices, totals.indptr), summing @ table.likelihood.count))
     if not targets:
         return cells.value
     expected = (*surface.weights, *cells.factors())

@@ -14,19 +14,12 @@ import numpy as np
 
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins, Product
-from tablecombine.engine.families.independent import Independent
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import add_cell_gram, design_sums
 from tablecombine.engine.objective.cell_means import Surface
-from tablecombine.engine.objective.problem import Observations, Point, Problem
+from tablecombine.engine.objective.problem import Point, Problem
 
 _LONG = 50_000  # rows from which the statistics save time
-
-
-def plain_poisson(table: Observations) -> bool:
-    """Whether the table has independent Poisson counts, all published."""
-    likelihood = table.likelihood
-    return type(likelihood) is Independent and likelihood.trials is None and likelihood.bounds is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +29,7 @@ class SufficientProblem(Problem):
     @cached_property
     def reducible(self) -> bool:
         long = sum(len(table.rows) for table in self.tables) >= _LONG
-        return long and all(plain_poisson(table) and table.resolved for table in self.tables)
+        return long and all(table.likelihood.plain and table.resolved for table in self.tables)
 
     @cached_property
     def statistics(self) -> np.ndarray:

@@ -20,8 +20,6 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.arrays.axes import cell_map, join
 from tablecombine.engine.arrays.product import margin
-from tablecombine.engine.families.censored_sums import Pooled
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.solve.boundary_rays import Times, descent, distinct_rays, greatest_in_group, moved_cells
@@ -53,7 +51,7 @@ def climb(
     options.pop("solver", None)
     options.pop("on_step", None)
     progress.report("looking for infinite estimates")
-    ordinary = all(table.resolved and not isinstance(table.likelihood, Pooled) for table in problem.tables)
+    ordinary = all(table.resolved and table.likelihood.pool is None for table in problem.tables)
     for _ in range(1 if ordinary else 3):
         found = (_by_linear_program if ordinary else _by_following)(result, free, scale, options)
         if found is not None:
@@ -71,7 +69,7 @@ def _on_plateau(result: Result) -> bool:
     """Whether a maximum may be false. A count in [0, 9], or a complementary log-log probability near one, has a
     likelihood that flattens faster than any exponential, so that Newton's steps are short although they never end."""
     problem = result.point.problem
-    if all(t.surface.link == "log" and getattr(t.likelihood, "bounds", None) is None for t in problem.tables):
+    if all(t.surface.factorises and t.likelihood.bounds is None for t in problem.tables):
         return False
     assert result.solver is not None
     probe = problem.column_ranges * np.random.default_rng(0).standard_normal(problem.order)
@@ -84,10 +82,8 @@ def _row_slopes(point: Point, kept: Sequence[np.ndarray]) -> Times:
     parts: list[Jacobian] = []
     for (i, jacobian), mask in zip(point.jacobians().items(), kept, strict=True):
         likelihood, mean, rows = point.problem.tables[i].likelihood, point.means[i], np.flatnonzero(~mask)
-        if isinstance(likelihood, FixedTotals):
-            parts.append(jacobian.combine(likelihood.centring(mean, mask)).take(rows))
-        else:
-            parts.append(jacobian.scaled(np.where(likelihood.extremes() > 0, -1, 1) / mean).take(rows))
+        signs = np.where(likelihood.extremes() > 0, -1, 1)
+        parts.append(jacobian.through(likelihood.observable(mean, mask)).scaled(signs).take(rows))
     return lambda directions: np.vstack([part.times(directions) for part in parts])
 
 
@@ -198,8 +194,7 @@ def _vanished(point: Point, position: int) -> np.ndarray:
     """The rows whose count is certain at this point, and is the one observed."""
     likelihood, mean = point.problem.tables[position].likelihood, point.means[position]
     extremes = likelihood.extremes()
-    possible = likelihood.may_be_zero() if isinstance(likelihood, Pooled) else extremes < 0
-    empty = possible & (likelihood.fitted(mean) < _GONE)
+    empty = likelihood.may_vanish() & (likelihood.fitted(mean) < _GONE)
     return empty if likelihood.trials is None else empty | (extremes > 0) & (mean > likelihood.trials * (1 - 1e-13))
 
 
@@ -214,7 +209,7 @@ def _falling_cells(end: Point, position: int, kept: np.ndarray, space: NullSpace
     table, mean = end.problem.tables[position], end.means[position]
     surface, rows, cells = table.surface, table.rows, end.cells[table.surface]
     axes, design = moved_cells(surface, space.directions)
-    if isinstance(table.likelihood, FixedTotals):
+    if table.likelihood.group is not None:
         grid = join(rows.axes, axes)
         group = rows.spread(table.likelihood.group, elsewhere=-1).expand(grid).ravel()
         seen = np.flatnonzero((group >= 0) & (margin(surface.weights, grid).values.ravel() > 0))

@@ -19,7 +19,7 @@ from tablecombine.engine.arrays.product import product
 from tablecombine.engine.arrays.raking import rake
 from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.objective.problem import Observations, Point, Problem
-from tablecombine.engine.objective.sufficient import SufficientProblem, plain_poisson
+from tablecombine.engine.objective.sufficient import SufficientProblem
 from tablecombine.engine.solve.newton import Result, maximise
 
 _AGREE = 1e-6  # in standard deviations, the error up to which a count is reproduced
@@ -52,7 +52,7 @@ def _may_be_sufficient(problem: Problem) -> bool:
     """All that can be told without fitting."""
     tables, surface = problem.tables, problem.tables[0].surface
     whole = all(
-        plain_poisson(t) and t.surface is surface and t.rows.cells is None and t.weight == 1 and np.all(t.scale == 1)
+        t.likelihood.plain and t.surface is surface and t.rows.cells is None and t.weight == 1 and np.all(t.scale == 1)
         for t in tables
     )
     if not whole or problem.penalty.columns.any() or not all(isinstance(weight, Factor) for weight in surface.weights):

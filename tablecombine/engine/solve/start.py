@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from tablecombine.engine.arrays.product import Product
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, damped
 from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram
 from tablecombine.engine.objective.cell_means import inverse_link, link
@@ -24,11 +23,11 @@ def normal_equations(
         for i, (table, mean) in enumerate(zip(problem.tables, flat.means, strict=True)):
             response, weights, slope = _working(table, mean)
             weights, total = table.weight * weights, total + table.weight * weights.sum()
-            if isinstance(table.likelihood, FixedTotals):
-                responses.append(table.likelihood.centring(mean).T @ (weights * response))
+            if table.likelihood.group is not None:
+                responses.append(table.likelihood.observable(mean).T @ (weights * response))
             else:
                 responses.append(weights * response * (table.scale / slope) / mean)
-            if table.resolved and not isinstance(table.likelihood, FixedTotals):
+            if table.resolved and table.likelihood.group is None:
                 add_cell_gram(normal, Product([table.rows.spread(weights)]), None, table.surface.blocks)
             else:
                 jacobians[i].scaled(1 / slope).add_gram(normal, weights, rough=True)
@@ -101,10 +100,8 @@ def _working(table: Observations, mean: np.ndarray) -> tuple[np.ndarray, np.ndar
     count = likelihood.completed()
     padding = min(0.5, max(float(count.mean()), 1e-9)) if len(count) else 0.5
     count = count + padding
-    if isinstance(likelihood, FixedTotals):
-        return np.log(count / likelihood.totals(count) * likelihood.totals(mean) / mean), count, 1.0
     if likelihood.trials is None:
-        return np.log(count / mean), count, 1.0
+        return np.log(likelihood.shares(count) / likelihood.shares(mean)), count, 1.0
     name = table.surface.link
     now = np.clip(mean / likelihood.trials, 1e-12, 1 - 1e-12)
     wanted = count / (likelihood.trials + 2 * padding)

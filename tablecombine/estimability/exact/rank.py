@@ -19,7 +19,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.errors import InputError
 from tablecombine.estimability.exact.design import ExactDesign
 from tablecombine.estimability.exact.weights import PRIME, ExactStudy, divided, power, row_sums
@@ -84,7 +83,7 @@ def _jacobian(
             slope = slope * survival[study.cells] % PRIME
         slope, row_of = slope * study.weights % PRIME, study.row_of(source.rows)
         derivatives = row_sums(row_of, slope[:, None] * matrix[study.cells] % PRIME, rows)
-        if isinstance(source.likelihood, FixedTotals):
+        if source.likelihood.group is not None:
             group, totals, means = source.likelihood.group, source.likelihood.n_totals, row_sums(row_of, slope, rows)
             of_total = row_sums(group, derivatives, totals)[group] * means[:, None] % PRIME
             derivatives = (derivatives * row_sums(group, means, totals)[group, None] - of_total) % PRIME

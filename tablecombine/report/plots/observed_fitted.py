@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tablecombine.engine.families.independent import FixedTotals
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.fitting.goodness import pearson_residuals
@@ -40,7 +39,7 @@ class ObservedFitted:
         self.residual = np.where(np.isnan(plain), pearson_residuals(likelihood, mean), plain)
         self.residual /= np.sqrt(fit.estimate.tuning.dispersions[position])
         self.unmasked = np.minimum(self.observed, self.fitted) >= below if below else np.ones(len(mean), dtype=bool)
-        if isinstance(likelihood, FixedTotals):  # the rest of a total would give a masked row back
+        if likelihood.group is not None:  # the rest of a total would give a masked row back
             self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
         self.drawn = self.unmasked & ~np.isnan(self.observed)
         self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
@@ -55,7 +54,7 @@ class ObservedFitted:
     def measure(self) -> tuple[str, np.ndarray | None]:
         """What a count is over its size, and the sizes."""
         source = self.source
-        if isinstance(source.likelihood, FixedTotals):
+        if source.likelihood.group is not None:
             return "share", source.likelihood.totals(source.likelihood.count)
         if source.size is not None:
             return "probability" if source.kind == "binomial" else "rate", source.size
@@ -78,8 +77,8 @@ class ObservedFitted:
         point, likelihood = self._fit._point, self.source.likelihood
         slopes = point.jacobians([self._position])[self._position]
         point.release()
-        if isinstance(likelihood, FixedTotals):
-            return slopes.combine(likelihood.centring(point.means[self._position])).scaled(self.fitted)
+        if likelihood.group is not None:
+            return slopes.through(likelihood.observable(point.means[self._position])).scaled(self.fitted)
         return slopes
 
     def _summed(self, names: Sequence[str], slopes: Jacobian | None) -> pd.DataFrame:
@@ -92,7 +91,7 @@ class ObservedFitted:
         fitted, spread = summing @ self.fitted, np.full(len(first), np.nan)
         total = np.ones(len(first)) if size is None else summing @ size
         if slopes is not None and found.covariance is not None:
-            spread = np.sqrt(np.maximum(found.covariance.variances(slopes.combine(summing)), 0))
+            spread = np.sqrt(np.maximum(found.covariance.variances(slopes.through(summing)), 0))
         bounded = measure in ("share", "probability")
         value, rest = fitted / total, (total - fitted if bounded else total)
         inside = (fitted > _VANISHED) & (rest > _VANISHED * bounded)
