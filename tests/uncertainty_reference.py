@@ -36,7 +36,7 @@ def assert_coefficients(fit, wanted, tolerance=1e-6):
 
 def on_link_scale(fit, table):
     """η and its standard error for each row of a table."""
-    by = [name for name in ("sex", "county", "age", "year") if name in table]
+    by = [name for name in ("sex", "county", "district", "age", "year") if name in table]
     rows = table[by].astype(str).merge(fit.predict(by))
     value, se = rows["estimate"].to_numpy(), rows["se"].to_numpy()
     if rows["measure"][0] == "probability":

@@ -76,7 +76,7 @@ def build_design(
     known: Mapping[str, Variable],
     tables: Axes,
     priors: Priors = (),
-    sort_levels: bool = False,
+    sort_levels: bool = True,
 ) -> Design:
     """`tables` is the join of the sources' grids, which decides whether the analysis is small.
 

@@ -28,6 +28,8 @@ def term_name(formula: Formula, text: str) -> str | None:
     """The formula's name for a term, however its factors are ordered or spaced."""
     if text.strip() in ("1", INTERCEPT):
         return INTERCEPT if formula.intercept else None
+    if any(term.label == text for term in formula.terms):
+        return text
     try:
         wanted = parse(text).terms
     except InputError:

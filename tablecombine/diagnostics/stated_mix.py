@@ -8,7 +8,7 @@ form, with the difference of η between its levels as the log odds. The coeffici
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -93,7 +93,7 @@ class _LogOdds(Model):
 
     @cached_property
     def design(self) -> Design:
-        whole = Model(self.layout, self.formula, self.coding).design
+        whole = Model(self.layout, self.formula, self.coding, priors=self.priors, sort_levels=self.sort_levels).design
         pairs = [(block.at(self.outcome, 0), block.at(self.outcome, 1)) for block in whole.blocks]
         return replace(whole, blocks=tuple(Block(first.axes, second.matrix - first.matrix) for first, second in pairs))
 
@@ -120,7 +120,8 @@ def _binomial_form(model: Model) -> Model:
         for study, own in layout.offsets.items()
     }
     layout = replace(layout, sources=tuple(sources), weights=weights, offsets=offsets, measure="probability")
-    return _LogOdds(layout, model.formula, model.coding, model.dispersion, model.priors, outcome=outcome)
+    settings = {field.name: getattr(model, field.name) for field in fields(model) if field.init}
+    return _LogOdds(**settings | {"layout": layout}, outcome=outcome)
 
 
 def _without(factor: Factor | Stored, outcome: str) -> Factor | Stored:

@@ -222,13 +222,13 @@ class Fitted:
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """For each penalty: its term's columns and effective df, its λ, and for `random` the effects' `sd`."""
+        """For each penalty: its term's columns and effective df, its λ, and for `random` and `spatial` the effects' `sd`."""
         design, found, rows = self.model.design, self.estimate, []
         for term in design.terms if found.edf is not None else ():
             assert found.edf is not None
             for penalty in term.penalties:
                 weight, edf = found.tuning.smoothing[penalty.name], found.edf[design.spans[term.name]].sum()
-                sd = weight**-0.5 if (penalty.matrix.diagonal() == 1).all() else np.nan
+                sd = weight**-0.5 if penalty.shrinks else np.nan
                 rows.append((term.name, penalty.name, len(term.columns), edf, weight, sd))
         return pd.DataFrame(rows, columns=["term", "penalty", "columns", "edf", "lambda", "sd"])
 

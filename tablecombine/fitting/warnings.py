@@ -120,6 +120,7 @@ def about_weights(model: Model) -> Iterator[Caution]:
     """What is suspect in the tables, and where an assumed weight or width enters the likelihood."""
     layout, design = model.layout, model.design
     yield from about_tables(layout)
+    yield from (Caution("level-order", message) for message in design.order_warnings)
     varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
     mixing: dict[str, list[str]] = {}
     splitting: dict[str, list[str]] = {}

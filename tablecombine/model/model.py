@@ -47,6 +47,7 @@ class Model:
     coding: str = "treatment"
     dispersion: float | str = 1.0
     priors: Sequence[Prior] = ()
+    sort_levels: bool = True  # see `design.level_order`; off for fits that were saved without it
     _surfaces: dict[tuple[Any, ...], Surface] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -54,13 +55,13 @@ class Model:
         layout = self.layout
         known = variables(layout.template, layout.inputs.contrasts)
         tables = join(*(source.rows.axes for source in layout.sources))
-        return build_design(self.formula, self.coding, layout.template, known, tables)
+        return build_design(self.formula, self.coding, layout.template, known, tables, self.priors, self.sort_levels)
 
     def with_formula(self, formula: Formula) -> Model:
         """Another model of the same data, keeping the priors that it has columns for."""
-        bare = replace(self, formula=formula, priors=())
-        kept = [prior for prior in self.priors if prior_columns(bare.design, prior) is not None]
-        return replace(bare, priors=kept) if kept else bare
+        other = replace(self, formula=formula)
+        kept = [prior for prior in self.priors if prior_columns(other.design, prior) is not None]
+        return other if len(kept) == len(self.priors) else replace(other, priors=kept)
 
     def with_parameters(self, parameters: Mapping[int, Mapping[str, float]]) -> Model:
         """The model whose sources' likelihoods have these parameters of their own."""

@@ -8,7 +8,7 @@ from typing import Any, NotRequired, TypedDict, cast
 import numpy as np
 
 from tablecombine.design.blocks import Design
-from tablecombine.design.formula.formula import parse
+from tablecombine.design.level_order import term_name
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.errors import InputError, suggest
 from tablecombine.template.declared import is_number
@@ -45,23 +45,10 @@ def checked_priors(priors: Sequence[Mapping[str, Any]]) -> tuple[Prior, ...]:
     return tuple(cast(Prior, {key: v if isinstance(v, str) else float(v) for key, v in p.items()}) for p in priors)
 
 
-def term_name(design: Design, text: str) -> str | None:
-    """The design's name for a term, however its factors are ordered or spaced."""
-    if text in design.spans:
-        return text
-    if text.strip() in ("1", "(Intercept)"):
-        return design.terms[0].name if design.formula.intercept else None
-    try:
-        wanted = parse(text).terms
-    except InputError:
-        return None
-    return next((term.label for term in design.formula.terms if (term,) == wanted), None)
-
-
 def prior_columns(design: Design, prior: Prior) -> slice | None:
     """The columns that a prior applies to, or None if the model lacks them."""
     if "term" in prior:
-        name = term_name(design, prior["term"])
+        name = term_name(design.formula, prior["term"])
         return None if name is None else design.spans[name]
     if "coefficient" not in prior:
         return slice(None)

@@ -43,6 +43,7 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
             coding=model.coding,
             dispersion=model.dispersion,
             priors=list(model.priors),
+            sort_levels=model.sort_levels,
             columns=model.design.columns,
             deviance=fit.deviance if math.isfinite(fit.deviance) else None,
         ),
@@ -78,7 +79,8 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{name}: the file is truncated or damaged ({error}). Copy it or fit it again.") from None
-    model = Model(lay_out(inputs), parse(stored["formula"]), stored["coding"], stored["dispersion"], stored["priors"])
+    settings = stored["coding"], stored["dispersion"], stored["priors"], stored.get("sort_levels", False)
+    model = Model(lay_out(inputs), parse(stored["formula"]), *settings)
     fit = Fitted(model, found, tree["analysis_file"])
     fit.versions = tree["versions"]
     same = list(model.design.columns) == stored["columns"]

@@ -83,9 +83,9 @@ def _matched_shapes(
     repeats = np.bincount(codes[codes >= 0])
     if repeats.max() > 1 and not named and (codes[chosen] < 0).any():
         raise InputError(
-            f"{origin}, property {key!r}: {repeats.max()} features are called {levels[int(repeats.argmax())]!r}. If they "
-            'are different places, choose the features with a key such as where = { state = "PA" }. If they are '
-            f'parts of one, say so with columns = {{ {toml_key(dimension)} = "{key}" }}.'
+            f"{origin}, property {key!r}: {repeats.max()} features are called {levels[int(repeats.argmax())]!r}. If "
+            'they are different places, choose the features with a key such as where = { state = "PA" }. If they '
+            f'are parts of one, say so with columns = {{ {toml_key(dimension)} = "{key}" }}.'
         )
     shapes = features.polygons(codes)
     notes = [f"The shapes were matched to {dimension} by their {key!r}."]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tablecombine.errors import InputError
+from tablecombine.tables.core.foreign import is_frame
 from tablecombine.tables.core.words import as_text
 from tablecombine.tables.files import decoding
 
@@ -59,7 +60,7 @@ def read_features(data: Any, name: str, encoding: str | None = None) -> Features
         document = _parsed(name, encoding)
     else:
         document = getattr(data, "__geo_interface__", data)
-    if not isinstance(document, Mapping):
+    if not isinstance(document, Mapping) or is_frame(document):  # an xarray data set is a mapping
         return None
     if document.get("type") == "Topology":
         raise InputError(f"{name}: this is TopoJSON. Convert it to GeoJSON, with mapshaper or ogr2ogr.")

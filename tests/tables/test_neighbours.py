@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy.spatial import Voronoi
 
 from tablecombine.errors import InputError
@@ -40,6 +41,11 @@ def test_pairs_are_symmetric_whatever_their_direction_repeats_and_spelling():
     table = read_neighbours(Neighbours(frame, "county"), list("ABCD"))
     assert table.pairs.tolist() == [[0, 1], [1, 2]]
     assert "county: z." in table.notes[0] and "'km'" in table.notes[1] and "no neighbour: D" in table.notes[2]
+
+
+def test_an_xarray_data_set_is_a_table_of_pairs():
+    pairs = xarray.Dataset({"from": ("pair", ["A", "B"]), "to": ("pair", ["B", "C"])})
+    assert named(read_neighbours(Neighbours(pairs, "county"), list("ABC"))) == {"AB", "BC"}
 
 
 def test_codes_without_their_zeros_a_missing_header_and_a_column_of_flags(read):
