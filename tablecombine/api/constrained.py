@@ -13,7 +13,7 @@ from tablecombine.model.hypothesis_parser import Hypothesis, parts
 from tablecombine.model.restricted import Constraints
 
 # These see the coefficients only through the cells' values, which are right under constraints.
-_SHARED = (*FIGURES, "predict", "predict_array", "ratio", "residuals", "life_table", "_dispersion_df")
+_SHARED = (*FIGURES, "predict", "predict_array", "ratio", "residuals", "life_table", "simulate", "_dispersion_df")
 
 
 class ConstrainedFit(Constrained, ConventionalNames):

@@ -173,6 +173,29 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
 
         return draws(self, n, seed, by=by, where=where, measure=measure)
 
+    def simulate(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
+        """New counts from the fitted model: a column for each simulation, and the rows of `residuals`.
+
+        The index has each row's source, number and labels. Tables of one study are sums of the same simulated events.
+        Exposures, trials, fixed totals and coefficients stay as they are, and no count is suppressed or rounded.
+
+        Parameters
+        ----------
+        n
+            The number of simulations.
+        seed
+            The same seed gives the same counts.
+
+        Examples
+        --------
+        >>> counts = tc.example("regional-mortality").fit("sex * age + district").simulate(3)
+        >>> counts.groupby("source").sum().nunique().tolist()  # each time, the three tables have one total
+        [1, 1, 1]
+        """
+        from tablecombine.inference.simulation import simulate
+
+        return simulate(self, n, seed)
+
     def residuals(self, source: str | None = None, *, mask_below: float | None = None) -> pd.DataFrame:
         """A row for each row that was fitted, in its table's order.
 
