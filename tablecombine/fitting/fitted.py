@@ -222,7 +222,7 @@ class Fitted:
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """For each penalty: its term's columns and effective df, its λ, and for `random` and `spatial` the effects' `sd`."""
+        """For each penalty: its term's columns and effective df, its λ, and the `sd` of shrunken effects."""
         design, found, rows = self.model.design, self.estimate, []
         for term in design.terms if found.edf is not None else ():
             assert found.edf is not None

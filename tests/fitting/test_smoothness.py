@@ -7,7 +7,7 @@ from uncertainty_reference import AGES, COUNTIES, SURFACE, R, assert_curve, on_l
 
 import tablecombine as tc
 
-BY_AGE = {"sex": ["male", "female"], "age": "interval"}
+BY_AGE = {"sex": ["m", "f"], "age": "interval"}
 POPULATION = [tc.Population(AGES[["sex", "age", "size"]], count="size")]
 
 

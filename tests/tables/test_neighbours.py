@@ -44,7 +44,7 @@ def test_pairs_are_symmetric_whatever_their_direction_repeats_and_spelling():
 
 
 def test_an_xarray_data_set_is_a_table_of_pairs():
-    pairs = xarray.Dataset({"from": ("pair", ["A", "B"]), "to": ("pair", ["B", "C"])})
+    pairs = xarray.Dataset({"from": ("pair", ["A", "B"]), "to": ("pair", ["B", "C"])}, {"pair": [1, 2]})
     assert named(read_neighbours(Neighbours(pairs, "county"), list("ABC"))) == {"AB", "BC"}
 
 
