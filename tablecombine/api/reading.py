@@ -8,7 +8,21 @@ from tablecombine.errors import InputError
 
 
 def read_analysis(path: str | os.PathLike[str]) -> Analysis:
-    """Read a TOML analysis file. Its tables are read when they are first needed."""
+    """Read a TOML analysis file. Its tables are read when they are first needed.
+
+    Parameters
+    ----------
+    path
+        The file. The paths in it are relative to its folder.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> pd.DataFrame({"sex": ["male", "female"], "deaths": [510, 490]}).to_csv("deaths.csv", index=False)
+    >>> _ = Path("analysis.toml").write_text('source = [{ file = "deaths.csv", count = "deaths" }]')
+    >>> tc.read_analysis("analysis.toml").fit("sex").rank
+    2
+    """
     settings, text = read_settings(path)
     try:
         analysis = Analysis(**settings)

@@ -16,7 +16,7 @@ from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, 
 from tablecombine.tables.core.table import WARNING_CODES
 from tablecombine.template.causes import repeated_populations
 from tablecombine.template.layout import Layout
-from tablecombine.template.source_rows import Observed
+from tablecombine.template.source_rows import Observed, printed_numbers
 
 
 class Caution(NamedTuple):
@@ -106,6 +106,8 @@ def about_tables(layout: Layout) -> Iterator[Caution]:
             yield Caution(code, note if note.startswith(origin) else f"{origin}: {note}")
     for message in layout.contradictions:
         yield Caution("totals-differ", message)
+    for source in layout.sources:
+        yield from _about_rounding(source)
     for table, name in repeated_populations(layout.inputs, layout.template):
         yield Caution(
             "repeated-population",
@@ -113,6 +115,35 @@ def about_tables(layout: Layout) -> Iterator[Caution]:
             f"different people each time. If the levels share it, as causes of death do, rates over all of them are "
             f'far too low: declare {name} = {{ type = "category", divides = "events" }}. If not, declare '
             'divides = "people".',
+        )
+
+
+def _about_rounding(source: Observed) -> Iterator[Caution]:
+    table, unit = source.input.table, source.input.rounded
+    if unit is None or source.planned or not len(source.rows):
+        return
+    printed, parts = table.count[source.order], printed_numbers(table)[source.order]
+    if (small := (parts > 3) & (printed < parts * unit)).any():
+        row = int(small.argmax())
+        yield Caution(
+            "coarse-rounding",
+            f"{table.place(int(source.order[row]))}: {parts[row]:,.0f} rounded counts that average under {unit} are "
+            "added up. The errors of such small counts do not cancel, so the sum may be far too low. Declare the "
+            "columns that are summed over as dimensions, so that each count keeps its own interval.",
+        )
+    elif source.likelihood.group is not None:
+        if unit**2 / 12 > np.median(printed) / 4:
+            yield Caution(
+                "coarse-rounding",
+                f"{table.origin}: under fixed totals, rounded counts are taken as printed. Rounding to {unit} matters "
+                "for counts of this size, so the standard errors are too small. Give trials instead.",
+            )
+    elif 2 * np.count_nonzero(unit > 4 * np.sqrt(printed / parts + unit)) > len(printed):
+        yield Caution(
+            "coarse-rounding",
+            f"{table.origin}: rounding to {unit:,} moves most counts by more than chance does, so the likelihood is "
+            "nearly flat within each interval. Estimates that rest on few rows can lie anywhere in theirs, and "
+            "their standard errors are unreliable.",
         )
 
 

@@ -71,12 +71,12 @@ class Observed:
 
     @property
     def rounding_slack(self) -> np.ndarray | float:
-        """How far rounding may have moved each count beyond its `limits`: a tie can go either way."""
+        """How far rounding may have moved each count beyond its `limits`, by ties or by errors that all go one way."""
         unit = self.input.rounded
         if unit is None:
             return 0.0
-        each = unit / 2 if self.likelihood.group is not None else float(unit % 2 == 0)
-        return each * _printed_numbers(self.input.table)[self.order]
+        parts = printed_numbers(self.input.table)[self.order]
+        return parts * unit / 2 if self.likelihood.group is not None else parts * (unit // 2) - _reach(parts, unit)[:, 1]
 
     def limits(self, sums: np.ndarray | None = None) -> np.ndarray:
         """2 × rows: the least and greatest counts. Given each row's sum, a pool that lies in one is spread evenly."""
@@ -114,10 +114,19 @@ def in_one_group(sets: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
     return np.bincount(sets, groups != some[sets], count) == 0
 
 
-def _printed_numbers(table: Table) -> np.ndarray:
+def printed_numbers(table: Table) -> np.ndarray:
     """How many of the file's numbers were added up in each row."""
-    parts = getattr(table, "parts", None)
-    return np.ones(len(table.count)) if parts is None else parts
+    return np.ones(len(table.count)) if table.parts is None else table.parts
+
+
+def _reach(parts: np.ndarray, unit: int) -> np.ndarray:
+    """Rows × 2: from a sum of so many rounded numbers to the ends of its interval.
+
+    The errors of many numbers largely cancel. Their worst case would leave the likelihood flat, so the interval stops
+    at 2.6 standard deviations of their sum.
+    """
+    likely = np.ceil(0.75 * unit * np.sqrt(parts))[:, None]
+    return np.clip(parts[:, None] * [-(unit // 2), (unit - 1) // 2], -likely, likely)
 
 
 def rounding_bounds(table: Table, unit: int | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -127,10 +136,10 @@ def rounding_bounds(table: Table, unit: int | None) -> tuple[np.ndarray, np.ndar
     if (uneven := np.abs(table.count / unit - np.round(table.count / unit)) > 1e-9).any():
         row = int(uneven.argmax())
         raise InputError(f"{table.place(row)}: {table.count[row]:.12g} is not a multiple of {unit}, as `rounded` says.")
-    parts = _printed_numbers(table)[:, None]
-    bounds = np.maximum(table.count[:, None] + parts * [-(unit // 2), (unit - 1) // 2], 0)
+    parts = printed_numbers(table)
+    bounds = np.maximum(table.count[:, None] + _reach(parts, unit), 0)
     if table.bounds is not None:  # a sum of suppressed and printed numbers has the rounding of the printed ones too
-        hidden = np.maximum(table.bounds + (parts - 1) * [-(unit // 2), (unit - 1) // 2], 0)
+        hidden = np.maximum(table.bounds + _reach(parts - 1, unit), 0)
         bounds = np.where(np.isnan(bounds), hidden, bounds)
     return np.full(len(bounds), np.nan), bounds
 
