@@ -20,7 +20,7 @@ from tablecombine.tables.core.spec import Population
 from tablecombine.tables.core.table import Field, Labels, Schema, Table
 from tablecombine.tables.core.words import fold_header
 from tablecombine.tables.files import hdf5_array as array_file
-from tablecombine.tables.files.hdf5_array import ArrayFile, checksums, cut, opened, slab_plan
+from tablecombine.tables.files.hdf5_array import ArrayFile, checksums, cut, opened, slab_plan, values_of
 from tablecombine.tables.read import open_table, tidy
 from tablecombine.tables.tidy.select_rows import labelled
 
@@ -112,8 +112,6 @@ def _dataset(file: Any, path: str, name: object) -> Any:
         raise InputError(f"{path}: {cause}.{suggest(name if isinstance(name, str) else '', arrays)}")
     if dataset.dtype.kind not in "iuf" or not dataset.shape or not dataset.size:
         raise InputError(f"{path}: dataset {name!r} must be an array of numbers, with at least one cell.")
-    if np.any(dataset.attrs.get("scale_factor", 1) != 1) or np.any(dataset.attrs.get("add_offset", 0) != 0):
-        raise InputError(f"{path}: dataset {name!r} is packed with scale_factor or add_offset. Save the plain values.")
     return dataset
 
 
@@ -140,7 +138,10 @@ def _scale(dataset: Any, axis: int, path: str) -> tuple[str, np.ndarray]:
             raise InputError(f"{place} ({name}) has labels that are not UTF-8 text.") from None
     if scale.dtype.kind not in "iufb":
         raise InputError(f"{place} ({name}) has labels that are neither text nor numbers.")
-    return name, scale[()].astype(scale.dtype.newbyteorder("="))
+    labels = scale[()] if scale.dtype.kind == "b" else values_of(scale)
+    if np.isnan(labels).any():
+        raise InputError(f"{place} ({name}) has a missing label, at position {np.argmax(np.isnan(labels))}.")
+    return name, labels.astype(labels.dtype.newbyteorder("="))
 
 
 def _survey(dataset: Any, scales: dict[str, np.ndarray], path: str) -> tuple[np.ndarray | ArrayFile, list[np.ndarray]]:
@@ -148,26 +149,26 @@ def _survey(dataset: Any, scales: dict[str, np.ndarray], path: str) -> tuple[np.
     shape = dataset.shape
     axis, step = slab_plan(shape, dataset.chunks)
     stored = ArrayFile(path, dataset.name, shape, axis, step, np.zeros(shape[axis], dtype=np.uint32))
-    loaded = np.empty(shape, dataset.dtype) if dataset.size <= array_file.LOADED_CELLS else None
-    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(dataset.attrs.get(key, ()))]
-    fills = [fill for fill in fills if isinstance(fill, np.number) and fill >= 0]
+    loaded = None
     sums = [np.zeros(length) for length in shape]
     for span in stored.spans:
         progress.report(f"checking the population: {span.start / shape[axis]:.0%}")
-        block = dataset[cut(axis, span)]
-        if not (block.min() >= 0 and block.max() < np.inf) or any((block == fill).any() for fill in fills):
-            index = np.array(np.unravel_index(np.argmax(~(block >= 0) | np.isin(block, [np.inf, *fills])), block.shape))
+        block = values_of(dataset, cut(axis, span))
+        if not (block.min() >= 0 and block.max() < np.inf):
+            index = np.array(np.unravel_index(np.argmax(~(block >= 0) | np.isinf(block)), block.shape))
             value = block[tuple(index)]
             index[axis] += span.start
             cell = ", ".join(f"{name} = {str(own[i])!r}" for (name, own), i in zip(scales.items(), index, strict=True))
-            cause = f"negative ({value:g})" if value < 0 else "infinite" if value == np.inf else f"missing ({value:g})"
+            missing = f"missing ({dataset[tuple(index)]:g}: NaN, a fill value, or outside the valid range)"
+            cause = f"negative ({value:g})" if value < 0 else "infinite" if value == np.inf else missing
             raise InputError(
                 f"{path}, dataset {dataset.name.lstrip('/')!r}: the population at {cell} is {cause}. Every cell needs "
                 "a number; write 0 for an empty one."
             )
-        if loaded is None:
+        if dataset.size > array_file.LOADED_CELLS:
             stored.sums[span] = checksums(block, axis)
         else:
+            loaded = np.empty(shape, block.dtype) if loaded is None else loaded
             loaded[cut(axis, span)] = block
         rest = block
         for i, length in enumerate(block.shape):

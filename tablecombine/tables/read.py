@@ -1,7 +1,10 @@
 """Open a user's table, and tidy it against an analysis."""
 
+import gc
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tablecombine.errors import InputError
 from tablecombine.tables.core.raw import RawTable
@@ -36,6 +39,19 @@ def open_table(spec: TableSpec, name: str, schema: Schema | None = None) -> RawT
     return shape_table(open_grid(spec, name), spec, schema)
 
 
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Rows hold no cycles, and searching them for some as they pile up takes as long as reading them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_no_collection()
 def open_grid(spec: TableSpec, name: str) -> Sheet:
     """A table's cells. The kind of file is told from its contents, not its name."""
     if not isinstance(spec.data, str | os.PathLike):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tablecombine.tables.core.words import as_text
+from tablecombine.tables.core.words import as_text, clean
 
 CHUNK = 1 << 17  # rows handled at once, which keeps temporary arrays in the cache
 
@@ -60,10 +60,10 @@ def cell_text(value: Any) -> str:
 
 
 def encode(cells: Iterable[str]) -> Coded:
-    seen: dict[str, int] = {}
-    codes = [seen.setdefault(cell, len(seen)) for cell in cells]
-    texts = [text if isinstance(text, Number) else as_text(text) for text in seen]
-    return Coded(np.array(codes, dtype=code_type(len(seen))), texts)
+    cells = list(cells)
+    seen = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
+    texts = [text if isinstance(text, Number) else clean(text) for text in seen]
+    return Coded(np.fromiter(map(seen.__getitem__, cells), code_type(len(seen)), len(cells)), texts)
 
 
 def look_up(table: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -161,7 +161,8 @@ def from_arrow(chunks: Callable[[], Iterable[Any]], kind: Any, count: int) -> Co
                     parts.append(_recoded(table, indices.to_numpy()))
                     continue
                 previous = None if chunk.null_count else chunk.dictionary
-                texts = [cell_text(value) for value in chunk.dictionary.to_pylist()]
+                textual = pa.types.is_string(chunk.dictionary.type) and not chunk.dictionary.null_count
+                texts = list(map(clean if textual else cell_text, chunk.dictionary.to_pylist()))
                 coded = Coded(indices.to_numpy(), texts + [""] * bool(chunk.null_count))
             else:
                 previous = None

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from tablecombine.errors import InputError
 from tablecombine.tables.core import limits
+from tablecombine.tables.core.packing import unpack
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_PACKING = ("scale_factor", "add_offset")
 
 
 def is_frame(data: object) -> bool:
@@ -72,5 +77,22 @@ def _from_xarray(array: Any) -> pd.DataFrame:
         array = array.to_dataset(name="value" if array.name is None else array.name)
     if len({frozenset(variable.dims) for variable in array.data_vars.values()}) > 1:  # the smaller would repeat
         raise InputError("The data set's variables have different axes. Give each as a table of its own.")
-    frame = array.to_dataframe()
+    frame = array.map(_decoded).to_dataframe()
     return frame.drop(columns=frame.index.names, errors="ignore").reset_index()
+
+
+def _decoded(variable: Any) -> Any:
+    """xarray unpacks a netCDF variable, but leaves its default fill values and what is outside its valid range."""
+    values, said = variable.values, variable.encoding
+    if values.dtype.kind not in "iuf":
+        return variable
+    place, packing = f"The array {variable.name!r}", {key: said[key] for key in _PACKING if key in said}
+    if not packing:
+        return variable.copy(data=unpack(values, variable.attrs, "source" in said, place))
+    kind = np.dtype(said.get("dtype", float))
+    steps = (values - said.get("add_offset", 0)) / said.get("scale_factor", 1)
+    absent = ~(np.abs(steps) < 2.0**62)
+    steps = np.where(absent, 0, steps)
+    stored = (steps if kind.kind == "f" else np.rint(steps).astype(np.int64)).astype(kind)
+    attributes = {key: said[key] for key in ("_FillValue", "_Unsigned") if said.get(key) is not None} | variable.attrs
+    return variable.copy(data=np.where(absent, np.nan, unpack(stored, attributes | packing, "source" in said, place)))

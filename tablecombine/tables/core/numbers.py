@@ -31,6 +31,8 @@ def read_number(text: str, decimal: str) -> float | None:
         return float(text) if text else None
     if len(text) > 400:
         return None
+    if text.isascii() and text.isdigit():
+        return float(text)
     text = text.replace("−", "-")
     if _PLAIN[decimal].fullmatch(text):
         return float(text.replace(",", "."))

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -115,15 +116,18 @@ def find_grid(origin: str, rows: list[Row], spec: TableSpec, separator: str = ""
     if not body:
         raise InputError(f"{origin}: the table is empty: there are no rows under the header in row {header.line}.")
     first = [cell.strip() for cell in header.cells]
-    asides = {row.line for row in body if _is_aside(row, first)}
+    starts = {
+        cell for cell in {row.cells[0] for row in body} if (own := cell.strip()) == first[0] or _NOTE.fullmatch(own)
+    }
+    asides = {row.line for row in body if row.cells[0] in starts and _is_aside(row, first)} if starts else set()
     if asides:
         notes.append(f"Skipped comments or repeated headers in rows {listing(sorted(asides))}.")
         body = [row for row in body if row.line not in asides] or body
     if separator and all(len(row.cells) == len(header.cells) + 1 for row in body) and _numbered(body):
         header = Row(header.line, ["", *header.cells])  # R's row names
     width = _width(origin, header, body, separator, bool(spec.across))
-    padded = (row.cells if len(row.cells) == width else [*row.cells, *[""] * width][:width] for row in body)
-    columns = [Column.of(encode(cells)) for cells in zip(*padded, strict=True)]
+    padded = [cells if len(cells) == width else [*cells, *[""] * width][:width] for _, cells in body]
+    columns = [Column.of(encode(map(itemgetter(j), padded))) for j in range(width)]
     lines = np.array([row.line for row in body])
     return Sheet(origin, header, columns, lines, rows[:top], rows[end:], notes, separator)
 

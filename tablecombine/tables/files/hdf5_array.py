@@ -12,20 +12,31 @@ from typing import Any
 import numpy as np
 
 from tablecombine.errors import InputError
+from tablecombine.tables.core.packing import unpack
 
 SLAB_CELLS = 4_000_000
 LOADED_CELLS = 30_000_000  # an array up to this size is simply held in memory
 
 
 def is_hdf5(data: object) -> bool:
-    """Whether this is the path of an HDF5 file, judged without importing h5py."""
+    """Whether this is the path of an HDF5 file, judged without importing h5py. A user block may come first."""
     if not isinstance(data, str | os.PathLike) or not os.path.isfile(data):
         return False
     try:
         with open(data, "rb") as file:
-            return file.read(4) == b"\x89HDF"
+            for start in (0, *(1 << power for power in range(9, os.path.getsize(data).bit_length()))):
+                file.seek(start)
+                if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                    return True
     except OSError:
-        return False
+        pass
+    return False
+
+
+def values_of(dataset: Any, index: Any = ()) -> np.ndarray:
+    """Part of a dataset, unpacked, with NaN where it has no data."""
+    netcdf = "_NCProperties" in dataset.file.attrs or any(key.startswith("_Netcdf4") for key in dataset.attrs)
+    return unpack(dataset[index], dataset.attrs, netcdf, f"{dataset.file.filename}, dataset {dataset.name[1:]!r}")
 
 
 @contextmanager
@@ -82,13 +93,13 @@ class ArrayFile:
         return [slice(start, min(start + self.step, length)) for start in range(0, length, self.step)]
 
     def read(self, span: slice) -> np.ndarray:
-        """One of the `spans`, as the file has it."""
+        """One of the `spans`."""
         if not os.path.isfile(self.path):
             raise InputError(f"{self.path}: the file is not there, and the population is read from it as it is needed.")
         with opened(self.path) as file:
             dataset = file.get(self.name)
             same = getattr(dataset, "shape", None) == self.shape
-            block = dataset[cut(self.axis, span)] if same else np.zeros(0)
+            block = values_of(dataset, cut(self.axis, span)) if same else np.zeros(0)
             status = os.stat(self.path)
         stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         if not same or self._checked.get(span.start) != stamp:

@@ -60,7 +60,8 @@ def split_stacked(raw: RawTable) -> dict[str, RawTable]:
         raise InputError(f"{raw.origin}: no margin has all the labels that `where` names.")
     if len(kept) < len(names):
         notes.append(f"`where` left out the margins {listing(name for name in names if name not in kept)}.")
-    spec, tables = replace(spec, where=where), {}
+    spec = replace(spec, where=where)
+    tables: dict[str, RawTable] = {}
     for code, name in enumerate(names):
         if name in kept:
             part = replace(raw, columns={name: raw.columns[lower], **others}).take(np.flatnonzero(codes == code))

@@ -5,6 +5,7 @@ import numpy as np
 from tablecombine.errors import InputError
 from tablecombine.tables.core import numbers
 from tablecombine.tables.core.coded_column import compact, look_up
+from tablecombine.tables.core.packing import FLOAT_FILL
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.words import figure, fold, quoted
@@ -19,11 +20,13 @@ def read_values(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple
         values, bounds = _from_text(raw, header, key, notes)
     low, high = np.fmin.reduce(values, initial=0.0), np.fmax.reduce(values, initial=0.0)
     signed = key not in _NOUNS
-    if (low < 0 and not signed) or max(high, -low) > 1e100:
-        row = int(np.argmax((np.abs(values) > 1e100) | ((values < 0) & (not signed))))
+    most = 1e100 if signed else FLOAT_FILL
+    if (low < 0 and not signed) or max(high, -low) > most:
+        row = int(np.argmax((np.abs(values) > most) | ((values < 0) & (not signed))))
         cause = (
             "is not a finite number" if np.isinf(values[row]) else "is negative" if values[row] < 0 else "is too large"
         )
+        cause = "is netCDF's fill value for a missing cell" if FLOAT_FILL < values[row] < 1e37 else cause
         raise InputError(
             f"{raw.place(row, header)}: {values[row]:.12g} {cause}, so it cannot be {_NOUNS.get(key, 'a covariate')}."
         )
@@ -67,7 +70,7 @@ def _from_text(raw: RawTable, header: str, key: str, notes: list[str]) -> tuple[
         value = numbers.read_number(text, decimal) if said is None else said
         if value is not None and not isinstance(value, str):
             values[i] = value
-            if text in raw.layout.marks and text not in raw.spec.marks:
+            if said is not None and text in raw.layout.marks and text not in raw.spec.marks:
                 notes.append(f"In column {header!r}, {text} was read as {value:g}, as the format defines it.")
         elif value == "suppressed" or (value is None and numbers.is_suppressed(text)):
             limits = declared or numbers.own_bounds(text)
