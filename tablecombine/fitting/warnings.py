@@ -108,10 +108,11 @@ def about_tables(layout: Layout) -> Iterator[Caution]:
         yield Caution("totals-differ", message)
     for source in layout.sources:
         yield from _about_rounding(source)
-    for table, name in repeated_populations(layout.inputs, layout.template):
+    for tables, name in repeated_populations(layout.inputs, layout.template):
+        origins = " and ".join(dict.fromkeys(table.origin for table in tables))
         yield Caution(
             "repeated-population",
-            f"{table.origin}: the population is the same for every level of {name}, and is taken to be that many "
+            f"{origins}: the population is the same for every level of {name}, and is taken to be that many "
             f"different people each time. If the levels share it, as causes of death do, rates over all of them are "
             f'far too low: declare {name} = {{ type = "category", divides = "events" }}. If not, declare '
             'divides = "people".',

@@ -6,6 +6,7 @@ repeated populations are taken once, and each level is then given all of them.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -97,20 +98,55 @@ def not_at_risk(template: Template, table: Table, key: str) -> list[Factor]:
     return [place(template, part.labels, part.where, part.origin, part.lines, True).as_given.spread(0.0, elsewhere=1.0)]
 
 
-def repeated_populations(inputs: Inputs, template: Template) -> Iterator[tuple[Table, str]]:
-    """Tables whose populations repeat exactly over a category of which nobody said what it divides, and its name."""
+def repeated_populations(inputs: Inputs, template: Template) -> Iterator[tuple[list[Table], str]]:
+    """A table, or one for each level, whose populations repeat exactly over a category; and the category's name.
+
+    Sex is exempt, and so is a category of which somebody said what it divides.
+    """
     sized = [(source.table, source.table.size) for source in inputs.sources if source.table.size is not None]
     sized += [(p.table, p.table.count) for p in inputs.populations if not isinstance(p.table, ArrayTable)]
+    by_level: dict[str, list[tuple[Table, np.ndarray]]] = {}
     for table, values in sized:
-        for name, column in table.labels.items():
+        for name, levels in _levels(table).items():
             dims = _dimensions(template, name, table.origin)
-            if len(dims) != 1 or STUDY in dims or len(column.levels) < 2:
+            if len(dims) != 1 or STUDY in dims:
                 continue
             (dim,) = dims
-            how = inputs.dimensions[dim]
-            sexes = usual_name(dim) == "sex" or all(map(sex_of, column.levels))
-            if not (how.interval or how.divides or sexes) and _repeats(table, values, dim, template):
-                yield table, dim
+            if inputs.dimensions[dim].interval or inputs.dimensions[dim].divides:
+                continue
+            if name in table.where or len(levels) == 1:
+                by_level.setdefault(name, []).append((table, values))
+            elif _repeats(table, values, dim, template) and not _is_sex(dim, levels):
+                yield [table], dim
+    for name, parts in by_level.items():
+        for one, other in itertools.pairwise(parts):
+            levels = (*_levels(one[0])[name], *_levels(other[0])[name])
+            if len(set(levels)) == len(levels) and _alike(template, name, one, other) and not _is_sex(name, levels):
+                yield [one[0], other[0]], _dimensions(template, name, one[0].origin).pop()
+                break
+
+
+def _levels(table: Table) -> dict[str, tuple[str, ...]]:
+    return table.where | {name: column.levels for name, column in table.labels.items()}
+
+
+def _is_sex(name: str, levels: tuple[str, ...]) -> bool:
+    return usual_name(name) == "sex" or all(map(sex_of, levels))
+
+
+def _alike(template: Template, name: str, *parts: tuple[Table, np.ndarray]) -> bool:
+    """Whether two tables give the same people to the cells that both cover, once a dimension is set aside."""
+    people = []
+    for table, values in parts:
+        labels = {key: column for key, column in table.labels.items() if key != name}
+        where = {key: chosen for key, chosen in table.where.items() if key != name}
+        placed = place(template, labels, where, table.origin, table.lines, ignore_outside=True)
+        people.append(placed.rows.spread(values[placed.order]))
+    one, other = people
+    if one.axes != other.axes:
+        return False
+    both = (one.values > 0) & (other.values > 0)
+    return bool(both.any() and (one.values[both] == other.values[both]).all())
 
 
 def _repeats(table: Table, values: np.ndarray, dim: str, template: Template) -> bool:

@@ -103,7 +103,9 @@ def _working(table: Observations, mean: np.ndarray) -> tuple[np.ndarray, np.ndar
     if likelihood.trials is None:
         return np.log(likelihood.shares(count) / likelihood.shares(mean)), count, 1.0
     name = table.surface.link
-    now = np.clip(mean / likelihood.trials, 1e-12, 1 - 1e-12)
-    wanted = count / (likelihood.trials + 2 * padding)
-    weights = likelihood.trials * inverse_link(name, link(name, wanted), 1) ** 2 / (wanted * (1 - wanted))
+    # A row that adds up causes can pass its trials at the flat point. It then counts them once for each cause.
+    trials = np.where(mean > likelihood.trials * (1 - 1e-9), 2 * mean, likelihood.trials)
+    now = np.clip(mean / trials, 1e-12, 1 - 1e-12)
+    wanted = count / (trials + 2 * padding)
+    weights = trials * inverse_link(name, link(name, wanted), 1) ** 2 / (wanted * (1 - wanted))
     return link(name, wanted) - link(name, now), weights, inverse_link(name, link(name, now), 1) / now
