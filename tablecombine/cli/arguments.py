@@ -21,7 +21,7 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     """An analysis file, or tables with the flags that stand for one."""
     parser.add_argument("files", nargs="+", metavar="FILE", help="an analysis file (.toml), or tables")
     parser.add_argument("--formula", help='the model; with tables, also the count: "deaths ~ sex + poly(age, 3)"')
-    parser.add_argument("--coding", choices=["treatment", "orthogonal"])
+    parser.add_argument("--coding", choices=["treatment", "orthogonal"], help="of the formula's columns")
     parser.add_argument("--dispersion", type=_dispersion, help='a number, "estimate" or "by source"')
     tables = parser.add_argument_group("with tables and no analysis file")
     size = tables.add_mutually_exclusive_group()

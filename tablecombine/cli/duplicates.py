@@ -37,7 +37,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policies", type=float, metavar="E", help="the policies exposed")
     parser.add_argument("--law", choices=["binomial", "poisson"], default="binomial", help="of a life's deaths")
     parser.add_argument("--scheme", choices=list("abcde"), default="a", help="of the exact distribution (default: a)")
-    parser.add_argument("--quantiles", nargs="+", type=float, default=[0.005, 0.05, 0.5, 0.95, 0.995], metavar="P")
+    parser.add_argument(
+        "--quantiles",
+        nargs="+",
+        type=float,
+        default=[0.005, 0.05, 0.5, 0.95, 0.995],
+        help="of the exact distribution",
+        metavar="P",
+    )
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="write the exact distribution")
     other = parser.add_mutually_exclusive_group()
     other.add_argument("--pareto", action="store_true", help="instead, fit and test the Pareto law")

@@ -7,7 +7,7 @@ from tablecombine.cli.arguments import add_analysis, analysis_from, require_othe
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_analysis(parser)
-    parser.add_argument("-o", "--output", required=True, metavar="DIR")
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder to write")
     parser.add_argument("--no-inverse", action="store_true", help="leave out X_inverse, which is dense")
 
 

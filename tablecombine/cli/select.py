@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     search.add_argument("--scope", metavar="FORMULA", help="every term to try (default: the model's formula)")
     search.add_argument("--start", metavar="FORMULA", help="the first model (default: the smallest)")
     search.add_argument("--keep", metavar="FORMULA", help="terms that are always in the model")
-    search.add_argument("--criterion", choices=["aic", "bic", "p"], default="aic")
+    search.add_argument("--criterion", choices=["aic", "bic", "p"], default="aic", help="of a move (default aic)")
     search.add_argument("--alpha", type=float, help="the level for --criterion p (default 0.05)")
     search.add_argument("--drop", action="store_true", help="also try dropping terms")
     search.add_argument("--columns", action="store_true", help="try each degree and named contrast on its own")

@@ -21,7 +21,7 @@ _OPTIONS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit", metavar="FIT.h5")
+    parser.add_argument("fit", metavar="FIT.h5", help="a saved fit")
     parser.add_argument(
         "hypotheses",
         nargs="*",
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, help="of the limits (default 0.95)")
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
     contrasts = parser.add_argument_group("with --contrast")
-    contrasts.add_argument("--alternative", choices=["two-sided", "less", "greater"])
+    contrasts.add_argument("--alternative", choices=["two-sided", "less", "greater"], help="(default two-sided)")
     contrasts.add_argument("--exp", action="store_true", help="exponentiate the estimates and limits")
     parser.add_argument("--by", metavar="NAMES", help="with --ratio: one ratio for each level of these")
     add_where(parser)

@@ -6,7 +6,7 @@
 | `pycon` | It is run as a doctest |
 | `console` | Each `$` line is run. What follows it, if anything, is its output, with or without standard error |
 | any, with `title="NAME"` | It is written to that file |
-| `sh` | It is not run, since it installs or needs the reader's files. Its `tablecombine` flags must exist |
+| `sh` | It is not run, so it is only for what installs or needs a cluster. Its `tablecombine` flags must exist |
 
 In shown output `...` stands for any text, and runs of white space are alike. Docstrings have `tc`, `pd` and `np`.
 """
@@ -19,6 +19,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -133,6 +134,19 @@ def test_examples(path, tmp_path, monkeypatch):
     document.namespace.update({} if path.suffix == ".md" else {"tc": tc, "pd": pd, "np": np})
     if found := list(failures(document)):
         pytest.fail("\n\n".join(found), pytrace=False)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.relative_to(ROOT).as_posix())
+def test_no_example_escapes(path):
+    text = path.read_text("utf-8")
+    assert "```" not in FENCE.sub("", text), "a block is indented, or has no language"
+    for language, name, body in FENCE.findall(text):
+        assert name or language in ("python", "pycon", "console", "sh", "toml", "csv", "text", "mermaid")
+        assert language in ("pycon", "console") or not re.search(r"^(>>>|\$) ", body, re.M), body
+        if language == "sh":
+            assert not re.search(r"^tablecombine (?!.*--scheduler)", body, re.M), f"make it a console block:\n{body}"
+        if language == "toml":
+            tomllib.loads(body)
 
 
 @pytest.mark.parametrize(
