@@ -77,24 +77,33 @@ class Grid:
 
 
 class Weighting:
-    """How one study's cells make the rows of a grid: as counts, mean rates or probabilities, or shares."""
+    """How one study's cells make the rows of a grid: as counts, mean rates or probabilities, or shares.
+
+    People count once in a row, however many causes it covers. So rates and probabilities add over causes.
+    """
 
     def __init__(self, layout: Layout, study: str, grid: Grid, measure: str) -> None:
         weights = self._weights = layout.weights[study]
         self.layout, self.grid, self.measure = layout, grid, measure
         self.link = {"share": "logit", "probability": layout.trials_link}.get(measure, "log")
-        self.weight = self._total(weights.factors)  # the population or exposure
+        self.weight = weights.people(grid.rows)  # the population or exposure
         self.weightless = self._of_group(self.weight) <= 0  # such rows mix their cells by width
-        self._sums = self.weight.copy()
+        self.sums = self.weight.copy()
         if self.weightless.any() and measure != "count":
-            self._sums[self.weightless] = self._total(weights.widths)[self.weightless]
+            self.sums[self.weightless] = weights.people(grid.rows, weights.widths)[self.weightless]
         # Rows that have no value whatever the cells have: a rate of structural zeros, a count with no exposure.
-        self.undefined = (self._of_group(self._sums) <= 0) & (measure != "count")
+        self.undefined = (self._of_group(self.sums) <= 0) & (measure != "count")
         if measure == "count" and weights.given is not None:
             self.undefined = (self._total((*weights.widths, weights.given)) <= 0) & (self._total(weights.widths) > 0)
 
     def _total(self, factors: Weights) -> np.ndarray:
         return self.grid.rows.total(margin(factors, self.grid.rows.axes))
+
+    @cached_property
+    def impossible(self) -> np.ndarray:
+        """The rows in which there can be no events: they have no people, or none at risk of their causes."""
+        own = self._total(self._weights.factors) <= 0
+        return own if self.measure == "count" else own & ~(self.weightless & (self._total(self._weights.widths) > 0))
 
     def _of_group(self, values: np.ndarray) -> np.ndarray:
         return values if self.grid.group is None else np.bincount(self.grid.group, values)[self.grid.group]
@@ -114,7 +123,7 @@ class Weighting:
         if self.weightless.any() and self.measure != "count":
             weight = np.where(self.weightless[row], margin(self._weights.widths, axes).values.ravel()[place], weight)
         if self.measure in ("rate", "probability"):
-            weight = weight / np.where(self._sums > 0, self._sums, 1.0)[row]
+            weight = weight / np.where(self.sums > 0, self.sums, 1.0)[row]
         kept = weight > 0
         return sparse.csr_array((weight[kept], (row[kept], cells[kept])), shape=(len(rows), size(axes)))
 
@@ -127,6 +136,8 @@ class Weighting:
     def from_cells(self, cells: np.ndarray) -> np.ndarray:
         """The rows' values, from those of the cells, or from cells × draws."""
         sums = self.cell_matrix @ self._converted(cells)[0]
+        if self.measure == "probability":
+            return np.minimum(sums, 1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return sums if self.grid.group is None else sums / (sums + self._others @ sums)
 
@@ -172,10 +183,12 @@ class Margin(Weighting):
         for surface, positions in self.parts:
             cells = surface.at(beta)
             own[positions] = rows.total(cells.value.margins([rows.axes])[0])[positions]
-            if self.measure == "probability":
+            if self.measure == "probability" and not self._weights.causes:
                 rest[positions] = rows.total(margin([*surface.weights, cells.complement()], rows.axes))[positions]
+        if self.measure == "probability" and self._weights.causes:
+            rest = np.maximum(self.sums - own, 0)
         if self.measure in ("count", "rate"):
-            return own, self._sums if self.measure == "rate" else np.ones(len(own))
+            return own, self.sums if self.measure == "rate" else np.ones(len(own))
         return own, self._others @ own if self.measure == "share" else rest
 
     def on_link_scale(self, beta: np.ndarray) -> np.ndarray:

@@ -48,16 +48,14 @@ class StudyWeights:
     def people(self, rows: Rows, factors: Weights | None = None) -> np.ndarray:
         """Each row's sum of `factors`, or of w, in which people count once however many causes the row covers."""
         factors = self.factors if factors is None else factors
-        sums = rows.total(margin([factor for factor in factors if factor not in self.impossible], rows.axes))
-        return sums / self._cause_counts(rows) if self.causes else sums
-
-    def _cause_counts(self, rows: Rows) -> np.ndarray:
-        grid = tuple(axis for axis in rows.axes if on(self.causes, axis.dim))
-        levels = margin([Factor(np.ones(axis.size), (axis,)) for axis in self.causes], grid)
+        if not self.causes:
+            return rows.total(margin(factors, rows.axes))
+        grid = tuple(axis for axis in rows.axes if not on(self.causes, axis.dim))
+        sums = margin([factor for factor in factors if factor not in self.impossible], grid)
         if rows.starts is None:
-            return rows.total(Factor(levels.expand(rows.axes), rows.axes))
+            return rows.total(Factor(sums.expand(rows.axes), rows.axes)) / size(self.causes)
         member = sparse.eye_array(size(grid), format="csr")[cell_map(rows.axes, grid)]
-        return np.asarray((rows.matrix @ member > 0) @ levels.values.ravel())
+        return np.asarray((rows.matrix @ member > 0) @ sums.values.ravel()) / size(self.causes)
 
     def for_each_cause(self, template: Template, impossible: Sequence[Factor]) -> StudyWeights:
         """From the weights of the people. `impossible` has zeros where they are not at risk of a cause."""
