@@ -18,6 +18,7 @@ class LifeTableMethods(Fitted):
         where: Mapping[str, Any] | None = None,
         *,
         at: float | Sequence[float] | None = None,
+        without: Mapping[str, Any] | None = None,
         level: float = 0.95,
         method: str = "constant",
         probabilities: str | None = None,
@@ -33,11 +34,14 @@ class LifeTableMethods(Fitted):
         Parameters
         ----------
         by
-            The dimensions or groupings that make the groups.
+            The dimensions or groupings that make the groups. A cause here or in `where` gives its rows of a
+            multiple-decrement table, with the `lifetime_risk` of dying of it.
         where, **conditions
             The cells to use, as a mapping or as keywords such as `sex="male"`.
         at
             Only the rows of the bands that start at these ages, which is much faster for many groups.
+        without
+            Causes to delete, such as `{"cause": "heart"}`. The column `gain` is what that adds to life expectancy.
         level
             The confidence level of the limits.
         method
@@ -70,6 +74,7 @@ class LifeTableMethods(Fitted):
             by,
             where,
             at=at,
+            without=without,
             level=level,
             method=method,
             probabilities=probabilities,
@@ -89,6 +94,8 @@ class LifeTableMethods(Fitted):
         *,
         reference: str | None = None,
         at: float | None = None,
+        decompose: str | Sequence[str] | None = None,
+        without: Mapping[str, Any] | None = None,
         level: float = 0.95,
         method: str = "constant",
         probabilities: str | None = None,
@@ -108,7 +115,9 @@ class LifeTableMethods(Fitted):
             By default, its first level.
         at
             The age. By default, the first.
-        by, where, level, method, probabilities, death, infant_ax, age_dimension, mask_below, **conditions
+        decompose
+            "age", the name of a cause, or both: a row for each part's `contribution` to the gap, by Arriaga's method.
+        by, where, without, level, method, probabilities, death, infant_ax, age_dimension, mask_below, **conditions
             As for `life_table`.
 
         Examples
@@ -127,6 +136,8 @@ class LifeTableMethods(Fitted):
             where,
             reference=reference,
             at=at,
+            decompose=decompose,
+            without=without,
             level=level,
             method=method,
             probabilities=probabilities,

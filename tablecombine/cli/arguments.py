@@ -90,12 +90,12 @@ def add_where(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def where_from(conditions: Sequence[str]) -> dict[str, list[str]]:
+def where_from(conditions: Sequence[str], flag: str = "--where", example: str = "sex=male") -> dict[str, list[str]]:
     """From `name=level`, repeated or joined by commas. A name given twice keeps both levels."""
     where: dict[str, list[str]] = {}
     for text in conditions:
         if "=" not in text.split(",")[0]:
-            raise InputError(f"--where {text}: write it as name=level, such as sex=male.")
+            raise InputError(f"{flag} {text}: write it as name=level, such as {example}.")
         pairs: list[str] = []
         for piece in text.split(","):
             name, equals, _ = piece.partition("=")

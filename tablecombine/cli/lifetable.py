@@ -8,7 +8,7 @@ from tablecombine.cli.arguments import add_output, add_where, require_other_file
 from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError
 
-_FOR_SURVIVAL = ("method", "probabilities", "infant_ax")
+_FOR_SURVIVAL = ("method", "probabilities", "infant_ax", "without")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,6 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--by", default="", metavar="NAMES", help="one table for each group, such as sex,region")
     add_where(parser)
     parser.add_argument("--at", metavar="AGES", help="only the rows of these ages, such as 0,65")
+    parser.add_argument(
+        "--without", action="append", metavar="NAME=LEVEL", help="delete this cause of death; repeat it for more"
+    )
     parser.add_argument("--completed", action="store_true", help="from the completed table, and not the fitted rates")
     parser.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
     parser.add_argument(
@@ -40,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     one.add_argument("--difference", metavar="NAME", help="life expectancy in each level of NAME, less the reference's")
     instead.add_argument("--reference", metavar="LEVEL", help="for --difference (default: the first level)")
+    instead.add_argument("--decompose", metavar="NAMES", help="for --difference: split it over age, cause or age,cause")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -71,8 +75,8 @@ def _own_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.standard is not None:
         result, taken = "--standard", set()
     elif args.difference is not None:
-        result, taken = "--difference", {*_FOR_SURVIVAL, "reference", "at"}
-    given = {name: getattr(args, name) for name in (*_FOR_SURVIVAL, "radix", "reference", "at")}
+        result, taken = "--difference", {*_FOR_SURVIVAL, "reference", "decompose", "at"}
+    given = {name: getattr(args, name) for name in (*_FOR_SURVIVAL, "radix", "reference", "decompose", "at")}
     given = {name: value for name, value in given.items() if value is not None}
     for name in given:
         if name not in taken:
@@ -85,6 +89,8 @@ def _own_options(args: argparse.Namespace) -> dict[str, Any]:
         if args.difference is not None and len(ages) > 1:
             raise InputError("--at takes one age with --difference.")
         given["at"] = ages if args.difference is None else ages[0]
+    if "without" in given:
+        given["without"] = where_from(args.without, "--without", "cause=heart")
     if "infant_ax" in given:
         try:
             given["infant_ax"] = float(args.infant_ax)

@@ -17,6 +17,7 @@ from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.inference.estimable import holds_open_cells, limit_signs, moves_along
 from tablecombine.inference.providers import CellProvider, Predicted, Provider, Terms
+from tablecombine.inference.vanished import Vanished
 from tablecombine.model.margins import Grid, Margin, Weighting
 from tablecombine.model.model import Model
 
@@ -42,6 +43,7 @@ class Coefficients(Provider):
         self.no_errors = unsupported_overlap(model.layout) if found.covariance is None else None
         self.penalised = found.unobserved.basis.shape != found.undetermined.basis.shape
         self._gradients: dict[Weighting, Jacobian] = {}
+        self._vanished: dict[float, Vanished] = {}
 
     def kind_of(self, study: str) -> Hashable:
         return self.model.surface(study)
@@ -81,6 +83,13 @@ class Coefficients(Provider):
             panels = tuple(panel for part in own for panel in part.panels)
             results.append(self.found.covariance.variances(Jacobian(panels, own[0].scale, own[0].order)))
         return np.concatenate(results)
+
+    def reach(self, terms: Terms, multiplier: float, over: Jacobian | None = None) -> np.ndarray | None:
+        if self.found.limits is None or self.no_errors is not None:
+            return None
+        if multiplier not in self._vanished:
+            self._vanished[multiplier] = Vanished(self.model, self.found, multiplier)
+        return self._vanished[multiplier].reach(terms, over)
 
     def changes(self, seed: int, count: int) -> np.ndarray:
         """Draws × coefficients, less the estimate: normal, or Student's t if the dispersion was estimated."""

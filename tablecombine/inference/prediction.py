@@ -70,6 +70,17 @@ def wald_limits(link: str, value: np.ndarray, eta: np.ndarray, reach: np.ndarray
     return lower, upper
 
 
+def widened(wald: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The distance to a limit that allows for a normal error and for values with no events, from each one's own.
+
+    They share one fall in the log-likelihood, which is quadratic in the first and linear in the second. `wald` is NaN
+    where there is no such error, and `reach` is infinite where nothing bounds it.
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        both = np.where((2 * reach > wald) & np.isfinite(reach), reach + wald**2 / (4 * reach), wald)
+    return np.where(np.isnan(wald) & np.isfinite(reach), reach, both)
+
+
 def label_frame(model: Model | Provider, grid: Grid) -> pd.DataFrame:
     """The `by` columns of all of a grid's rows."""
     attributes = model.layout.template.attributes
@@ -135,7 +146,17 @@ def _frame(provider: Provider, part: Predicted, multiplier: float, mask_below: f
     se = provider.errors([(part, sparse.eye_array(len(frame), format="csr"))])
     se[part.at_limit | np.isnan(part.value)] = np.nan
     frame["measure"], frame["estimate"], frame["se"] = margin.measure, part.value, se
-    frame["lower"], frame["upper"] = wald_limits(margin.link, part.value, part.eta, multiplier * se)
+    lower, upper = wald_limits(margin.link, part.value, part.eta, multiplier * se)
+    if len(rows := np.flatnonzero(part.at_limit)):
+        reach = provider.reach([(part, sparse.eye_array(len(frame), format="csr")[rows])], multiplier)
+        if reach is not None:
+            down, up = np.where(np.isfinite(reach) & reach.any(axis=0), reach, np.nan)
+            lower[rows] = np.maximum(part.value[rows] - down, 0)
+            upper[rows] = np.minimum(part.value[rows] + up, np.inf if margin.link == "log" else 1)
+        if provider.no_errors is None:  # what the layout rules out is known exactly
+            exact = rows[np.isinf(part.eta[rows]) & margin.impossible[rows]]
+            lower[exact] = upper[exact] = 0
+    frame["lower"], frame["upper"] = lower, upper
     frame["estimable"] = ~np.isnan(part.value)
     if provider.penalised:
         frame["by_prior"] = part.by_prior

@@ -63,6 +63,11 @@ class _Side:
         entries = np.where(np.isfinite(slopes), slopes, 0.0), self.rows, np.arange(len(self.rows) + 1)
         return sparse.csr_array(entries, shape=(len(self.rows), len(self.part.value)))
 
+    def slopes(self) -> sparse.csr_array:
+        """Of these rows' logs with respect to all rows' values."""
+        with np.errstate(all="ignore"):
+            return self.chosen(self.logs(self.part.eta)[1] / self.part.slope[self.rows])
+
     def gradient(self, beta: np.ndarray, sign: float) -> Jacobian:
         margin = self.part.margin
         assert isinstance(margin, Margin)
@@ -82,7 +87,8 @@ def ratio(
     """The prediction for the cells in `a` over that for the cells in `b`, within each level of `by`.
 
     `kind` is "rate", "risk", "odds" or "count"; by default it follows what the model predicts. The columns are `by`,
-    then `measure, estimate, se, lower, upper, p, estimable`. A ratio of 0 or infinity has no limits.
+    then `measure, estimate, se, lower, upper, p, estimable`. A ratio of 0 or infinity has a likelihood limit on its
+    other side, and no `se` or `p`.
     """
     provider, listed = provider_of(fit), prediction.names(by)
     if provider.no_errors is not None:
@@ -155,11 +161,9 @@ def _paired(grids: Sequence[Grid], keys: Sequence[str]) -> list[np.ndarray]:
 
 
 def _estimates(provider: Provider, top: _Side, bottom: _Side, multiplier: float) -> dict[str, np.ndarray]:
-    (above, rising), (below, falling) = top.logs(top.part.eta), bottom.logs(bottom.part.eta)
     with np.errstate(all="ignore"):
-        log, sides = above - below, ((top, rising), (bottom, -falling))
-        terms = [(side.part, side.chosen(slopes / side.part.slope[side.rows])) for side, slopes in sides]
-    spread = provider.errors(terms)
+        log = top.logs(top.part.eta)[0] - bottom.logs(bottom.part.eta)[0]
+    spread = provider.errors([(top.part, top.slopes()), (bottom.part, -bottom.slopes())])
     if isinstance(provider, Coefficients):
         log, by_prior = _judged(provider, top, bottom, log, spread)
     else:
@@ -169,9 +173,45 @@ def _estimates(provider: Provider, top: _Side, bottom: _Side, multiplier: float)
     with np.errstate(all="ignore"):
         estimate, lower, upper = np.exp([log, log - multiplier * spread, log + multiplier * spread])
         p = 2 * lower_tail(-np.abs(log) / np.where(spread > 1e-12, spread, np.nan), provider.df)
+    if isinstance(provider, Coefficients):
+        lower, upper = _at_limits(provider, top, bottom, log, np.array([lower, upper]), multiplier)
     columns = {"estimate": estimate, "se": estimate * spread, "lower": lower, "upper": upper, "p": p}
     columns["estimable"] = ~np.isnan(log)
     return columns | ({"by_prior": by_prior & ~np.isnan(log)} if provider.penalised else {})
+
+
+def _at_limits(
+    provider: Coefficients, top: _Side, bottom: _Side, log: np.ndarray, limits: np.ndarray, multiplier: float
+) -> np.ndarray:
+    """The limits, with likelihood ones for the ratios in which one side has no events, or no survivors."""
+    for side, other, power in ((top, bottom, 1), (bottom, top, -1)):
+        value, divisor = side.part.value[side.rows], other.logs(other.part.eta)[0]
+        alone = side.part.at_limit[side.rows] & ~other.part.at_limit[other.rows] & ~np.isnan(log)
+        for extreme in (0, 1):
+            if not len(rows := np.flatnonzero(alone & (value == extreme))):
+                continue
+            # At a probability of one, the odds are the inverse of what has vanished; the risk hardly depends on it.
+            over = other.gradient(provider.found.beta, 1.0 - 2 * extreme).take(rows)
+            terms = [(side.part, side.chosen(np.ones(len(value)))[rows])]
+            reach = provider.reach(terms, multiplier, None if extreme and not side.odds else over)
+            if reach is None:
+                continue
+            moved = reach[1 - extreme]
+            moved = np.where((moved > 0) & np.isfinite(moved), moved, np.nan)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                if side.part.margin.link != "log":
+                    moved = np.minimum(moved, 1)
+                if side.odds:
+                    moved = moved / (1 - moved)
+                if not extreme:
+                    ends = np.array([0 * moved, moved])
+                elif side.odds:
+                    ends = np.array([1 / moved, np.inf + moved])
+                else:
+                    wald = multiplier * provider.errors([(other.part, other.slopes()[rows])])
+                    ends = np.exp([-prediction.widened(wald, -np.log1p(-moved)), wald + 0 * moved])
+                limits[:, rows] = ((ends / np.exp(divisor[rows])) ** power)[::power]
+    return limits
 
 
 def _judged(

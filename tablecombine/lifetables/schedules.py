@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from scipy import sparse
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.inference import prediction
 from tablecombine.inference.prediction import check_mask
-from tablecombine.inference.providers import Predicted, Provider
+from tablecombine.inference.providers import Predicted, Provider, Terms
 from tablecombine.tables.core.bands import band_label, band_limits, canonical_bands, is_band
-from tablecombine.template.declared import as_labels
+from tablecombine.template.declared import STUDY, as_labels
 from tablecombine.template.layout import Layout
 from tablecombine.template.template import Attribute, Template
 
+AT_LIMIT = "Standard errors leave out its uncertainty. Limits allow for it where a table has a row with no deaths."
 _OLDEST = 150  # bands that start above this are not ages in years
 _AGE = re.compile(r"(?<![a-z])age(?!n)", re.IGNORECASE)
 _DEATH = {"dead", "death", "deaths", "died", "deceased"}
@@ -32,21 +33,25 @@ class Schedule:
 
     groups: pd.DataFrame  # the `by` labels
     value: np.ndarray  # NaN where not estimable or masked
-    part: Predicted
-    rows: sparse.csr_array  # values × the margin's rows that they sum; empty where one is missing or at its limit
+    ties: Terms  # the values' derivatives with respect to margins' rows; empty where a value is missing
     weight: np.ndarray  # the exposure or lives behind each value
     masked: np.ndarray
     by_prior: np.ndarray
     at_limit: np.ndarray
 
-    def term(self, slopes: np.ndarray, groups: np.ndarray | None = None) -> tuple[Predicted, sparse.csr_array]:
-        """Linear functions, each of one group's values, from functions × ages. By default, one for each group."""
-        ages = self.value.shape[1]
-        groups = np.arange(len(slopes)) if groups is None else groups
+    def terms(self, slopes: np.ndarray, groups: np.ndarray) -> Terms:
+        """Linear functions, each of one group's values, from functions × the first ages."""
         used = np.isfinite(slopes) & (slopes != 0)
-        columns = ((groups * ages)[:, None] + np.arange(ages))[used]
+        columns = ((groups * self.value.shape[1])[:, None] + np.arange(slopes.shape[1]))[used]
         entries = slopes[used], columns, np.append(0, np.cumsum(used.sum(axis=1)))
-        return self.part, sparse.csr_array(entries, shape=(len(slopes), self.value.size)) @ self.rows
+        matrix = sparse.csr_array(entries, shape=(len(slopes), self.value.size))
+        return [(part, matrix @ rows) for part, rows in self.ties]
+
+    def places_of(self, groups: pd.DataFrame) -> np.ndarray:
+        """For groups that have these labels and perhaps others, the position of each one's group here."""
+        if self.groups.columns.empty:
+            return np.zeros(len(groups), dtype=np.intp)
+        return pd.MultiIndex.from_frame(self.groups).get_indexer(pd.MultiIndex.from_frame(groups[list(self.groups)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +59,12 @@ class Schedules:
     """Every study's schedule, on one run of ages with no gap."""
 
     studies: dict[str, Schedule]
+    age: str  # the name of the dimension or grouping
     by: list[str]  # as asked for, with `study` but without age
     ages: list[str]
     limits: np.ndarray  # ages × 2: [low, high)
     open_width: float  # what an open band's width counts as
+    measure: str
     link: str  # "log" for rates; any other is for probabilities
     female: np.ndarray  # for each group 1 if female, 0 if male, and a half if both or unknown
     notes: list[str]
@@ -65,6 +72,24 @@ class Schedules:
     @property
     def widths(self) -> np.ndarray:
         return self.limits[:, 1] - self.limits[:, 0]
+
+    def stacked(self) -> Schedules:
+        """With one schedule, in which the study is a label of the groups."""
+        each = list(self.studies.values())
+        size = each[0].value.size
+        groups = pd.concat(
+            [own.groups.assign(**{STUDY: name}) for name, own in self.studies.items()], ignore_index=True
+        )
+        ties = [
+            (part, sparse.eye_array(len(each) * size, size, k=-i * size, format="csr") @ rows)
+            for i, own in enumerate(each)
+            for part, rows in own.ties
+        ]
+        fields = ("value", "weight", "masked", "by_prior", "at_limit")
+        arrays = {name: np.concatenate([getattr(own, name) for own in each]) for name in fields}
+        return replace(
+            self, studies={"": Schedule(groups, ties=ties, **arrays)}, female=np.tile(self.female, len(each))
+        )
 
 
 def merged(where: Mapping[str, Any] | None, keywords: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
@@ -112,10 +137,12 @@ def schedules(
             made[id(part.margin)] = _schedule(provider, part, listed, age, levels, fatal, mask_below)
     return Schedules(
         {part.study: made[id(part.margin)] for part in parts},
+        age.name,
         listed,
         [age.levels[level] for level in levels],
         limits,
         getattr(layout.template.dimensions.get(age.name), "open_width", None) or 10.0,
+        measure,
         parts[0].margin.link,
         _female(layout.template, made[id(parts[0].margin)].groups, where),
         notes,
@@ -154,12 +181,13 @@ def _schedule(
         value = np.minimum(value, 1)
     extreme = (value == 0) | ((value == 1) & (part.margin.link != "log"))
     at_limit = extreme & (total(part.at_limit) > 0)
-    moving = ~(np.isnan(value) | at_limit)[place] & ~part.at_limit[rows]
+    moving = ~np.isnan(value)[place]
     summed = sparse.csr_array((np.ones(moving.sum()), (place[moving], rows[moving])), shape=(count, len(key)))
     attributes = provider.layout.template.attributes
     labels = {name: np.array(attributes[name].levels, dtype=object)[grid.codes[name][first]] for name in named}
     arrays = (array.reshape(shape) for array in (weight, masked, total(part.by_prior) > 0, at_limit))
-    return Schedule(pd.DataFrame(labels, index=pd.RangeIndex(len(first))), value.reshape(shape), part, summed, *arrays)
+    groups = pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
+    return Schedule(groups, value.reshape(shape), [(part, summed)], *arrays)
 
 
 def _female(template: Template, groups: pd.DataFrame, where: Mapping[str, tuple[str, ...]]) -> np.ndarray:

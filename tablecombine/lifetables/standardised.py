@@ -15,7 +15,8 @@ from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.coefficients import provider_of
 from tablecombine.inference.prediction import NUMBERS, across_studies, check_mask, quantile, refuse_clashes, wald_limits
 from tablecombine.inference.providers import Provider
-from tablecombine.lifetables.schedules import Schedule, Schedules, merged, schedules
+from tablecombine.lifetables.schedules import AT_LIMIT, Schedule, Schedules, merged, schedules
+from tablecombine.lifetables.spread import Spread
 from tablecombine.lifetables.standards import standard_weights
 from tablecombine.tables.core.bands import band_label
 
@@ -54,7 +55,7 @@ def standardised_rate(
     if not frame["estimable"].all():
         notes.append("Some rows are empty, because the tables do not determine mortality at every age.")
     if mask_below is None and any((~schedule.at_limit @ member == 0).any() for schedule in made):
-        notes.append("Mortality is estimated as zero at some ages. Intervals leave out its uncertainty.")
+        notes.append(f"Mortality is estimated as zero at some ages. {AT_LIMIT}")
     left_out = [(own.weight <= 0) & ((own.weight @ member) @ member.T > 0) for own in made]
     if (ages := np.concatenate(left_out).any(axis=0)).any():
         listed = listing(np.array(given.ages)[ages], most=4)
@@ -113,10 +114,14 @@ def _frame(
     mix = np.where(exposed @ member.T > 0, schedule.weight, widths)
     parts = mix * ((shares / (mix @ member)) @ member.T)
     value = np.where(parts > 0, schedule.value, 0.0)
-    estimate, se = (parts * value).sum(axis=1), provider.errors([schedule.term(parts)])
-    se[np.isnan(estimate) | (schedule.at_limit | (parts == 0)).all(axis=1)] = np.nan
+    shape = len(parts), 1, parts.shape[1]
+    spread = Spread.of(provider, multiplier, shape, lambda groups: [(schedule, groups, parts[groups, None])])[0]
+    estimate = (parts * value).sum(axis=1)
+    se = np.where(np.isnan(estimate), np.nan, spread.se)
     frame = schedule.groups.assign(measure="rate" if given.link == "log" else "probability", estimate=estimate, se=se)
-    frame["lower"], frame["upper"] = wald_limits(given.link, estimate, link(given.link, estimate), multiplier * se)
+    limits = wald_limits(given.link, estimate, link(given.link, estimate), multiplier * se)
+    lower, upper = spread.widen(estimate, *limits, np.inf if given.link == "log" else 1.0)
+    frame["lower"], frame["upper"] = np.maximum(lower, 0), upper
     frame["estimable"] = ~np.isnan(estimate)
     if provider.penalised:
         frame["by_prior"] = (schedule.by_prior & (parts > 0)).any(axis=1)

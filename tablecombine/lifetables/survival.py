@@ -6,6 +6,7 @@ Then e(x) = A(x) + (1 - q(x)) · e(x + n), from the oldest band down. A missing 
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +37,10 @@ class Rules:
     def of_bands(self, positions: np.ndarray) -> Rules:
         """For some of the bands, youngest first."""
         return replace(self, widths=self.widths[positions], infant=self.infant if positions[0] == 0 else None)
+
+    def of_groups(self, groups: np.ndarray | slice) -> Rules:
+        """For some of the groups."""
+        return replace(self, girls=self.girls[groups])
 
     def band(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q and ax. An open band with no deaths has an infinite ax."""
@@ -83,10 +88,17 @@ class Survival:
         self.alive = np.ones(value.shape)
         ahead = np.zeros((len(value), value.shape[1] + 1))
         for i in range(1, value.shape[1]):
-            self.alive[:, i] = _times(self.alive[:, i - 1], 1 - self.q[:, i - 1])
+            self.alive[:, i] = times(self.alive[:, i - 1], 1 - self.q[:, i - 1])
         for i in reversed(range(value.shape[1])):
-            ahead[:, i] = self.years[:, i] + _times(1 - self.q[:, i], ahead[:, i + 1])
-        self.expectancy, self._next = ahead[:, :-1], ahead[:, 1:]
+            ahead[:, i] = self.years[:, i] + times(1 - self.q[:, i], ahead[:, i + 1])
+        self.expectancy, self.following = ahead[:, :-1], ahead[:, 1:]
+
+    def take(self, groups: np.ndarray) -> Survival:
+        """The tables of some of the groups."""
+        some = copy(self)
+        some.__dict__ = {name: own[groups] for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        some.rules = self.rules.of_groups(groups)
+        return some
 
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -94,27 +106,37 @@ class Survival:
         below, above = self.rules.around(self.value)
         down, up = self.rules.band(below), self.rules.band(above)
         of_q, of_years = up[0] - down[0], self.rules.years(*up) - self.rules.years(*down)
-        of_e = of_years - _times(of_q, self._next)
-        return _known(of_q / (above - below)), _known(of_e / (above - below))
+        of_e = of_years - times(of_q, self.following)
+        return known(of_q / (above - below)), known(of_e / (above - below))
 
-    def expectancy_slopes(self, start: int, groups: slice = slice(None)) -> np.ndarray:
+    @property
+    def q_slopes(self) -> np.ndarray:
+        """Of each q with respect to its own band's value."""
+        return self._slopes[0]
+
+    def carried(self, values: np.ndarray, start: int, strict: bool = False) -> np.ndarray:
+        """Each band's value times the chance of reaching it from `start`. An unknown one is zero, unless `strict`."""
+        values, surviving = values.copy(), 1 - self.q[:, start:-1]
+        values[:, :start] = 0
+        values[:, start + 1 :] *= np.cumprod(surviving if strict else known(surviving), axis=1)
+        return values
+
+    def expectancy_slopes(self, start: int) -> np.ndarray:
         """Groups × ages: the derivatives of e at one age with respect to each band's value."""
-        slopes = self._slopes[1][groups].copy()
-        slopes[:, :start] = 0
-        slopes[:, start + 1 :] *= np.cumprod(_known(1 - self.q[groups, start:-1]), axis=1)
-        return slopes
+        return self.carried(self._slopes[1], start)
 
-    def log_alive_slopes(self, start: int, groups: slice = slice(None)) -> np.ndarray:
+    def log_alive_slopes(self, start: int) -> np.ndarray:
         """The same of log l."""
-        slopes, surviving = np.zeros(self.q[groups].shape), 1 - self.q[groups, :start]
-        np.divide(-self._slopes[0][groups, :start], surviving, out=slopes[:, :start], where=surviving > 0)
+        slopes, surviving = np.zeros(self.q.shape), 1 - self.q[:, :start]
+        np.divide(-self.q_slopes[:, :start], surviving, out=slopes[:, :start], where=surviving > 0)
         return slopes
 
 
-def _known(values: np.ndarray) -> np.ndarray:
+def known(values: np.ndarray) -> np.ndarray:
+    """With zero for what is missing or infinite."""
     return np.where(np.isfinite(values), values, 0.0)
 
 
-def _times(factor: np.ndarray, other: np.ndarray) -> np.ndarray:
+def times(factor: np.ndarray, other: np.ndarray) -> np.ndarray:
     """A product in which a factor of zero does not need the other."""
     return np.where(factor == 0, 0.0, factor * other)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import tablecombine as tc
 from tablecombine.api.examples import example_folder
 from tablecombine.cli.main import main
-from tablecombine.lifetables import life_tables
+from tablecombine.lifetables import spread
 from tablecombine.lifetables.standards import standard_weights
 
 REFERENCE = Path(__file__).parents[1] / "reference"
@@ -203,9 +203,10 @@ def test_an_unknown_rate_empties_just_what_rests_on_it():
 
 def test_rates_at_the_boundary():
     table, later = saturated(BANDS, [0, 20, 40, 100]).life_table(), saturated(BANDS[1:], [20, 40, 100]).life_table()
-    assert (table.mx[0], table.qx[0], table.ax[0]) == (0, 0, 2.5) and np.isnan(table.qx_upper[0])
+    assert (table.mx[0], table.qx[0], table.ax[0]) == (0, 0, 2.5)
+    assert_allclose(table.qx_upper[0], -np.expm1(-5 * 1.92073 / 1000), rtol=1e-5)
     assert_allclose([table.ex[0], table.ex_se[0]], [later.ex[0] + 5, later.ex_se[0]], rtol=1e-6)
-    assert said(table, "too narrow")
+    assert said(table, "estimated as zero at age 60-64")
     immortal = saturated(BANDS, [10, 20, 40, 0]).life_table()
     assert immortal.ex.isna().all() and not immortal.estimable.any() and said(immortal, "no finite estimate")
     extinct = saturated([98, 99, 100], [500, 1000, 300], size="trials").life_table(method="uniform")
@@ -308,7 +309,7 @@ def test_the_bundled_study_is_its_generator_s_and_covers_its_truth(monkeypatch):
     table = fit.life_table("region")
     birth, true = table[table.age == "0"].set_index("region"), script["life_expectancies"](truth)
     assert ((birth.ex_lower < true) & (true < birth.ex_upper)).all()
-    monkeypatch.setattr(life_tables, "_SLOPES_AT_ONCE", 60)
+    monkeypatch.setattr(spread, "_SLOPES_AT_ONCE", 60)
     pd.testing.assert_frame_equal(fit.life_table("region"), table)
 
 

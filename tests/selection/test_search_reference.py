@@ -125,7 +125,7 @@ def test_a_level_without_events():
     assert fit.test("town").p is None
     assert list(fit.contrast("town")["status"]) == ["estimable"] * 3 + ["boundary"]
     ratio = fit.ratio({"town": "e"}, {"town": "a"}).iloc[0]
-    assert ratio["estimate"] == 0 and np.isnan(ratio["upper"])
+    assert ratio["estimate"] == ratio["lower"] == 0 < ratio["upper"] < np.inf
 
 
 @pytest.mark.parametrize("case", R["searches"], ids=named)

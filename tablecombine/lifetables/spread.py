@@ -1,0 +1,72 @@
+"""The uncertainty of functions of schedules, from their slopes, in batches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine.arrays import threads
+from tablecombine.inference.prediction import widened
+from tablecombine.inference.providers import Predicted, Provider
+from tablecombine.lifetables.schedules import Schedule
+
+_SLOPES_AT_ONCE = 4_000_000
+
+# A schedule, the group of it that each row (or each function) depends on, and rows × functions × ages of slopes.
+Slopes = Sequence[tuple[Schedule, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Arrays are rows × functions."""
+
+    se: np.ndarray  # NaN for what rests only on values at their limits
+    reach: np.ndarray | None  # 2 × rows × functions: how far those values may take each down and up
+
+    @staticmethod
+    def of(
+        provider: Provider, multiplier: float, shape: tuple[int, int, int], slopes: Callable[[np.ndarray], Slopes]
+    ) -> Spread:
+        """`shape` is the rows, the functions of each and the slopes of each. `slopes` gives them for some rows."""
+        count, each, size = shape
+        errors, reaches = [], []
+        for batch in threads.pieces(count, max(1, _SLOPES_AT_ONCE // (each * size))):
+            rows = np.arange(count)[batch]
+            terms: list[tuple[Predicted, sparse.csr_array]] = []
+            fixed = moving = np.zeros(len(rows) * each, dtype=bool)
+            for schedule, groups, own in slopes(rows):
+                groups = np.broadcast_to(groups.reshape(len(rows), -1), own.shape[:2]).ravel()
+                own = own.reshape(len(groups), -1)
+                terms += schedule.terms(own, groups)
+                if schedule.at_limit.any():
+                    at_limit = schedule.at_limit[groups, : own.shape[1]]
+                    fixed, own = fixed | (at_limit & (own != 0)).any(axis=1), own * ~at_limit
+                moving = moving | own.any(axis=1)
+            errors.append(np.where(fixed & ~moving, np.nan, provider.errors(terms)))
+            if (reach := provider.reach(terms, multiplier)) is not None:
+                reaches.append(reach)
+        se = np.concatenate(errors).reshape(count, each)
+        return Spread(se, np.hstack(reaches).reshape(2, count, each) if reaches else None)
+
+    def __getitem__(self, functions: slice | int) -> Spread:
+        return Spread(self.se[:, functions], None if self.reach is None else self.reach[:, :, functions])
+
+    def widen(
+        self, value: np.ndarray, lower: np.ndarray, upper: np.ndarray, most: np.ndarray | float = np.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Wald limits, moved out to allow for the values at their limits, but not beyond `most`."""
+        if self.reach is None:
+            return lower, upper
+        return value - widened(value - lower, self.reach[0]), np.minimum(
+            value + widened(upper - value, self.reach[1]), most
+        )
+
+    def shrink(self, value: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        """The lower limit of survivors or years lived, which a higher rate lowers in proportion."""
+        if self.reach is None:
+            return lower
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return value * np.exp(-widened(np.log(value / lower), self.reach[0] / value))
