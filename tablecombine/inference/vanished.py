@@ -23,8 +23,7 @@ from tablecombine.engine.arrays.axes import cell_map, join, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.families.censored_sums import Pooled
-from tablecombine.engine.families.independent import FixedTotals, Independent
+from tablecombine.engine.families.registry import likelihood_for
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.engine.objective.problem import Observations
@@ -165,7 +164,7 @@ class Vanished:
         table, classes × cells of the shares in that limit, and the cells' gradients."""
         tables, held = self.model.tuned(self.found.tuning).tables, {}
         for i, (table, kept) in enumerate(zip(tables, self.kept, strict=True)):
-            group = table.likelihood.group if isinstance(table.likelihood, FixedTotals) else None
+            group = table.likelihood.group
             rows = np.flatnonzero(~kept) if group is None else np.flatnonzero(np.isin(group, group[~kept]))
             if len(rows) and (cells := self._cells(table.surface, table.rows, rows, group)) is not None:
                 held[i] = cells
@@ -197,16 +196,14 @@ class _Evidence:
     def __init__(self, table: Observations, cells: _Cells, empty: np.ndarray, marks: np.ndarray) -> None:
         likelihood, self.weight, self.count = table.likelihood, table.weight, len(marks)
         used, kind = np.flatnonzero(empty), _class_of(marks, cells.mark)
-        scale = likelihood.totals(likelihood.count) if isinstance(likelihood, FixedTotals) else table.scale
+        scale = table.scale if likelihood.group is None else likelihood.totals(likelihood.count)
         means = (cells.weight * cells.hazard * np.broadcast_to(scale, len(table.rows))[cells.row])[used]
         self.by_cell = sparse.csr_array((means, (kind[used], used)), shape=(self.count, len(kind)))
         pairs, pair = np.unique(cells.row[used] * self.count + kind[used], return_inverse=True)
         rows, self.kind = np.divmod(pairs, self.count)
         self.means, self.certain = np.bincount(pair, means), np.bincount(pair, cells.certain[used]) > 0
-        if isinstance(likelihood, FixedTotals):
-            likelihood = Independent(likelihood.count)
-        elif isinstance(likelihood, Pooled):
-            likelihood = Independent(likelihood.count, likelihood.trials, likelihood.bounds)
+        if likelihood.group is not None or likelihood.pool is not None:  # each row must speak for itself
+            likelihood = likelihood_for(None, likelihood.count, trials=likelihood.trials, bounds=likelihood.bounds)
         self.likelihood = likelihood.take(rows)
 
     def fall(self, multiples: np.ndarray) -> np.ndarray:
