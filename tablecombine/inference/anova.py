@@ -104,7 +104,7 @@ def _on_layout(fit: Fitted, largest: Fitted, label: str, largest_label: str) -> 
         reason = str(error).splitlines()[0].rstrip(".")
     raise InputError(
         f"{label} cannot be compared with {largest_label}, since its model is not the same under the other's lookups, "
-        f"contrasts and dimensions ({reason}). Fitted both from one analysis file."
+        f"contrasts and dimensions ({reason}). Fit both from one analysis file."
     )
 
 

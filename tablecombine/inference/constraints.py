@@ -105,6 +105,11 @@ class Constrained:
 
     def summary(self, *, warnings: bool = True) -> str:
         """The constraints, coefficients and goodness of fit, and the warnings unless `warnings` is false."""
-        from tablecombine.inference.document import describe_constrained
+        from tablecombine.inference.document import constrained_document
 
-        return describe_constrained(self, warnings)
+        return constrained_document(self, warnings).text()
+
+    def _repr_html_(self) -> str:
+        from tablecombine.inference.document import constrained_document
+
+        return constrained_document(self).notebook()

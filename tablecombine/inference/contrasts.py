@@ -1,4 +1,4 @@
-"""`Fitted.contrast` and `Fitted.ratio`: estimates of linear combinations, and of ratios between predictions."""
+"""`Fit.contrast` and `Fit.ratio`: estimates of linear combinations, and of ratios between predictions."""
 
 from __future__ import annotations
 

@@ -52,7 +52,7 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:].rstrip('.')}."
 
 
-def describe_test(test: HypothesisTest) -> str:
+def hypothesis_document(test: HypothesisTest) -> Document:
     lines = [f"{_METHODS[test.method]} test of {test.hypothesis}"]
     df = number(test.df if test.df_adjusted is None else test.df_adjusted, 4)
     if test.f is not None:
@@ -63,7 +63,7 @@ def describe_test(test: HypothesisTest) -> str:
         lines.append("No result.")
     if test.design_effect is not None:
         lines.append(f"Rao–Scott adjustment: design effect {fixed(test.design_effect, 3)}, adjusted df {df}")
-    return str(Document(Paragraphs(*lines, *(f"Note: {_sentence(note)}" for note in test.notes))))
+    return Document(Paragraphs(*lines, *(f"Note: {_sentence(note)}" for note in test.notes)))
 
 
 def describe_anova(frame: pd.DataFrame, heading: str) -> str:
@@ -97,7 +97,7 @@ def describe_estimates(frame: pd.DataFrame) -> str:
     ).text()
 
 
-def describe_constrained(fit: Constrained, warnings: bool) -> str:
+def constrained_document(fit: Constrained, warnings: bool = True) -> Document:
     blocks: list[Block | str] = [Facts([("Model", fit.formula), ("Subject to", "; ".join(fit.constraints))])]
     if fit.converged:
         frame = fit.coefficients.drop(columns="term")
@@ -106,4 +106,4 @@ def describe_constrained(fit: Constrained, warnings: bool) -> str:
         blocks.append(
             f"Deviance {fixed(fit.deviance)} on {fit.df_resid:,} df; dispersion {number(fit.dispersion)}{aic}"
         )
-    return Document(*blocks, Warnings(fit.warnings if warnings else [])).text()
+    return Document(*blocks, Warnings(fit.warnings if warnings else []))

@@ -1,4 +1,4 @@
-"""`Fitted.test`: Wald, score and likelihood-ratio tests of terms and of linear hypotheses."""
+"""`Fit.test`: Wald, score and likelihood-ratio tests of terms and of linear hypotheses."""
 
 from __future__ import annotations
 
@@ -27,10 +27,7 @@ def require_choice(name: str, value: object, options: Sequence[str]) -> None:
 
 
 def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> HypothesisTest:
-    """Test that a term's coefficients are zero, or a linear hypothesis, or a list of those jointly.
-
-    `method` is "wald", "score" or "lr". Only the part that the tables determine is tested, and `df` counts that.
-    """
+    """See `Fit.test`."""
     require_choice("method", method, METHODS)
     fit.require_covariance("a test")
     model = fit.model

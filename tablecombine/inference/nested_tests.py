@@ -43,26 +43,42 @@ UNPENALISED = "score test of the penalised columns as if they had no penalty"
 
 @dataclass(frozen=True)
 class HypothesisTest:
-    """A test's result. What the data cannot give is None, and `notes` says why."""
+    """What `Fit.test` found. What the data cannot give is None, and `notes` says why.
+
+    Attributes
+    ----------
+    chi2, df, p
+        The statistic, divided by the dispersion and the design effect, and its p-value.
+    f, df_denominator
+        `chi2 / df`, where the dispersion was estimated.
+    design_effect, df_adjusted
+        Rao and Scott's adjustment of a likelihood ratio, where events are counted twice.
+
+    Examples
+    --------
+    >>> tc.example("andersen").fit().test("city", method="lr")
+    Likelihood-ratio test of city = 0
+    χ² = 4.859 on 3 df, p = 0.1824
+    """
 
     hypothesis: str
     method: str
     df: int
-    chi2: float | None = None  # divided by the dispersion and the design effect
+    chi2: float | None = None
     p: float | None = None
-    f: float | None = None  # chi2 / df, where the dispersion was estimated
+    f: float | None = None
     df_denominator: float | None = None
-    design_effect: float | None = None  # of a likelihood ratio, where events are counted twice
-    df_adjusted: float | None = None  # Satterthwaite's, where the design effects differ
+    design_effect: float | None = None
+    df_adjusted: float | None = None
     notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"notes": list(self.notes)}
 
     def __repr__(self) -> str:
-        from tablecombine.inference.document import describe_test
+        from tablecombine.inference.document import hypothesis_document
 
-        return describe_test(self)
+        return str(hypothesis_document(self))
 
     def noting(self, *notes: str) -> HypothesisTest:
         return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))

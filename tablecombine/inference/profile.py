@@ -1,4 +1,4 @@
-"""`Fitted.profile`: profile-likelihood limits of coefficients.
+"""`Fit.profile`: profile-likelihood limits of coefficients.
 
 A limit is where twice the fall in the log-likelihood, with the other coefficients fitted afresh, reaches the square
 of the normal quantile, or of Student's if the dispersion was estimated. Where events are counted twice, the fall is
@@ -36,12 +36,7 @@ class _Lost(Exception):
 
 
 def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
-    """`name, estimate, lower, upper, wald_lower, wald_upper, status, flag` for these columns or terms, or for all.
-
-    `flag` is empty where the two intervals agree. Otherwise it is "differs" (a limit moves by over a fifth of the
-    Wald half-width), "unbounded" (a limit is infinite), "one-sided" (so is the estimate), or the reason why there
-    are no limits: "not estimable", "higher maximum" or "no convergence".
-    """
+    """See `Fit.profile`."""
     fit.require_covariance("profile limits")
     multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
     summit, ranges, rows = Summit.of(fit), column_ranges(fit.model.problem), []

@@ -18,10 +18,7 @@ COLUMNS = ("observed", "fitted", "size", "pearson", "deviance")
 
 
 def residuals(fit: Fitted, source: str | None = None, *, mask_below: float | None = None) -> pd.DataFrame:
-    """For each row that was fitted, in its table's order: `source`, `row`, its labels, `observed` (NaN if
-    suppressed), `fitted`, `size` (exposure, trials, fixed total or population), and the `pearson` and `deviance`
-    residuals. `mask_below` empties `fitted` and the residuals where the count is suppressed or fitted under it.
-    """
+    """See `Fit.residuals`."""
     fit.require_convergence()
     check_mask(mask_below)
     layout = fit.model.layout

@@ -50,6 +50,8 @@ def _source_difference(one: Observed, other: Observed) -> str | None:
         return "has different likelihoods"
     if ours.likelihood_weight != theirs.likelihood_weight:
         return "has different likelihood weights"
+    if (ours.rounded, ours.undercount) != (theirs.rounded, theirs.undercount):
+        return "differs in `rounded` or `undercount`"
     if not _same_tables([ours.table], [theirs.table]):
         return "has different rows, counts or exposures"
     sums = [np.sort(source.weight_sums) for source in (one, other)]

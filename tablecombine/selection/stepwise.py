@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
+from tablecombine.display.document import Document, Summarised
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted, independent_rows
@@ -24,7 +25,7 @@ _STEPS = ["action", "term", "df", "resid_df", "resid_deviance", "aic", "bic", "c
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Summarised):
     """The chosen model's fit, the steps that led to it, and why each other term of the scope was left out."""
 
     fit: Fitted
@@ -38,11 +39,10 @@ class Selection:
     def formula(self) -> str:
         return self.fit.formula
 
-    def summary(self) -> str:
-        """What `tablecombine select` prints."""
+    def _document(self) -> Document:
         from tablecombine.selection.document import selection_document
 
-        return selection_document(self).text()
+        return selection_document(self)
 
     def __repr__(self) -> str:
         return str(self.summary())
