@@ -1,189 +1,277 @@
-"""Guess what a table holds: its role, its columns of numbers and its dimensions."""
+"""Guess what one table holds: its role, its columns of numbers and its dimensions."""
 
+from __future__ import annotations
+
+import os
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tablecombine.errors import InputError, listing
-from tablecombine.tables.core import numbers
+from tablecombine.tables.core import numbers, vocabulary
 from tablecombine.tables.core.bands import is_band
 from tablecombine.tables.core.coded_column import compact
 from tablecombine.tables.core.raw import RawTable
-from tablecombine.tables.core.spec import Source
+from tablecombine.tables.core.spec import Lookup, Population, Source, TableSpec
 from tablecombine.tables.core.table import Labels
-from tablecombine.tables.core.words import clean, fold_header, is_total, is_unknown, unaccented
-from tablecombine.tables.core.working_table import count_distinct
+from tablecombine.tables.core.words import fold_header, is_total, measure_of, sex_of, unaccented, usual_name
+from tablecombine.tables.core.working_table import count_distinct, first_rows
 from tablecombine.tables.files.find_table import Sheet
-from tablecombine.tables.read import open_grid, shape_table
-from tablecombine.tables.shape.reshape import LABEL_HEADER
+from tablecombine.tables.read import open_grid, shape_table, split_stacked
+from tablecombine.tables.shape.headings import column_total, guess_wide, usual_dimension
+from tablecombine.tables.shape.reshape import is_label_header
+from tablecombine.tables.shape.stacked import guess_stacked
 
-_MEASURES = {  # in the order in which they are tried
-    "other": r".*(rate|ratio|percent|%|per \d|expected|notes?$|flags?$|comments?$).*|[mq]x",
-    "exposure": r".*(exposure|exposed|person.?(years|time)|pyrs|population|holders).*|e|y|py|pop|years|ex",
-    "trials": r"(.* )?(lives|trials|at risk|tested|policies)",
-    "count": r".*(deaths|cases|events|claims|births|lapses).*|d|dx|n|count|counts|freq|frequency|number|dead|value",
+ROLES: dict[str, type[TableSpec]] = {"source": Source, "population": Population, "lookup": Lookup}
+CHECK = "CHECK: "
+_DAYS = {  # in the header or the file's name of a population
+    "start": r"\b(1(st|er|\.)? ?(de |of )?(jan|enero|gennaio)|jan\w* ?0?1(st)?\b)|\b0?1\.0?1\.",
+    "end": r"\b(31(st|\.)? ?(de |of )?(de[cz]|dic)|dec\w* ?31)|\b31\.12\.|year.end|end.of.year|jahresende",
+    "middle": r"\bmid.?year|\b1(st|er|\.)? ?jul|\bjul\w* ?0?1(st)?\b|\b30(th|\.)? ?jun",
 }
-_HEADINGS = {
-    "sex": r"(fe)?males?|m|f|(wo)?men",
-    "status": r"dead|alive|died|survived|survivors",
-    "year": r"(1[7-9]|2[01])\d\d(\D.*)?",
-}
-_USUAL = {"age": r"ages?( ?(group|band|class|gp|grp)s?)?", "sex": r"sex|gender", "year": r"(calendar )?year"}
+_OF_EVENTS = re.compile(r"ICD|Cause|Injury|Drug|Place of Death|Leading Cancer Sites|^icd10$")  # kept, unlike months
 
 
-@dataclass
+@dataclass(eq=False)
 class Survey:
-    """One file's entry in the analysis file."""
+    """One table's entry in the analysis file."""
 
-    path: str
+    path: str  # or a name for a frame
+    data: Any
+    grid: Sheet
     raw: RawTable
-    role: str  # source, population, lookup, or standard
+    role: str  # a key of ROLES
     keys: dict[str, Any]
     comments: dict[str, str] = field(default_factory=dict)  # by key
     headers: dict[str, str] = field(default_factory=dict)  # by dimension
     summed: list[str] = field(default_factory=list)
+    # For a column that a dimension determines, by its name: that dimension, and its levels under each label.
+    nested: dict[str, tuple[str, dict[str, list[str]]]] = field(default_factory=dict)
+
+    @cached_property
+    def margins(self) -> list[RawTable]:
+        return list(split_stacked(self.raw).values())
 
     def labels(self, name: str) -> list[str]:
-        """A dimension's levels, from its column or from the file's footer."""
+        """A dimension's levels, from its column, from `where` or from the file's footer."""
         if name in self.headers:
-            return self.raw.real_labels(self.headers[name])
-        return list(self.raw.layout.filters.get(name, ()))
+            header = self.headers[name]
+            labels = next((raw.real_labels(header) for raw in self.margins if raw.provides(header)), [])
+            return [label for label in labels if label not in self.raw.layout.unknown]
+        said = self.keys.get("where", {}).get(name)
+        return list(map(str, np.atleast_1d(said))) if said is not None else list(self.raw.layout.filters.get(name, ()))
+
+    def looks_like_bands(self, name: str) -> bool | None:
+        header = self.headers[name]
+        return next(raw.looks_like_bands(header) for raw in self.margins if raw.provides(header))
+
+    def counts_events(self) -> bool:
+        """Whether the header of its counts says that they are."""
+        return measure_of(str(self.keys.get("count"))) in ("count", "exposure")
+
+    def could_be_counts(self) -> bool:
+        """Whether its counts are whole, and none is negative."""
+        texts = self.raw.columns[self.keys["count"]].text().texts
+        return not any(re.fullmatch(r"-\d.*|\d*[.,](?!\d{3}$|0+$)\d+", text) for text in texts)
+
+    def guess(self, key: str, value: Any, why: str) -> None:
+        """Set a key, marked CHECK. A table of settings is added to, and what is already set stands."""
+        if isinstance(value, dict) and isinstance(self.keys.get(key), dict):
+            value = value | self.keys[key]
+        elif key in self.keys:
+            return
+        self.keys[key] = value
+        earlier = self.comments.get(key, "")
+        self.comments[key] = earlier if why in earlier else f"{earlier}; {why}" if earlier else CHECK + why
+
+    def settings(self, dimensions: Sequence[str]) -> dict[str, Any]:
+        """The keys, with `columns` for the dimensions that would not find their own."""
+        renamed = {
+            name: header
+            for name, header in self.headers.items()
+            if name in dimensions
+            and any(raw.provides(header) and not _finds(raw, name, header) for raw in self.margins)
+        }
+        renamed |= self.keys.get("columns", {})
+        allowed = {entry.name for entry in fields(ROLES[self.role])}
+        keys = self.keys | ({"columns": renamed} if renamed else {})
+        return {key: value for key, value in keys.items() if key in allowed}
 
 
-def survey(path: str, sheet: str | None = None) -> Survey:
-    keys: dict[str, Any] = {"sheet": sheet} if sheet and path.lower().endswith((".xlsx", ".xlsm")) else {}
-    spec = Source(path, **keys)
-    grid = open_grid(spec, path)
-    raw = shape_table(grid, spec)
-    if raw.layout.format != "plain":
-        result = _published(path, raw, keys)
-    else:
-        wide = _wide_keys(grid)
-        unnamed = not wide and _alike_columns(raw)
-        if wide or unnamed:
-            keys |= wide or {"across": ["group"]}
-            raw = shape_table(grid, Source(path, **keys))
-        result = _plain(path, raw, keys)
-        if unnamed:
-            result.comments["across"] = "CHECK: the columns were taken for the levels of one dimension"
-    _find_dimensions(result)
+def _finds(raw: RawTable, name: str, header: str) -> bool:
+    return raw.header_of(name) == header or name == header == raw.side_by_side()
+
+
+def survey(data: Any, path: str, role: str | None = None, **keys: Any) -> Survey:
+    """The role and the keys that are given stand. The others are guessed."""
+    own = {key: value for key, value in keys.items() if key in {entry.name for entry in fields(Source)}}
+    grid = open_grid(Source(data, **own), path)
+    result = Survey(path, data, grid, shape_table(grid, Source(data, **own)), "source", dict(keys))
+    if result.raw.layout.format != "plain":
+        _published(result)
+    elif role != "lookup":
+        if not {"across", "count"} & keys.keys():
+            wide, sure = guess_wide(grid, result.raw.spec)
+            if wide and (sure or not _side_by_side(result.raw, _numeric(result.raw))):
+                result.keys |= wide
+                result.raw = shape_table(grid, Source(data, **own | wide))
+                if not sure:
+                    result.comments["across"] = CHECK + "the columns were taken for the levels of one dimension"
+        _plain(result, role)
+    result.role = role or result.role
+    _use_keys(result)
+    if result.role == "source" and (stacked := guess_stacked(result.raw)):
+        result.guess("stacked", stacked, "the first column was taken to name a dimension, and the second its level")
+        _use_keys(result)
+    for raw in result.margins:
+        _find_dimensions(result, raw)
     return result
 
 
 def dimension_name(header: str) -> str:
     """A name that a formula can use."""
-    folded = fold_header(unaccented(header))
-    usual = next((name for name, pattern in _USUAL.items() if re.fullmatch(pattern, folded)), None)
-    name = usual or re.sub(r"\W+", "_", folded).strip("_")
+    name = usual_name(header) or re.sub(r"\W+", "_", fold_header(unaccented(header))).strip("_")
     return name if name[:1].isalpha() else f"x{name}"
 
 
-def _measure(header: str) -> str | None:
-    return next((key for key, pattern in _MEASURES.items() if re.fullmatch(pattern, fold_header(header))), None)
+def day_counted(table: Survey) -> str | None:
+    """The day of each period on which a population was counted, if its format, header or name says."""
+    texts = (str(table.keys.get("count", "")), Path(table.path).stem, *(row.text() for row in table.grid.above))
+    said = fold_header(unaccented(" ".join(texts)))
+    days = [day for day, pattern in _DAYS.items() if re.search(pattern, said)]
+    return table.raw.layout.counted or (days[0] if len(days) == 1 else None)
 
 
-def _heading(cells: list[str]) -> str | None:
-    """What a header row's labels are levels of, if they are levels."""
-    labels = [cell for cell in cells if cell and not is_total(cell) and not is_unknown(cell)]
-    for name, pattern in _HEADINGS.items():
-        if len({label.lower() for label in labels if re.fullmatch(pattern, label.lower())}) > 1:
-            return name
-    return "age" if sum(map(is_band, labels)) > 1 else None
+def _use_keys(table: Survey) -> None:
+    keys = {key: value for key, value in table.keys.items() if key != "counted" and key != "groupings"}
+    table.raw = replace(table.raw, spec=Source(table.data, **keys))
 
 
-def _alike_columns(raw: RawTable) -> bool:
-    """Three or more columns of numbers of a like size, none of which is named as a measure."""
-    numeric = [h for h in raw.columns if _holds_values(raw, h) and not LABEL_HEADER.fullmatch(fold_header(h))]
-    parts = [header for header in numeric if not is_total(header)]
-    if not 3 <= len(parts) <= 200 or len(numeric) == len(raw.columns) or any(map(_measure, numeric)):
-        return False
-    return not _below(raw, parts[0], parts[-1], 20) and not _below(raw, parts[-1], parts[0], 20)
-
-
-def _wide_keys(grid: Sheet) -> dict[str, Any]:
-    rows = [[clean(cell) for cell in grid.header.cells]]
-    for row in reversed(grid.above):  # headings repeat until enough rows are taken to tell the columns apart
-        columns = [cell for cell in rows[0][1:] if cell]
-        if len(set(columns)) == len(columns) or not any(row.cells[1:]):
-            break
-        rows.insert(0, [clean(cell) for cell in row.cells])
-    if len(rows) == 1 and _heading(rows[0]) is None:
-        return {}
-    keys: dict[str, Any] = {"across": []}
-    for i, cells in enumerate(rows):
-        name = _heading(cells[1:])
-        measures = {_measure(cell): cell for cell in reversed(cells[1:]) if cell}
-        if name is None and "count" in measures and len(keys) == 1:
-            keys |= {
-                key: measures[key]
-                for key in ("count", "trials" if "trials" in measures else "exposure")
-                if key in measures
-            }
-        else:
-            keys["across"].append(name if name and name not in keys["across"] else f"group{i + 1}")
-    if not any(cells[0] for cells in rows):
-        first = [text for text in compact(grid.columns[0].text()).texts if text]
-        keys["down"] = [_heading(first) or "group"]
-    return keys if keys["across"] else {}
-
-
-def _published(path: str, raw: RawTable, keys: dict[str, Any]) -> Survey:
-    layout = raw.layout
+def _published(table: Survey) -> None:
+    layout, raw = table.raw.layout, table.raw
     if layout.no_counts:
         raise InputError(
-            f"{path}: the file holds {layout.no_counts}, not counts. Rates can serve as a [standard] table."
+            f"{table.path}: the file holds {layout.no_counts}, not counts. Give the events and the population, which "
+            "say how precise each rate is. Rates can serve as a [standard] table."
         )
-    if layout.count is None:
-        raise InputError(f"{path}: none of its columns is known to hold counts: {listing(raw.columns)}.")
-    people = layout.count.lower() in ("population", "exposure") or (
-        layout.format == "eurostat" and re.search(r"pjan|proj_|_pop", path.lower()) is not None
-    )
-    keys |= {"count": layout.count, **({"exposure": layout.exposure} if layout.exposure else {})}
-    return Survey(path, raw, "population" if people else "source", keys)
+    measures = [header for header in raw.columns if header in layout.measures and measure_of(header) != "other"]
+    if layout.count is not None:
+        table.keys.setdefault("count", layout.count)
+    elif measures and layout.format != "wonder":
+        events = [header for header in measures if measure_of(header) == "count"]
+        table.guess("count", (events or measures)[0], f"a guess among {listing(measures)}")
+    elif "count" not in table.keys:
+        raise InputError(f"{table.path}: none of its columns is known to hold counts: {listing(raw.columns)}.")
+    if layout.exposure and "trials" not in table.keys:
+        table.keys.setdefault("exposure", layout.exposure)
+    if layout.people:
+        table.role = "population"
 
 
-def _plain(path: str, raw: RawTable, keys: dict[str, Any]) -> Survey:
-    result = Survey(path, raw, "source", keys)
+def _numeric(raw: RawTable) -> list[str]:
+    """The columns of numbers that are no labels."""
+    numeric = [header for header in raw.columns if _holds_values(raw, header)]
+    return [header for header in numeric if not is_label_header(header) or measure_of(header) == "exposure"]
+
+
+def _plain(table: Survey, role: str | None) -> None:
+    raw, keys = table.raw, table.keys
     if not raw.across:
-        numeric = [h for h in raw.columns if _holds_values(raw, h) and not LABEL_HEADER.fullmatch(fold_header(h))]
-        numeric += [h for h in raw.columns if h not in numeric and _measure(h) == "exposure" and _holds_values(raw, h)]
-        named = {_measure(header): header for header in reversed(numeric)}
-        unnamed = [header for header in numeric if _measure(header) is None]
-        size = next((key for key in ("exposure", "trials") if key in named), None)
-        if "count" in named:
-            keys["count"] = named["count"]
-        elif size == "exposure" and not (unnamed and _below(raw, unnamed[-1], named[size])):
-            result.role, keys["count"], size = "population", named[size], None
-        elif unnamed:
-            pair = size is None and len(unnamed) > 1 and _below(raw, unnamed[-2], unnamed[-1])
-            keys["count"] = unnamed[-2 if pair else -1]
-            result.comments["count"] = f"CHECK: a guess among {listing(numeric)}"
-        else:
-            result.role, size = "lookup", None
-        after = numeric[numeric.index(keys["count"]) + 1 :] if result.role == "source" else []
-        if size:
-            keys[size] = named[size]
-        elif larger := [h for h in after if _measure(h) != "other" and _below(raw, keys["count"], h)]:
-            keys["exposure"] = larger[0]
-            result.comments["exposure"] = "CHECK: a guess; write `trials` if it counts lives, or remove it"
-        result.raw = raw = replace(raw, spec=Source(path, **keys))
-    if "status" in raw.across:
+        numeric = _numeric(raw)
+        if "count" not in keys and (sides := _side_by_side(raw, numeric)):
+            table.role = "source" if "count" in sides else "population"
+            for key, columns in sides.items():
+                why = "these columns were taken for the levels of one dimension"
+                table.guess(key if "count" in sides else "count", columns, why)
+        elif "count" not in keys:
+            _find_count(table, numeric, role)
+        if table.role == "source" and role != "population" and not {"exposure", "trials", "outcome"} & keys.keys():
+            _find_size(table, numeric)
+    if "status" in raw.across and "outcome" not in keys:
         keys["outcome"] = ["status"]
-        result.comments["outcome"] = "each total over status is taken as fixed"
-    if re.search("population|exposure", path.rpartition("/")[2].lower()) and raw.layout.unnamed_values:
-        result.role = "population"
-    if result.role == "source":
-        column = raw.columns[raw.need(str(raw.value_columns()["count"]), "count")]
-        texts = column.text().texts if column.numbers() is None else []
-        if any(numbers.is_suppressed(text) and not numbers.own_bounds(text) for text in texts):
-            keys["suppressed"] = [1, 9]
-            result.comments["suppressed"] = "CHECK: the counts that a suppressed cell stands for"
-        if dashes := sorted(numbers.DASHES.intersection(texts)):
-            keys["marks"] = dict.fromkeys(dashes, 0)
-            result.comments["marks"] = 'CHECK: or "missing", or "suppressed"'
-    return result
+        table.comments["outcome"] = "each total over status is taken as fixed"
+    stem = re.sub(r"[\W_]+", " ", Path(table.path).stem)
+    named = measure_of(stem) == "exposure" and len(stem) > 2 and not re.search(vocabulary.EVENTS, unaccented(stem))
+    vague = raw.layout.unnamed_values or not re.search(vocabulary.EVENTS, unaccented(str(keys.get("count"))))
+    if named and vague and table.role == "source" and not {"exposure", "trials"} & keys.keys():
+        table.role = "population"
+    if (role or table.role) != "lookup":
+        _use_keys(table)
+        _find_marks(table, (role or table.role) == "source")
+
+
+def _find_count(table: Survey, numeric: list[str], role: str | None) -> None:
+    raw, keys = table.raw, table.keys
+    numeric = [header for header in numeric if header not in (keys.get("exposure"), keys.get("trials"))]
+    counts, people, unnamed = ([h for h in numeric if measure_of(h) == kind] for kind in ("count", "exposure", None))
+    if people and (role == "population" or not (counts or (unnamed and _below(raw, unnamed[-1], people[0])))):
+        table.role, options = "population", people
+    elif counts:
+        options = counts
+    elif unnamed:
+        sized = bool(people) or "trials" in map(measure_of, numeric) or {"exposure", "trials"} & keys.keys()
+        pair = not sized and len(unnamed) > 1 and _below(raw, unnamed[-2], unnamed[-1])
+        table.guess("count", unnamed[-2 if pair else -1], f"a guess among {listing(numeric)}")
+        return
+    elif role is None:
+        table.role = "lookup"
+        return
+    else:
+        raise InputError(f"{table.path}: no column looks like counts: {listing(raw.columns)}.")
+    if len(options) > 1:
+        table.guess("count", options[0], f"a guess among {listing(options)}")
+    keys.setdefault("count", options[0])
+
+
+def _find_size(table: Survey, numeric: list[str]) -> None:
+    used = replace(table.raw, spec=Source(table.data, table.keys["count"])).value_headers()
+    named = {measure_of(header): header for header in reversed(numeric) if header not in used}
+    if size := next((key for key in ("exposure", "trials") if key in named), None):
+        table.keys[size] = named[size]
+    elif len(used) == 1 and (count := min(used)) in numeric:
+        after = [header for header in numeric[numeric.index(count) + 1 :] if measure_of(header) is None]
+        if larger := [header for header in after if _below(table.raw, count, header)]:
+            table.guess("exposure", larger[0], "a guess; write `trials` if it counts lives, or remove it")
+
+
+def _side_by_side(raw: RawTable, numeric: list[str]) -> dict[str, dict[str, dict[str, str]]]:
+    """Headers such as `deaths_male` and `deaths_female`: for each measure, its column for each level."""
+    found: dict[str, dict[str, str]] = {}
+    for header in numeric:
+        words = re.split(r"[\s_.:,()/-]+", header.strip(" _.:,()/-"))
+        kinds = [measure_of(word) if len(word) > 2 else None for word in words]
+        kind = next((kind for kind in ("other", "exposure", "trials", "count") if kind in kinds), None)
+        if kind not in (None, "other") and measure_of(header) != "other":
+            found.setdefault(str(kind), {})[header] = " ".join(words)
+    columns: dict[str, dict[str, str]] = {}
+    for measure, own in found.items():
+        split = [text.split() for text in own.values()]
+        start, end = (len(os.path.commonprefix([words[::step] for words in split])) for step in (1, -1))
+        levels = [" ".join(words[start : len(words) - end]) for words in split]
+        if start + end and all(levels) and len(set(levels)) == len(own) and sum(not is_total(x) for x in levels) > 1:
+            columns[measure] = dict(zip(levels, own, strict=True))
+    first = columns.get("count") or (None if "count" in found else columns.get("exposure"))
+    if first is None:
+        return {}
+    by = re.search(r"(?<![a-z])by[ _-]([a-z]+)\.", Path(raw.origin).name.lower())  # as in deaths_by_borough.csv
+    options = usual_dimension(list(first)), by and not usual_name(by[1]) and by[1], "group", "part"
+    free = (name for name in options if name and raw.find(name) is None)
+    name = next(free, "level")
+    return {kind: {name: own} for kind, own in columns.items() if own.keys() == first.keys()}
+
+
+def _find_marks(table: Survey, events: bool) -> None:
+    columns = [table.raw.columns[header] for header in table.raw.value_headers()]
+    texts = {text for column in columns if column.numbers() is None for text in column.text().texts}
+    if events and any(numbers.is_suppressed(text) and not numbers.own_bounds(text) for text in texts):
+        table.guess("suppressed", [1, 9], "the counts that a suppressed cell stands for")
+    if dashes := sorted(numbers.DASHES.intersection(texts)):
+        table.guess("marks", dict.fromkeys(dashes, 0), 'or "missing", or "suppressed"')
 
 
 def _holds_values(raw: RawTable, header: str) -> bool:
@@ -198,42 +286,59 @@ def _holds_values(raw: RawTable, header: str) -> bool:
     )
 
 
-def _below(raw: RawTable, small: str, large: str, times: float = 2) -> bool:
+def _below(raw: RawTable, small: str, large: str) -> bool:
     """Whether one column is far smaller than another, as events are beside their exposure."""
-
-    def total(header: str) -> float:
-        values = raw.columns[header].numbers()
-        if values is None:
-            codes, texts = raw.columns[header].text()
-            mark = next(iter(numbers.evidence(texts)[0]), ".")
-            values = np.array([numbers.read_number(text, mark) or 0.0 for text in texts])[codes]
-        return float(np.nansum(values))
-
-    return times * total(small) < total(large)
+    return 2 * column_total(raw.columns[small]) < column_total(raw.columns[large])
 
 
-def _find_dimensions(survey: Survey) -> None:
+def _find_dimensions(table: Survey, raw: RawTable) -> None:
     """Label columns, less those that another determines and those that are best summed over."""
-    raw, layout = survey.raw, survey.raw.layout
-    usual = {header: name for name, header in list(layout.aliases.items())[::-1] if name not in ("country", "region")}
-    count = len(raw.lines)
+    kept, count = _classifying(table, raw), len(raw.lines)
+    within: dict[str, tuple[str, Labels]] = {}
+    for header, labels in reversed(list(kept.items())):
+        finer = (name for name, other in kept.items() if name != header and len(other.levels) < count)
+        fine = next((x for x in finer if count_distinct([kept[x], labels], count) == len(kept[x].levels)), None)
+        if fine is None and len(kept) == 2 and header in raw.layout.aliases.values():  # a row for each county
+            fine = next((x for x in kept if len(kept[x].levels) == count > len(labels.levels)), None)
+        if fine and len(labels.levels) > 1 and table.role != "lookup" and "" not in labels.levels:
+            within[header] = fine, kept.pop(header)
+    names = {}
+    for header in kept:
+        name = _name(table, raw, header, list(kept))
+        if table.headers.setdefault(name, header) != header:
+            name = f"{name}_{len(table.headers) + 1}"
+        table.headers[name], names[header] = header, name
+    if side := raw.side_by_side():
+        table.headers[side] = side
+    for header, (fine, labels) in within.items():
+        if fine in kept:
+            members: dict[str, list[str]] = {}
+            real = set(raw.real_labels(fine))
+            for level, row in zip(kept[fine].levels, first_rows(kept[fine].codes, len(kept[fine].levels)), strict=True):
+                if level in real:
+                    members.setdefault(labels.levels[labels.codes[row]], []).append(level)
+            table.nested[_name(table, raw, header, [])] = names[fine], members
+
+
+def _classifying(table: Survey, raw: RawTable) -> dict[str, Labels]:
+    layout, count = raw.layout, len(raw.lines)
     kept: dict[str, Labels] = {}
     spare = []
     for header in raw.label_headers():
-        if header in layout.codes or header == "Cohort" and layout.format == "hmd":
+        if header in layout.codes or (header == "Cohort" and layout.format == "hmd"):
             continue
-        known = layout.format != "plain" or header in raw.across or LABEL_HEADER.fullmatch(fold_header(header))
-        if not known and _measure(header) is not None and (_measure(header) == "other" or _holds_values(raw, header)):
+        known = layout.format != "plain" or header in raw.across or is_label_header(header)
+        known = known or header in raw.spec.columns.values()
+        if not known and (measure_of(header) == "other" or (measure_of(header) and _holds_values(raw, header))):
             continue
         codes, texts = compact(raw.columns[header].text())
         labels = Labels(codes, tuple(texts), header)
-        if header in layout.shared:
-            survey.summed.append(header)
-            if header in layout.never_summed and len(texts) > 1:
-                _choose_one(survey, header, texts)
-        elif header in layout.never_summed and header != "geo":
-            if len(texts) > 1:
-                _choose_one(survey, header, texts)
+        if header in layout.overlapping or (header in layout.never_summed - layout.shared and header != "geo"):
+            if len(texts) > 1 and raw.setting("where", header, header) is None:
+                choice = next((text for text in texts if is_total(text) or text in ("NR", "A-R_V-Y")), texts[0])
+                table.guess("where", {header: choice}, "these levels overlap or are alternatives, so one was chosen")
+        elif header in layout.shared and (table.role != "source" or not _OF_EVENTS.search(header)):
+            table.summed += [header] * (len(texts) > 1)
         elif not known and _holds_values(raw, header):
             spare += [labels] * all(text.isdigit() for text in texts)
         elif raw.real_labels(header):
@@ -241,19 +346,30 @@ def _find_dimensions(survey: Survey) -> None:
     for labels in spare:
         if count_distinct([*kept.values(), labels], count) > count_distinct(list(kept.values()), count):
             kept[labels.column] = labels
-    for header, labels in reversed(list(kept.items())):
-        finer = (other for name, other in kept.items() if name != header and len(other.levels) < count)
-        nested = any(count_distinct([other, labels], count) == len(other.levels) for other in finer)
-        if nested and len(labels.levels) > 1 and survey.role != "lookup" and "" not in labels.levels:
-            del kept[header]
-    for header in kept:
-        name = (
-            header if header in raw.across and layout.format == "plain" else usual.get(header) or dimension_name(header)
-        )
-        survey.headers[name if name not in survey.headers else f"{name}_{len(survey.headers) + 1}"] = header
+    return kept
 
 
-def _choose_one(survey: Survey, header: str, texts: Any) -> None:
-    choice = next((text for text in texts if is_total(text) or text in ("NR", "A-R_V-Y")), texts[0])
-    survey.keys.setdefault("where", {})[header] = choice
-    survey.comments["where"] = "CHECK: these columns' levels overlap or are alternatives, so one was chosen"
+def _name(table: Survey, raw: RawTable, header: str, others: list[str]) -> str:
+    """The user's or the publisher's name for a column, or the usual one for its header or its labels."""
+    given = [name for name, own in raw.spec.columns.items() if raw.find(own) == header]
+    aliases = [name for name, own in raw.layout.aliases.items() if own == header]
+    if header in raw.across and raw.layout.format == "plain":
+        given.append(header)
+    if raw.layout.format in ("wonder", "eurostat"):
+        given += [name for name in aliases if name not in ("country", "region")]
+    if name := next(iter(given), None) or usual_name(header) or next(filter(None, map(usual_name, aliases)), None):
+        return name
+    labels, words = raw.real_labels(header), re.split(r"[\W_]+", unaccented(header))
+    seems = None
+    if len(labels) == 2 and set(map(sex_of, labels)) == {"male", "female"}:
+        seems = "sex"
+    elif re.fullmatch(r"column \d+", header):
+        seems = usual_dimension(labels)
+    elif labels and all(map(is_band, labels)):
+        years = usual_dimension(labels) == "year"
+        born = re.search(r"birth|born|geburt|naiss|nacim|nasc|geboort|f[oø]d|cohort|entry|issue", " ".join(words))
+        dated = {"year", "period", "periode", "periodo", "time"}.intersection([*words, *map(usual_name, words)])
+        aged = "age" in map(usual_name, words) or any(word.startswith("age") for word in words)
+        seems = ("year" if dated and not born else None) if years else "age" if aged else None
+    rivals = [x for x in others if x != header and seems in map(usual_name, [x, *re.split(r"[\W_]+", x)])]
+    return seems if seems and not rivals and seems not in raw.layout.aliases else dimension_name(header)

@@ -7,8 +7,11 @@ from pathlib import Path
 
 import tablecombine
 from tablecombine.api.draft import draft_analysis
+from tablecombine.api.draft_text import analysis_text, overview
+from tablecombine.api.guess_columns import survey
 from tablecombine.errors import InputError
 from tablecombine.store.atomic import replacing
+from tablecombine.tables.files.decoding import workbook_kind
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,12 +34,16 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{target}: this is one of the tables. Name another file with -o.")
     if target.exists() and not args.force:
         raise InputError(f"{target}: it already exists. Name another file with -o, or replace it with --force.")
-    draft = draft_analysis(args.files, target.parent, args.same, args.sheet)
+    draft = draft_analysis([survey(path, path, **_sheet(path, args.sheet)) for path in args.files], args.same)
     with replacing(target) as scratch:
-        scratch.write_text(draft.text, encoding="utf-8")
-    print(f"{draft.overview}\n\nWrote {target}. Next: tablecombine fit {shlex.quote(str(target))} -o fit.h5")
+        scratch.write_text(analysis_text(draft, target.parent), encoding="utf-8")
+    print(f"{overview(draft)}\n\nWrote {target}. Next: tablecombine fit {shlex.quote(str(target))} -o fit.h5")
     try:
         tablecombine.read_analysis(target)._model()
     except InputError as error:
         print(f"tablecombine: warning: {target} needs a change before it will run. {error}", file=sys.stderr)
     return 0
+
+
+def _sheet(path: str, sheet: str | None) -> dict[str, str]:
+    return {"sheet": sheet} if sheet and Path(path).is_file() and workbook_kind(path) else {}

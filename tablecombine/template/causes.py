@@ -114,9 +114,10 @@ def repeated_populations(inputs: Inputs, template: Template) -> Iterator[tuple[l
             (dim,) = dims
             if inputs.dimensions[dim].interval or inputs.dimensions[dim].divides:
                 continue
+            own = [other for other in table.labels if _dimensions(template, other, table.origin) == dims]
             if name in table.where or len(levels) == 1:
                 by_level.setdefault(name, []).append((table, values))
-            elif _repeats(table, values, dim, template) and not _is_sex(dim, levels):
+            elif repeats_over(table, values, own) and not _is_sex(dim, levels):
                 yield [table], dim
     for name, parts in by_level.items():
         for one, other in itertools.pairwise(parts):
@@ -149,8 +150,9 @@ def _alike(template: Template, name: str, *parts: tuple[Table, np.ndarray]) -> b
     return bool(both.any() and (one.values[both] == other.values[both]).all())
 
 
-def _repeats(table: Table, values: np.ndarray, dim: str, template: Template) -> bool:
-    others = [column for name, column in table.labels.items() if _dimensions(template, name, table.origin) != {dim}]
+def repeats_over(table: Table, values: np.ndarray, names: list[str]) -> bool:
+    """Whether rows that differ only in these columns have the same population."""
+    others = [column for name, column in table.labels.items() if name not in names]
     rows = values > 0
     first = int(rows.argmax())
     beside = rows.copy()  # one set of rows settles nearly every case

@@ -9,7 +9,7 @@ import numpy as np
 
 UNKNOWN = "(unknown)"  # the label of every unknown level in `Table.unknown`, however it was written
 # The codes of the notes that a fit raises as warnings.
-WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels", "hidden-rows"})
+WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels", "hidden-rows", "partial-year"})
 
 
 class Note(str):

@@ -52,7 +52,7 @@ UNKNOWN = (
     rf"|uppgift saknas)( ({_WHAT}))?|unk\.?|missing"
 )
 
-_EVENTS = (
+EVENTS = (
     r"deaths|cases|events|claims|births|lapses|gestorbene|sterbefalle|todesfalle|geborene|\bdeces\b|naissances"
     r"|defunciones|fallecidos|nacimientos|obitos|nascimentos|decessi|\bmorti\b|overledenen|\bdoda\b|\bd[oø]de\b"
 )
@@ -72,5 +72,5 @@ MEASURES = {  # in the order in which they are tried
     "other": rf".*({_RATES}|expected|notes?$|flags?$|comments?$).*|[mq]x",
     "exposure": rf".*(exposure|exposed|person.?(years|time)|pyrs|holders|{_PEOPLE}).*|e|y|py|pop|years|ex",
     "trials": r"(.* )?(lives|trials|at risk|tested|policies)",
-    "count": rf".*({_EVENTS}).*|d|dx|n|count|counts|freq|frequency|number|dead|value|anzahl|nombre|aantal|antall?",
+    "count": rf".*({EVENTS}).*|d|dx|n|count|counts|freq|frequency|number|dead|value|anzahl|nombre|aantal|antall?",
 }

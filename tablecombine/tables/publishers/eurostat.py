@@ -119,7 +119,8 @@ def _chosen(raw: RawTable, header: str) -> list[str] | None:
 def _from_tsv(raw: RawTable) -> tuple[RawTable, Counter[str]]:
     first, *periods = raw.columns
     names, _, across = first.partition("\\")
-    keys = names.split(",")
+    keys = names.lower().split(",")
+    across = across if across.upper() == "TIME_PERIOD" else across.lower()
     codes, texts = compact(raw.columns[first].text())
     parts = [text.split(",") for text in texts]
     for i, own in enumerate(parts):
@@ -186,7 +187,7 @@ def _smallest_areas(raw: RawTable, keys: list[str], value: str) -> RawTable:
             raw = raw.noting(
                 Note(
                     f"Names such as {regions[0]!r} do not show which areas contain others, so only those that equal "
-                    "the sum of the next were left out. Download the file with codes, or choose the areas with `where`.",
+                    "the sum of the next were left out. Download it with codes, or choose the areas with `where`.",
                     "overlapping-levels",
                 )
             )

@@ -12,7 +12,7 @@ from tablecombine.tables.core.coded_column import Coded, Column, compact
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import TableSpec
-from tablecombine.tables.core.table import Labels
+from tablecombine.tables.core.table import Labels, Note
 from tablecombine.tables.core.words import clean, fold_header, plural
 from tablecombine.tables.core.working_table import group
 from tablecombine.tables.files.find_table import Sheet
@@ -59,7 +59,7 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     aliases = {name: h for name, usual in _USUAL.items() for h in reversed(labels) if re.fullmatch(usual, h)}
     if "year" in aliases:
         partly = [text for text in compact(columns[aliases["year"]].text()).texts if "(" in text]
-        notes += [f"The year {text} was read as {text[:4]}." for text in partly]
+        notes += [_provisional(text) for text in partly]
         columns[aliases["year"]] = columns[aliases["year"]].mapped(lambda text: text.partition(" (")[0])
     if "age" in aliases:  # the code of "< 1 year" is 1
         columns[aliases["age"] + " Code"] = columns[aliases["age"]]
@@ -95,6 +95,16 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     )
     raw = replace(raw, columns=columns, notes=(*notes, *raw.notes), layout=layout, decimal=".")
     return raw if count is None else _suppression(raw, footer, count, people)
+
+
+def _provisional(year: str) -> str:
+    text = f"The year {year} was read as {year[:4]}."
+    if "partial" not in year:
+        return text
+    return Note(
+        f"{text} It has only some months' events, so its counts and rates are too low. Leave it out with `where`.",
+        "partial-year",
+    )
 
 
 def _suppression(raw: RawTable, footer: Footer, count: str, people: np.ndarray) -> RawTable:

@@ -8,7 +8,15 @@ from tablecombine.tables.core.coded_column import Coded
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.table import Note
 from tablecombine.tables.core.words import plural
-from tablecombine.tables.core.working_table import TOTAL, LabelColumn, WorkingTable, count_distinct, first_rows, group
+from tablecombine.tables.core.working_table import (
+    TOTAL,
+    LabelColumn,
+    WorkingTable,
+    count_distinct,
+    first_rows,
+    group,
+    sums,
+)
 
 MOST_ROWS = 5_000_000
 
@@ -76,6 +84,34 @@ def restore_absent(rows: WorkingTable, layout: FileLayout, shared: list[str]) ->
         "A level that has no row at all cannot be restored."
     )
     return result
+
+
+def unseen_levels(rows: WorkingTable, shown: int, layout: FileLayout, shared: list[str]) -> list[Note]:
+    """A warning if causes that are suppressed in every row, and so are absent, may hold many of the events.
+
+    The rows from `shown` on were restored. Totals measure the loss; without them, the restored rows' share suggests it.
+    """
+    if not shared or not (layout.absent or (0, 0))[1]:
+        return []
+    leaves = ~np.any([axis.has([TOTAL]) for axis in rows.axes.values()], axis=0)
+    high = np.nan_to_num(rows.limits()[1], posinf=0.0)
+    groups, number = rows.group(*shared)
+    others = [axis.has([TOTAL]) for name, axis in rows.axes.items() if name not in shared]
+    totals = np.all([rows.axes[name].has([TOTAL]) for name in shared], axis=0) & ~np.any(others, axis=0)
+    if totals.any():
+        lost = np.maximum(high[totals] - sums(groups, high * leaves, number)[groups[totals]], 0).sum()
+        if all(rows.axes[name].summed for name in shared) or lost <= 0.005 * high[totals].sum():
+            return []
+        amount = f"By its totals, they have at least {lost / high[totals].sum():.1%} of the events"
+    elif high[shown:].sum() > 0.05 * high[leaves].sum() or np.median(high[:shown]) < 5 * (layout.absent or (0, 0))[1]:
+        amount = "Its counts are small, so they may have many of the events"
+    else:
+        return []
+    text = (
+        f"The export hides the levels of column {rows.axes[shared[0]].column!r} that are suppressed in every row. "
+        f"{amount}, and sums over the column come out too low. Export with Show Suppressed on."
+    )
+    return [Note(text, "hidden-rows")]
 
 
 def _nested_blocks(axes: dict[str, LabelColumn], count: int) -> list[list[str]]:

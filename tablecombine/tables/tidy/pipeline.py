@@ -11,7 +11,7 @@ from tablecombine.tables.core.table import Field, Note, Schema, Table
 from tablecombine.tables.core.words import figure, plural, toml_key
 from tablecombine.tables.core.working_table import TOTAL, WorkingTable, group
 from tablecombine.tables.tidy import totals
-from tablecombine.tables.tidy.omitted_rows import restore_absent
+from tablecombine.tables.tidy.omitted_rows import restore_absent, unseen_levels
 from tablecombine.tables.tidy.overlaps import drop_overlaps, drop_subtotals, refuse_mixed_bands
 from tablecombine.tables.tidy.select_rows import gather
 from tablecombine.tables.tidy.set_aside import as_table, without_exposure
@@ -49,6 +49,7 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False, leeway: float = 
         if len(rows) > shown:
             in_sums = any(axis.summed and not shared[name] for name, axis in rows.axes.items())
             restored = 0 if in_sums else int(rows.lines[shown])
+        rows.notes.extend(unseen_levels(rows, shown, layout, [name for name in rows.axes if shared[name]]))
     elif layout.absent is not None:
         rows.notes.append("The export hides rows with few or no events, so their population is missing from it.")
     if isinstance(spec, Source):

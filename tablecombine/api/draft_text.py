@@ -1,0 +1,108 @@
+"""A guessed analysis as the text of an analysis file, and as an overview of its tables."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from tablecombine.api.draft import Draft
+from tablecombine.api.guess_columns import CHECK, Survey
+from tablecombine.errors import listing
+from tablecombine.tables.core.bands import band_limits, canonical_bands, is_band
+from tablecombine.tables.core.words import clean, plural, quoted, toml_key
+
+
+def analysis_text(draft: Draft, folder: Path) -> str:
+    """An analysis file to be saved in `folder`. Every guess in it is marked CHECK."""
+    lines = ["# Lines marked CHECK are guesses. Paths are relative to this file.", "", "[dimensions]"]
+    for name, declared in draft.dimensions.items():
+        comment = CHECK + draft.doubts[name] if name in draft.doubts else listing(draft.levels(name), 4)
+        lines.append(_line(name, declared, comment))
+    for name, groups in draft.groups.items():
+        lines += ["", f"[groups.{toml_key(name)}]", *(_line(label, members) for label, members in groups.items())]
+    for table in draft.tables:
+        keys = table.settings(list(draft.kinds))
+        keys = {key: keys[key] for key in ("name",) if key in keys} | {"file": _relative(table.path, folder)} | keys
+        lines += ["", f"[[{table.role}]]", *(_line(key, value, table.comments.get(key)) for key, value in keys.items())]
+        if table.summed:
+            lines.append(
+                _comment(f"Summed over {listing(table.summed)}. To keep one, add it to [dimensions] and `columns`.")
+            )
+    for path, name in draft.neighbours:
+        lines += ["", "[[neighbours]]", _line("file", _relative(path, folder)), _line("dimension", name)]
+    for sentence in list(draft.checks())[: len(draft.left_out)]:
+        lines += ["", _comment(sentence)]
+    studies = len({table.keys["study"] for table in draft.tables if "study" in table.keys})
+    lines += [
+        "",
+        "[model]",
+        _line("formula", _formula(draft.kinds, draft.tables, studies), "a start: * adds interactions"),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def overview(draft: Draft) -> str:
+    """Which dimensions each table has, and what to check."""
+    rows = [["table", "read as", *draft.kinds]]
+    for table in draft.tables:
+        counts = [len(table.labels(name)) for name in draft.kinds]
+        cells = [
+            plural(n, "band" if kind == "interval" else "level") if n else "-"
+            for n, kind in zip(counts, draft.kinds.values(), strict=True)
+        ]
+        form = "wide" if "across" in table.keys else "stacked" if "stacked" in table.keys else table.raw.layout.format
+        rows.append([table.path, table.role + f" ({form})" * (form != "plain"), *cells])
+    rows += [[path, "neighbours", *[""] * len(draft.kinds)] for path, _ in draft.neighbours]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    checks = list(draft.checks())
+    return "\n".join([*lines, *[""] * bool(checks), *checks])
+
+
+def _formula(kinds: dict[str, str], tables: list[Survey], studies: int) -> str:
+    """Main effects, with a curve where the bands are many or no source has the finest ones."""
+    terms = ["study"] if studies > 1 else []
+    for name, kind in kinds.items():
+        if name == "study" and studies > 1:
+            continue
+        counted = [table for table in tables if table.role == "source" and table.labels(name)]
+        if not counted:
+            continue
+        term = name
+        if kind == "interval":
+            edges = {id(table): _edges(table.labels(name)) for table in tables}
+            finest, own = set().union(*edges.values()), max(len(edges[id(table)]) for table in counted)
+            if own < len(finest) or own > 40:
+                term = f"spline({name}, {min(own - 2, 10)})" if own > 7 else f"poly({name}, {max(min(own - 2, 2), 1)})"
+        terms.append(term)
+    formula = " + ".join(terms) or "1"
+    if any("outcome" in table.keys for table in tables) and "status" in terms:
+        rest = " + ".join(term for term in terms if term != "status")
+        formula = f"status * ({rest})" if rest else "status"
+    return formula
+
+
+def _edges(labels: list[str]) -> set[float]:
+    return {end for band in canonical_bands([x for x in labels if is_band(x)]) for end in band_limits(band)}
+
+
+def _relative(path: str, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(os.path.realpath(path), os.path.realpath(folder))).as_posix()
+    except ValueError:  # another drive
+        return Path(path).resolve().as_posix()
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(c for c in clean(text) if c.isprintable())[:160]
+
+
+def _line(key: str, value: Any, comment: str | None = None) -> str:
+    return f"{toml_key(key)} = {_toml(value)}" + (f"  {_comment(comment)}" if comment else "")
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{toml_key(key)} = {_toml(entry)}" for key, entry in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return quoted(value) if isinstance(value, str) else str(value).lower()
