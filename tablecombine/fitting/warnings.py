@@ -18,6 +18,8 @@ from tablecombine.template.causes import repeated_populations
 from tablecombine.template.layout import Layout
 from tablecombine.template.source_rows import Observed, printed_numbers
 
+_MOST_UNEXPOSED, _MOST_UNKNOWN = 0.01, 0.05  # the shares of a table's events that may be left out with only a note
+
 
 class Caution(NamedTuple):
     code: str
@@ -104,12 +106,20 @@ def about_tables(layout: Layout) -> Iterator[Caution]:
     for origin, note in dict.fromkeys(layout.notes):
         if (code := getattr(note, "code", "")) in WARNING_CODES:
             yield Caution(code, note if note.startswith(origin) else f"{origin}: {note}")
+    for table in (source.table for source in layout.inputs.sources):
+        for note in table.notes:
+            code, share = getattr(note, "code", ""), getattr(note, "share", None) or 0.0
+            if code == "no-exposure" and table.publisher and share > _MOST_UNEXPOSED:
+                yield Caution("events-left-out", f"{table.origin}: {note} It needs all the table's dimensions.")
+            elif code == "unknown-level" and not table.omit_unknown and share > _MOST_UNKNOWN:
+                advice = 'Counts and rates are that much too low. Choose unknown = "redistribute", "keep" or "omit".'
+                yield Caution("events-left-out", f"{table.origin}: {note} {advice}")
     for message in layout.contradictions:
         yield Caution("totals-differ", message)
     for source in layout.sources:
         yield from _about_rounding(source)
-    for tables, name in repeated_populations(layout.inputs, layout.template):
-        origins = " and ".join(dict.fromkeys(table.origin for table in tables))
+    repeats = repeated_populations(layout.inputs, layout.template)
+    for origins, name in dict.fromkeys((" and ".join(t.origin for t in tables), name) for tables, name in repeats):
         yield Caution(
             "repeated-population",
             f"{origins}: the population is the same for every level of {name}, and is taken to be that many "

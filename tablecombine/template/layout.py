@@ -12,7 +12,7 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.engine.arrays.factor import Factor
-from tablecombine.engine.arrays.product import product
+from tablecombine.engine.arrays.product import margin, product
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.objective.cell_means import LINKS, link
 from tablecombine.errors import InputError, suggest
@@ -23,11 +23,12 @@ from tablecombine.template.build import build_template
 from tablecombine.template.causes import names_causes, not_at_risk, without_causes
 from tablecombine.template.counted import COUNTED
 from tablecombine.template.declared import STUDY
-from tablecombine.template.inputs import Inputs, SourceInput
+from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
 from tablecombine.template.partial_counts import with_coverage
 from tablecombine.template.placing import Placed, describe_cell, place, region
 from tablecombine.template.source_rows import NoWeight, Observed, observe
 from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
+from tablecombine.template.table_parts import some_rows
 from tablecombine.template.template import Template
 from tablecombine.template.totals import Agreement, Difference
 from tablecombine.template.unknown_rows import counting_unknown, noting_unknown, with_unknown_people, without_unknown
@@ -67,7 +68,7 @@ class Layout:
 
     @property
     def contradictions(self) -> list[str]:
-        """A message for each two tables of one study that disagree on a sum by more than rounding and 0.5%."""
+        """A message for each table that has less of a sum than another of its study, by over rounding and 0.5%."""
         return [found.message for found in self._differences if found.serious]
 
     def shortfalls(self) -> list[np.ndarray]:
@@ -113,6 +114,14 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
         require_stated(sources, [where.rows for where in placed], every_cell.widths)
     weights = {}
     populations = _populations(inputs, template, widths)
+    own_people = [
+        PopulationInput(table, study)
+        for source, study, where in zip(sources, study_of, placed, strict=True)
+        if (table := _unlisted(source, where, populations[study])) is not None
+    ]
+    if own_people:
+        inputs = replace(inputs, populations=(*inputs.populations, *own_people))
+        populations = _populations(inputs, template, widths)
     _read_once(populations, study_of, placed)
     members = {study: [i for i, name in enumerate(study_of) if name == study] for study in populations}
     made: dict[StudyWeights, StudyWeights] = {}  # studies that share their people share one object
@@ -239,6 +248,20 @@ def _population(
         for table in tables
     ]
     return from_populations(widths, possible, totals)
+
+
+def _unlisted(source: SourceInput, placed: Placed, people: StudyWeights) -> Table | None:
+    """The exposures or trials of rows that lie wholly outside the study's population, as a further population."""
+    table, rows = source.table, placed.rows
+    if table.size is None or people.given is None or not people.given.axes:
+        return None
+    listed = rows.total(margin([*people.widths, people.given], rows.axes)) > 0
+    outside = np.sort(placed.order[~listed & (table.size[placed.order] > 0)])
+    if not len(outside):
+        return None
+    note = f"{len(outside):,} rows are outside the population, so their own {source.size_kind} is used."
+    own = Table(table.origin, table.labels, table.lines, table.size, where=table.where, notes=(note,))
+    return some_rows(replace(own, divides_events=table.divides_events), outside)
 
 
 def _read_once(populations: dict[str, StudyWeights], study_of: Sequence[str], placed: Sequence[Placed]) -> None:

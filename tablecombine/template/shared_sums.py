@@ -146,7 +146,10 @@ class StudyRows:
             for rows, own, start in zip((one, other), cells, first, strict=True)
             if rows.starts is not None
         ]
-        piece = _pieces(*np.hstack(spanning), count=size(common)) if spanning else np.arange(size(common))
+        piece = np.arange(size(common))
+        if spanning:
+            edges = np.hstack(spanning)
+            piece = _pieces(edges[0], edges[1], size(common))
         return (
             self._side(ours, piece[first[0]], np.bincount(piece, self._beyond(one, other, common)) <= 0),
             self._side(theirs, piece[first[1]], np.bincount(piece, self._beyond(other, one, common)) <= 0),

@@ -21,8 +21,25 @@ _SWEEPS, _EQUAL = 500, 1e-11
 
 class Difference(NamedTuple):
     origin: str  # of the table that has less
-    message: str
+    study: str
+    more: tuple[str, ...]  # the sources on each side
+    less: tuple[str, ...]
+    finding: str
     serious: bool
+    also: tuple[str, ...] = ()  # other sources that have more
+
+    @property
+    def message(self) -> str:
+        others = [repr(name) for name in dict.fromkeys(self.also) if name not in self.more]
+        finding = self.finding + (f" It also has fewer than {listing(others, 5)}." if others else "")
+        if not self.serious:
+            return f"Its sums differ from another table's, within rounding or {TOLERATED:.1%}. {finding}"
+        return (
+            f"Tables of study {self.study!r} disagree, so they cannot count the same events as they stand. {finding} "
+            "If the smaller misses some events, mark it undercount = true (in a stacked file, list its margin). If "
+            "counts were rounded, set `rounded`. If one covers less, say so with `where`. If they count different "
+            "events, give each its own `study`."
+        )
 
 
 class Agreement:
@@ -33,16 +50,22 @@ class Agreement:
 
     @cached_property
     def differences(self) -> list[Difference]:
-        """The worst for each two tables."""
+        """For each table that has less than others, the worst difference."""
         sources = [s for s in self._sources if s.summed_from is None and not s.planned]
         sources += [source.closed for source in sources if source.closed is not None]
         if len(sources) < 2:
             return []
         found: dict[frozenset[str], Difference] = {}
-        for names, difference in _Comparison(StudyRows(sources, self._weights)).differences():
+        for difference in _Comparison(StudyRows(sources, self._weights)).differences():
+            names = frozenset([*difference.more, *difference.less])
             if len(names) > 1 and (names not in found or difference.serious > found[names].serious):
                 found[names] = difference
-        return list(found.values())
+        worst: dict[tuple[str, ...], Difference] = {}
+        for difference in sorted(found.values(), key=lambda difference: not difference.serious):
+            first = worst.setdefault(difference.less, difference)
+            if first is not difference and first.serious == difference.serious:
+                worst[difference.less] = first._replace(also=(*first.also, *difference.more))
+        return list(worst.values())
 
     @cached_property
     def shortfalls(self) -> list[np.ndarray]:
@@ -86,7 +109,7 @@ class _Comparison:
         least, most = self.unknowns.limits(side, self.study.count)
         return side.total(side.low) + least, side.total(side.high) + most
 
-    def differences(self) -> Iterator[tuple[frozenset[str], Difference]]:
+    def differences(self) -> Iterator[Difference]:
         rounded = any(source.input.rounded for source in self.study.sources)
         for pair in self.study.pairs:
             limits = [self._limits(side) for side in pair]
@@ -115,27 +138,19 @@ class _Comparison:
         worst: int,
         number: int,
         serious: bool,
-    ) -> tuple[frozenset[str], Difference]:
+    ) -> Difference:
         parts = [self._parts(side, worst) for side in (more, less)]
-        names = [list(dict.fromkeys(source.summed_from or source.name for source, _ in part)) for part in parts]
+        names = [tuple(dict.fromkeys(source.summed_from or source.name for source, _ in part)) for part in parts]
         one, other = (" + ".join(map(repr, each[:3])) + " + …" * (len(each) > 3) for each in names)
         least, most = own[0][worst], theirs[1][worst]
         amounts = (
             f"{one} has {'at least ' * bool(own[1][worst] > least)}{figure(least)} events"
             f"{'' if less.within[worst] else ' in a part of it'}, and {other} has "
-            f"{'at most ' * bool(theirs[0][worst] < most)}{figure(most)} ({1 - most / least:.1%} fewer)"
+            f"{'at most ' * bool(theirs[0][worst] < most)}{figure(most)} ({100 * (1 - most / least):.3g}% fewer)"
         )
         text = f"{_described(parts)}, {amounts}." + f" {number:,} sums differ in all." * (number > 1)
-        if serious:
-            text = (
-                f"Tables of study {parts[0][0][0].study!r} disagree, so they cannot count the same events as they "
-                f"stand. {text} If the smaller misses some events, mark it undercount = true. If counts were rounded, "
-                "set `rounded`. If one covers less, say so with `where`. If they count different events, give each its "
-                "own `study`."
-            )
-        else:
-            text = f"Its sums differ from another table's, within rounding or {TOLERATED:.1%}. {text}"
-        return frozenset([*names[0], *names[1]]), Difference(parts[1][0][0].input.table.origin, text, serious)
+        smaller = parts[1][0][0]
+        return Difference(smaller.input.table.origin, smaller.study, names[0], names[1], text, serious)
 
     def _parts(self, side: Side, chosen: int) -> list[tuple[Observed, np.ndarray]]:
         """The sources that have rows in one sum, with those rows of their tables."""

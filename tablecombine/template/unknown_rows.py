@@ -153,7 +153,8 @@ def closed_sums(source: Observed, weights: StudyWeights, template: Template) -> 
         return None
     groups = closed_groups(source)
     number, rows = int(groups.max()) + 1, np.arange(len(groups))
-    side = Side(rows, groups, np.ones(number, dtype=bool), *source.limits(groups), False)
+    low, high = source.limits(groups)
+    side = Side(rows, groups, np.ones(number, dtype=bool), low, high, False)
     least, most = Unknowns.of([source]).limits(side, len(rows))
     low, high = side.total(side.low) + least, side.total(side.high) + most
     marks = _unknown_in(table.unknown)
@@ -210,8 +211,11 @@ def noting_unknown(sources: Sequence[SourceInput], used: Sequence[SourceInput]) 
         if table.unknown is not None and not table.omit_unknown and table.origin in counted:
             notes = [note for note in table.notes if getattr(note, "code", "") not in ("unknown-level", _COUNTED)]
             columns = " or ".join(repr(table.labels[name].column) for name in _unknown_in(table.unknown))
+            count, bounds = table.unknown.count, table.unknown.bounds
+            least = np.nansum(count if bounds is None else np.fmax(count, bounds[:, 0]))
+            amount = "at least " * bool(np.isnan(count).any()) + figure(least)
             text = (
-                f"The rows whose {columns} is unknown ({figure(np.nansum(table.unknown.count))} events shown) count "
+                f"The rows whose {columns} is unknown ({amount} events) count "
                 'towards each sum that they are known to be in. To leave them out, set unknown = "omit".'
             )
             source = replace(source, table=replace(table, notes=(*notes, Note(text, _COUNTED))))
