@@ -76,7 +76,9 @@ class Observed:
         if unit is None:
             return 0.0
         parts = printed_numbers(self.input.table)[self.order]
-        return parts * unit / 2 if self.likelihood.group is not None else parts * (unit // 2) - _reach(parts, unit)[:, 1]
+        return (
+            parts * unit / 2 if self.likelihood.group is not None else parts * (unit // 2) - _reach(parts, unit)[:, 1]
+        )
 
     def limits(self, sums: np.ndarray | None = None) -> np.ndarray:
         """2 × rows: the least and greatest counts. Given each row's sum, a pool that lies in one is spread evenly."""
