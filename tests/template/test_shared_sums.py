@@ -134,7 +134,8 @@ def test_an_undercount_gives_shares_within_each_sum_that_a_whole_table_gives():
     fit = tc.Analysis([whole, races]).fit("region * (sex + race)")
     assert counts(fit, ["region", "race"]) == pytest.approx([375, 125, 50, 150])
     assert counts(fit, ["region", "sex"]) == pytest.approx([300, 200, 100, 100])
-    assert fit.model.layout.sources[1].coverage.share == pytest.approx([0.8, 0.8, 0.5, 0.5])
+    shown = fit.model.layout.sources[1]
+    assert shown.coverage.share == pytest.approx(np.array([0.8, 0.8, 0.5, 0.5])[shown.order])
     assert not said(fit, "totals-differ")
 
 
