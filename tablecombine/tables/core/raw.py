@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tablecombine.errors import InputError, suggest
-from tablecombine.tables.core import bands
-from tablecombine.tables.core.coded_column import Column, compact
+from tablecombine.tables.core import bands, limits
+from tablecombine.tables.core.coded_column import Coded, Column, compact
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import is_missing, is_number
 from tablecombine.tables.core.spec import Columns, Population, Source, Standard, TableSpec
@@ -95,11 +95,20 @@ class RawTable:
         if name == self.side_by_side():
             texts = [as_text(level) for level in next(iter(self.value_columns().values()))[name]]  # type: ignore[index]
         else:
-            texts = list(compact(self.columns[header].text()).texts) if header else []
+            texts = list(self.labels_in(header).texts) if header else []
         recode = {fold(as_text(old)): as_text(new) for old, new in self.setting("recode", name, header, {}).items()}
         totals = {fold(as_text(label)) for label in self.setting("totals", name, header, ())}
         labels = dict.fromkeys(recode.get(fold(text), text) for text in texts if fold(text) not in totals)
         return [x for x in labels if x and (x.isdigit() or not (is_total(x) or is_subtotal(x) or is_unknown(x)))]
+
+    def labels_in(self, header: str) -> Coded:
+        """A column that is to be a dimension."""
+        coded = compact(self.columns[header].text())
+        if len(coded.texts) > limits.LEVELS:
+            raise InputError(
+                f"{self.origin}, column {header!r}: more than {limits.LEVELS:,} different labels, the limit."
+            )
+        return coded
 
     def setting(self, key: str, name: str, header: str | None, default: Any = None) -> Any:
         """A column's entry in a key such as `recode`, under its dimension's name or its header."""

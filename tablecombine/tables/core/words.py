@@ -38,7 +38,8 @@ def unaccented(text: str) -> str:
 
 def fold_header(text: str) -> str:
     """The form in which headers are compared: `Age group` is `age_group`."""
-    return re.sub(r"[ _]+", " ", fold(text))
+    folded = fold(text)
+    return re.sub(r"[ _]+", " ", folded) if "_" in folded else folded
 
 
 def as_text(value: Any) -> str:

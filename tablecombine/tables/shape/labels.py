@@ -9,7 +9,7 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.core import bands, limits
-from tablecombine.tables.core.coded_column import Coded, compact
+from tablecombine.tables.core.coded_column import Coded, Column, compact
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.table import Field
 from tablecombine.tables.core.words import (
@@ -26,6 +26,7 @@ from tablecombine.tables.core.words import (
 from tablecombine.tables.core.working_table import TOTAL, LabelColumn
 
 _MARKS = tuple("*†‡¹²³")  # of footnotes; a number in brackets may be part of a name
+_MANY = 20_000  # labels
 
 
 def spelling(field: Field) -> Callable[[str], str | None]:
@@ -38,9 +39,9 @@ def spelling(field: Field) -> Callable[[str], str | None]:
 
 def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes: list[str]) -> LabelColumn:
     """The column's labels. `field` is None for a column that is no dimension."""
-    codes, texts = compact(raw.columns[header].text())
-    if field is not None and len(texts) > limits.LEVELS:
-        raise InputError(f"{raw.origin}, column {header!r}: more than {limits.LEVELS:,} different labels, the limit.")
+    codes, texts = compact(raw.columns[header].text()) if field is None else raw.labels_in(header)
+    if field is not None and len(texts) > _MANY:
+        _try_the_head(raw, name, header, Coded(codes, texts), field)
     if field is not None and len(longest := max(texts, key=len)) > limits.LABEL_LENGTH:
         place = raw.place(int(np.argmax(codes == texts.index(longest))), header)
         raise InputError(f"{place}: a label is longer than {limits.LABEL_LENGTH:,} characters. Is a quote left open?")
@@ -94,6 +95,18 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
             subtotals.update(result[-len(lines) :])
     axis = LabelColumn(codes, (), header, field is None, False, frozenset(unknown), frozenset(subtotals))
     return axis.with_labels(codes, result)
+
+
+def _try_the_head(raw: RawTable, name: str, header: str, coded: Coded, field: Field) -> None:
+    """Refuse a wrong column, such as one of identifiers, by its first rows and before all its labels are read."""
+    if raw.setting("totals", name, header) is None:
+        rows = np.arange(_MANY // 10)
+        head = replace(raw, columns=raw.columns | {header: Column.of(coded)}).take(rows)
+        axis = read_axis(head, name, header, field, [])
+        if field.interval and not any(map(bands.is_band, axis.levels)):
+            as_bands(head, name, axis, field, [])
+        elif not raw.spec.where and "" not in axis.levels:
+            check_declared(head, name, axis, field)
 
 
 def real_levels(axis: LabelColumn) -> list[str]:
