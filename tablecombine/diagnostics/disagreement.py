@@ -18,8 +18,8 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
-from tablecombine.engine.linalg.base import Information, damped
-from tablecombine.engine.linalg.dense import Symmetric
+from tablecombine.engine.linalg.base import Factorisation, Information, damped
+from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.problem import Point
@@ -33,6 +33,8 @@ from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 
 _NEW = 1e-9  # the share of a direction's sum of squares that must be left for it to count
+_MOST_WHOLE = 4_000  # columns of a model whose every effect is tested, which takes dense matrices
+_MOST_TESTED = 500  # columns that are tested in a larger one
 _TESTS = ("shift", "shift_p", "chi2", "df", "p")
 _LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "note")
 
@@ -67,7 +69,7 @@ class _Sides:
 
     def __init__(self, fit: Fitted) -> None:
         self.fit, self.model, self.found = fit, fit.model, fit.estimate
-        self.problem, self.free = self.model.tuned(self.found.tuning), self.model.free
+        self.problem, self.free = self.model.tuned(self.found.tuning), self.found.status != NOT_ESTIMABLE
         if self.found.limits is not None:
             self.problem, self.free = self.problem.keeping(self.found.limits.kept), self.free & ~self.found.limits.held
         self.point = self.problem.at(self.found.beta)
@@ -90,14 +92,17 @@ class _Sides:
         if obstacle := unsupported_overlap(self.model.layout):
             return {"note": obstacle}
         notes = [f"{together} count the same events, and are tested as one."] if len(own) > 1 else []
-        overlap = self._overlap(own)
-        columns = _independent(overlap, self.model.ranks.flat.scale**2)
+        levels = _level_directions(self.model, sources[own[0]].input.outcome)
+        tested, too_long = _tested(self.model, levels.any(axis=1))
+        if too_long:
+            notes.append(f"The model is large, so the test of its own effects leaves out {listing(too_long, 4)}.")
+        overlap, sizes = self._overlap(own, tested), self.model.ranks.flat.scale[tested] ** 2
+        columns = tested[_independent(overlap, sizes)]
         if not len(columns):
             return {"note": " ".join([*notes, "No overlap: it estimates nothing that the other sources estimate."])}
-        effects = sparse.eye_array(len(self.free), format="csc")[:, columns].toarray()
+        effects = _units(len(self.free), columns)
         result: dict[str, Any] = dict(zip(("chi2", "df", "p"), self._score_test(own, effects), strict=True))
-        levels = _level_directions(self.model, sources[own[0]].input.outcome)
-        levels = levels[:, _independent(levels.T @ overlap @ levels, self.model.ranks.flat.scale**2 @ levels**2)]
+        levels = levels[:, _independent(levels[tested].T @ overlap @ levels[tested], sizes @ levels[tested] ** 2)]
         if levels.size:
             result["shift_p"] = self._score_test(own, levels)[2]
             if levels.shape[1] > 1:
@@ -111,19 +116,21 @@ class _Sides:
         return result | {"note": " ".join(notes)}
 
     @cached_property
-    def _flat(self) -> Point:
-        return self.problem.at(np.zeros(self.problem.order))
-
-    def _overlap(self, own: Sequence[int]) -> np.ndarray:
-        """At the flat point, the sums of squares of the own columns that the common columns do not explain."""
-        ours, both = Symmetric(self.problem.order), Symmetric(self.problem.order)
-        for i, jacobian in enumerate(self._flat.log_jacobians()):
+    def _flat(self) -> tuple[list[Jacobian], np.ndarray, Factorisation]:
+        """At the flat point: the log Jacobians, the columns that they determine, and the factor of J'J on those."""
+        jacobians, both = self.problem.at(np.zeros(self.problem.order)).log_jacobians(), self.problem.new_matrix()
+        for jacobian in jacobians:
             jacobian.add_gram(both)
-            if i in own:
-                jacobian.add_gram(ours)
         kept = self.model.ranks.flat_kept & self.free
-        gram = ours.dense()
-        return (gram - gram @ damped(both, kept, np.zeros(len(kept))).solve(gram)) * np.outer(kept, kept)
+        return jacobians, kept, damped(both, kept, np.zeros(len(kept)))
+
+    def _overlap(self, own: Sequence[int], tested: np.ndarray) -> np.ndarray:
+        """At the flat point, the sums of squares of these own columns that the common columns do not explain."""
+        (jacobians, kept, solver), ours = self._flat, self.problem.new_matrix()
+        for i in own:
+            jacobians[i].add_gram(ours)
+        gram = ours.dense() if len(tested) == len(kept) else ours.times(_units(len(kept), tested))
+        return np.asarray((gram[tested] - gram.T @ solver.solve(gram)) * np.outer(kept[tested], kept[tested]))
 
     def _part(self, wanted: Sequence[int]) -> Point:
         tables = tuple(self.problem.tables[i] for i in wanted)
@@ -173,6 +180,21 @@ class _Sides:
         wider = replace(self.problem, tables=tuple(tables)).under(self.problem.penalty.padded(1))
         result = maximise(wider, np.append(self.found.beta, 0.0), np.append(self.free, True))
         return float(result.point.beta[-1]) if result.status == "converged" else np.nan
+
+
+def _units(order: int, columns: np.ndarray) -> np.ndarray:
+    return np.asarray(sparse.eye_array(order, format="csc")[:, columns].toarray())
+
+
+def _tested(model: Model, needed: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The columns of which a source may have its own values, and the long terms that a large model leaves out."""
+    design = model.design
+    chosen, left_out = np.ones(len(needed), dtype=bool), []
+    for term in sorted(design.terms, key=lambda term: -len(term.columns)) if len(needed) > _MOST_WHOLE else ():
+        if chosen.sum() > _MOST_TESTED and not needed[design.spans[term.name]].any():
+            chosen[design.spans[term.name]] = False
+            left_out.append(term.name)
+    return np.flatnonzero(chosen), left_out
 
 
 def _independent(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -14,9 +14,17 @@ _MOST_MAXIMA = 4
 
 
 def _table(
-    title: str, headers: Sequence[str], rows: Sequence[Sequence[object]], notes: Sequence[str] = (), align: str = "<"
+    title: str,
+    headers: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    notes: Sequence[str] = (),
+    align: str = "<",
+    count: int | None = None,
 ) -> Document:
-    more = [f"and {len(rows) - _MOST_ROWS:,} more, which --json lists"] * (len(rows) > _MOST_ROWS)
+    """`count` is the number of rows, if only the first were made."""
+    rows = list(rows)
+    hidden = (count or len(rows)) - _MOST_ROWS
+    more = [f"and {hidden:,} more, which --json lists"] * (hidden > 0)
     return Document(Heading(title), Table(headers, rows[:_MOST_ROWS], align, [*more, *notes]))
 
 
@@ -60,14 +68,15 @@ def mix_document(frame: pd.DataFrame) -> Document:
     title = "The mix of levels that the fit implies inside each source's rows"
     if frame.empty:
         return Document(Heading(title), "No row mixes levels that the model tells apart.")
-    rows = []
-    for labels, part in frame.groupby(["source", "dimension", "level"], sort=False):
+    rows, keys = [], ["source", "dimension", "level"]
+    place = frame.groupby(keys, sort=False).ngroup()
+    for labels, part in frame[place < _MOST_ROWS].groupby(keys, sort=False):
         first, *others = part.to_dict("records")
         span = "-" if pd.isna(first["lowest"]) else f"{first['lowest']:.3f} to {first['highest']:.3f}"
         rest = ", ".join(f"{other['among']} {fixed(other['share'], 3)}" for other in others)
         rows.append([*labels, first["among"], fixed(first["share"], 3), span, rest])
     headers = ["Source", "Dimension", "Level", "Among", "Share", "Range over rows", "Also among"]
-    return _table(title, headers, rows, align="<" * 7)
+    return _table(title, headers, rows, align="<" * 7, count=place.max() + 1)
 
 
 def stated_mix_document(frame: pd.DataFrame) -> Document:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -120,7 +121,7 @@ def _binomial_form(model: Model) -> Model:
         for study, own in layout.offsets.items()
     }
     layout = replace(layout, sources=tuple(sources), weights=weights, offsets=offsets, measure="probability")
-    settings = {field.name: getattr(model, field.name) for field in fields(model) if field.init}
+    settings: dict[str, Any] = {field.name: getattr(model, field.name) for field in fields(model) if field.init}
     return _LogOdds(**settings | {"layout": layout}, outcome=outcome)
 
 

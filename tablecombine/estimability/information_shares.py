@@ -31,6 +31,9 @@ from tablecombine.template.source_rows import Observed
 COUNTS, ROWS = "counts", "rows"
 _PLANNED_RISK = 0.1  # the probability that is assumed when no source has counts
 _RIDGE = 1e-11  # share of the diagonal added to an information matrix that may be singular
+_MOST_EXACT = 4_000  # estimable columns up to which every share is exact
+_SAMPLES = 100_000  # a long term's columns × random vectors: a share's standard error is about 0.002 at most
+_BATCH = 32  # vectors that are taken through a table's rows at once
 _MOST_HELD = 3e7  # entries of all the sources' information matrices, up to which they are dense and held together
 
 
@@ -127,12 +130,46 @@ class Information:
         shares = self._blank()
         if self._sources == 1 or not self._columns:
             return shares
+        shares[list(self._columns)] = self._sampled_traces() if self.kept.sum() > _MOST_EXACT else self._traces()
+        shares = np.maximum(shares, 0)
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def _traces(self) -> np.ndarray:
         whole, parts = self._whole_and_parts()
         traces = TermTraces(whole, self.kept, list(self._columns.values()))
         del whole
-        shares[list(self._columns)] = np.column_stack([*map(traces.of, parts)])
-        shares = np.maximum(shares, 0)
-        return shares / shares.sum(axis=1, keepdims=True)
+        return np.column_stack([*map(traces.of, parts)])
+
+    def _sampled_traces(self) -> np.ndarray:
+        """Each term's, up to a factor, from solves alone.
+
+        With V V' = H⁻¹ − H_RR⁻¹, a source's trace is the sum of squares of its root times V. A short term's V is
+        exact. A long term's is that difference times random vectors of covariance H.
+        """
+        whole, terms = self._of(self._roots), list(self._columns.values())
+        ridge = 1e-15 * whole.diagonal()
+        solver, traces = damped(whole, self.kept, ridge), []
+        long = [len(columns) for columns in terms if len(columns) ** 2 > _SAMPLES]
+        noise = self._noise(-(-_SAMPLES // min(long))) if long else None
+        for columns in terms:
+            if noise is not None and len(columns) in long:
+                rest = self.kept.copy()
+                rest[columns] = False
+                directions = solver.solve(noise) - damped(whole, rest, ridge).solve(noise)
+            else:
+                own = solver.solve(1.0 * (np.arange(len(self.kept))[:, None] == columns))
+                directions = own @ inverse_root(own[columns])
+            batches = np.array_split(directions, -(-directions.shape[1] // _BATCH), axis=1)
+            traces.append([sum(np.square(root.times(batch)).sum() for batch in batches) for root in self._roots])
+        return np.array(traces)
+
+    def _noise(self, count: int) -> np.ndarray:
+        random, noise = np.random.default_rng(0), np.zeros((len(self.kept), count))
+        for root in self._roots:
+            for batch in np.array_split(noise, -(-count // _BATCH), axis=1):
+                signs = random.choice([-1.0, 1.0], (root.shape[0], batch.shape[1])) * root.scale[:, None]
+                batch += sum(panel.expansion.matrix.T @ (panel.by_cell().T @ signs) for panel in root.panels)
+        return noise
 
     @cached_property
     def losses(self) -> np.ndarray:

@@ -37,6 +37,24 @@ def test_against_r(both_paths):
     assert_allclose(found[["pearson", "pearson_df"]].sum(), [R["pearson"], R["df"]], rtol=1e-8)
 
 
+def test_a_large_model_leaves_its_longest_terms_out_of_the_test(monkeypatch):
+    from tablecombine.diagnostics import disagreement
+
+    whole = two_studies().disagreement()
+    monkeypatch.setattr(disagreement, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(disagreement, "_MOST_TESTED", 2)
+    found = two_studies().disagreement()
+    assert_allclose(found[["shift", "shift_p"]], whole[["shift", "shift_p"]], rtol=1e-8)
+    assert found["df"].tolist() == [2, 2] and found["note"].str.contains("leaves out k").all()
+    # Rao's statistic for a level and a sex effect of the second study's own.
+    both = pd.concat([ONE, TWO], ignore_index=True)
+    mean = both.merge(two_studies().predict(["s", "k"]))["estimate"].to_numpy() * both["n"].to_numpy()
+    common = np.column_stack([np.ones(len(both)), both["s"] == "f", both["k"] == "v", both["k"] == "w"])
+    columns = np.hstack([common, common[:, :2] * (both.index >= len(ONE))[:, None]])
+    score = columns.T @ (both["y"] - mean)
+    assert_allclose(found["chi2"], score @ np.linalg.solve(columns.T * mean @ columns, score), rtol=1e-6)
+
+
 def test_each_source_has_its_rows_less_their_leverage():
     import statsmodels.formula.api as smf
     from statsmodels.api import families

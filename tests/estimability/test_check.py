@@ -241,6 +241,19 @@ def test_shares_are_differences_of_leverages_in_every_form(formula, form, monkey
     np.testing.assert_allclose(check.shares.dropna(), expected[check.shares.columns], atol=1e-7)
 
 
+def test_a_large_models_shares_are_exact_for_short_terms_and_sampled_for_long_ones(monkeypatch):
+    formula = "age*sex + county + state"
+    expected = plain_shares(counties(), formula)
+    monkeypatch.setattr(shares, "_MOST_EXACT", 0)
+    np.testing.assert_allclose(
+        counties().check(formula).shares.dropna(), expected[counties().check("1").shares.columns], atol=1e-7
+    )
+    monkeypatch.setattr(shares, "_SAMPLES", 1_000)
+    found = counties().check(formula).shares.dropna()
+    gaps = (found - expected).abs().max(axis=1)
+    assert 1e-7 < gaps.pop("county") < 3 * (0.5 / 1_000) ** 0.5 and gaps.max() < 1e-7
+
+
 def test_tables_of_the_same_events_have_no_losses():
     frame = grid(sex="mf")
     sources = [
