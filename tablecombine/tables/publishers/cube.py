@@ -20,13 +20,14 @@ from tablecombine.tables.core.bands import is_band
 from tablecombine.tables.core.coded_column import Coded, Column, Number, code_type, compact
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import read_number
-from tablecombine.tables.core.spec import Standard, TableSpec
+from tablecombine.tables.core.spec import Population, Standard, TableSpec
 from tablecombine.tables.core.table import Labels, Note
 from tablecombine.tables.core.words import clean, fold_header, is_total, measure_of, unaccented, usual_name
 from tablecombine.tables.core.working_table import first_rows, group
 from tablecombine.tables.files.find_table import Row, Sheet, value_names
 
 NAMES = {"pc-axis": "PC-Axis", "json-stat": "JSON-stat", "genesis": "GENESIS"}
+_ROUNDING = 0.005  # the share by which rounded or perturbed parts may miss their whole
 _THOUSANDS = re.compile(
     r"(.*\b(in|en|x) )?\(?x?(1[ .,]?000|thousands?|tsd\.?|tausend|milliers|miles|milhares|migliaia|tusen(tal)?)\b.*"
 )
@@ -36,6 +37,11 @@ _NO_COUNT = re.compile(
     r"\b(rates?|ratios?|index|indice|taux|tasas?|taxas?|tass[oi]|eur|euros?|sek|nok|dkk|usd|q?km2?|expectancy)\b"
     r"|= ?100|ziffer|(sterbe|geburten)rate|lebenserwartung|medellivslangd|^(years?|jahre|ar|anos|annees|anni|jaar)$"
 )
+_DAYS = {  # on which people are counted
+    "start": r"\b0?1\.0?1\.(?!\d\d?\b)|-01-01\b|\b1(st|er|\.|º)? (de |of )?(jan|enero|gennaio)|january 1(st)?\b",
+    "middle": r"\b(30\.0?6|0?1\.0?7)\.|-(06-30|07-01)\b|\b(1(st|er|\.)? (de )?(jul|juil|lugl)|30\.? (de )?(jun|juin))",
+    "end": r"\b31\.12\.|-12-31\b|\b31(st|\.)? (de |of )?(de[czs]|dic)|december 31",
+}
 _NUMBER = re.compile(r"(number|anzahl|antall?|aantal|nombre|numero|persons?|personen|personer|personas|people)")
 
 
@@ -49,6 +55,7 @@ class Variable:
     total: int | None = None  # the level that the file says stands for the whole
     children: Mapping[int, Sequence[int]] = field(default_factory=dict)  # the parts of levels, as the file gives them
     units: Sequence[str] | None = None  # one a label, if the levels are measures
+    day: str = ""  # of each year, if its levels were dates
 
     def usual(self) -> str | None:
         return next(filter(None, map(usual_name, [self.name, *self.also])), None)
@@ -86,11 +93,12 @@ class Cube:
     marks: Mapping[str, float | str]
     notes: Sequence[str] = ()
     decimal: str | None = "."
+    period: str = ""  # what the file says of the time that its figures refer to
 
 
 def assemble(cube: Cube, spec: TableSpec) -> Sheet:
     notes = [f"Read as a {NAMES[cube.format]} file: {clean(cube.title)[:160] or 'no title'}.", *cube.notes]
-    cube = replace(cube, variables=[_distinct(variable) for variable in cube.variables])
+    cube = replace(cube, variables=[_distinct(in_years(variable, notes)) for variable in cube.variables])
     named = [*spec.columns.values(), *spec.where]
     contents = next(variable for variable in cube.variables if variable.units is not None)
     if contents.named_in(named):  # `where` chooses the measure, so it stays a column of labels
@@ -101,11 +109,16 @@ def assemble(cube: Cube, spec: TableSpec) -> Sheet:
         units = dict(zip(contents.labels, contents.units or (), strict=True))
     layout = _measures(units, spec)
     wanted = [name for name in values if fold_header(name) in value_names(spec)]
-    used = wanted or [name for name in (layout.count or layout.rate, layout.exposure) if name]
-    for name in used:
-        values[name] = _in_ones(values[name], name, units[name], cube.decimal, spec, notes)
+    usual = {Population: layout.population, Standard: layout.rate}.get(type(spec)) or layout.count or layout.rate
+    used = wanted or [name for name in (usual, layout.exposure) if name]
+    for name in values:  # all of them, since `init` chooses later
+        values[name] = _in_ones(cube, values[name], name, units[name], spec, notes if name in used else [])
     if layout.exposure:
         notes.append(f'The counts are {layout.count!r} and the exposure is {layout.exposure!r}, unless exposure = "".')
+    counted = _counted(" ".join([*(variable.day for variable in variables), cube.period]))
+    counted = counted or _counted(f"{cube.title} {layout.population}")
+    if counted and isinstance(spec, Population) and not spec.counted:
+        notes.append(f'The people were counted on one day of each year. For person-years, give counted = "{counted}".')
     main = values[(used or list(values))[0]]
     keep = np.ones(len(lines), bool)
     totals: dict[str, tuple[str, ...]] = {}
@@ -130,6 +143,7 @@ def assemble(cube: Cube, spec: TableSpec) -> Sheet:
         never_summed=frozenset(v.name for v in variables if v.units is not None),
         marks=cube.marks,
         totals=totals,
+        counted=counted,
     )
     cells = [Column.of(column) for _, column in columns]
     if not keep.all():
@@ -137,6 +151,24 @@ def assemble(cube: Cube, spec: TableSpec) -> Sheet:
         cells, lines = [column.take(rows) for column in cells], lines[rows]
     header = Row(0, [name for name, _ in columns])
     return Sheet(cube.origin, header, cells, lines, notes=notes, typed=True, layout=layout, decimal=cube.decimal)
+
+
+def _counted(text: str) -> str | None:
+    found = [name for name, pattern in _DAYS.items() if re.search(pattern, unaccented(text))]
+    return found[0] if len(found) == 1 else None
+
+
+def in_years(variable: Variable, notes: list[str]) -> Variable:
+    """Dates that are the same day of each year, as years."""
+    dates = [re.fullmatch(r"(.{0,20}?)\b((?:1[89]|2[01])\d\d)\b(.{0,20})", label) for label in variable.labels[:400]]
+    found = [date for date in dates if date]
+    days = {date[1] + date[3] for date in found}
+    if len(found) < len(variable.labels) or len(days) != 1 or variable.units is not None:
+        return variable
+    if not (_counted(day := days.pop()) or re.fullmatch(r"\d\d\.\d\d\.|-\d\d-\d\d", day)):
+        return variable
+    notes.append(f"The figures are for one day of each year: {found[0][0]} was read as {found[0][2]}.")
+    return replace(variable, labels=[date[2] for date in found], also=[*variable.also, "year"], day=day)
 
 
 def _distinct(variable: Variable) -> Variable:
@@ -219,7 +251,7 @@ def _measures(units: Mapping[str, str], spec: TableSpec) -> FileLayout:
     )
 
 
-def _in_ones(values: Coded, name: str, unit: str, decimal: str | None, spec: TableSpec, notes: list[str]) -> Coded:
+def _in_ones(cube: Cube, values: Coded, name: str, unit: str, spec: TableSpec, notes: list[str]) -> Coded:
     """Thousands as ones, and a standard table's rates as rates per one."""
     factor = _factor(unit)
     if factor == 1 and (_no_count(name, unit) or re.search(r"\(.*\)", name)):
@@ -227,7 +259,10 @@ def _in_ones(values: Coded, name: str, unit: str, decimal: str | None, spec: Tab
     if factor == 1 or (factor < 1 and not isinstance(spec, Standard)):
         return values
     notes.append(f"{name!r} has the unit {unit or name!r}, so it was multiplied by {factor:g}.")
-    read = ((text, read_number(text, spec.decimal or decimal or ".")) for text in values.texts)
+    decimal = spec.decimal or cube.decimal
+    if decimal is None and (odd := [x for x in values.texts if read_number(x, ".") != read_number(x, ",")]):
+        raise InputError(f'{cube.origin}: give the decimal mark of figures such as {odd[0]}: decimal = "." or ",".')
+    read = ((text, read_number(text, decimal or ".")) for text in values.texts)
     return Coded(values.codes, [text if x is None else Number(f"{x * factor:.15g}") for text, x in read])
 
 
@@ -249,8 +284,12 @@ def _nested(
         rest = amount[parent] - amount[list(parts)].sum()
         if parent == whole or is_total(labels[parent]):
             continue
-        if not variable.children and (abs(rest) > 1e-9 * amount[parent] or not amount[parent]):
-            doubtful += [parent] * bool(rest > 0 and len(variable.codes[parts[0]]) > len(variable.codes[parent]) + 1)
+        # Codes such as 10 and 100 may only be numbered in turn. 01 and 011, or 10 and 1080, are not.
+        own, first = (variable.codes[i] if variable.codes else "" for i in (parent, parts[0]))
+        nested = len(first) > len(own) + 1 or bool(re.search(r"(?<!\d)0\d+$", own))
+        slack = _ROUNDING if nested and len(parts) > 1 else 1e-9
+        if not variable.children and (abs(rest) > slack * amount[parent] or not amount[parent]):
+            doubtful += [parent] * bool(rest > 0 and nested)
         elif 0 < rest == amount[parent]:  # its parts are listed, but only the whole has figures
             empty += parts
         else:

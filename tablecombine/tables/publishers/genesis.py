@@ -5,7 +5,7 @@ names, and a rule of underscores above the footnotes. A flat one has a code and 
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from tablecombine.tables.core.numbers import DASHES, evidence, is_number
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.words import clean, fold_header, is_total, measure_of, unaccented, usual_name
 from tablecombine.tables.files.find_table import Row, Sheet, value_names
-from tablecombine.tables.publishers.cube import Cube, Variable, assemble, by_prefix, from_column, one_measure
+from tablecombine.tables.publishers.cube import Cube, Variable, assemble, by_prefix, from_column, in_years, one_measure
 from tablecombine.tables.shape.headings import usual_dimension
 
 # Nothing; unknown or secret; not yet available; too uncertain; makes no sense.
@@ -26,7 +26,6 @@ _FIRST = re.compile(r'"?(GENESIS-Tab(elle|le)|Tab(elle|le)): ?\d{4}[0-9A-Z]-\d')
 _RULE = re.compile(r"_{5,}")
 _OFFICE = re.compile(r"Statistische|Destatis|Statistical Office|Landesamt|IT\.NRW|Stand: ?\d\d\.")
 _UNIT = re.compile(r"anzahl|number|prozent|percent|%|1 ?000|tsd\.?|jahre|years|(je|per) \d.*|.*\beur\b.*|\d{4}=100")
-_DATE = re.compile(r"(\d\d\.\d\d\.)(\d{4})|(\d{4})(-\d\d-\d\d)")
 _FLAGS = {"", "e", "p", "r", "s", "()"}  # final, provisional, revised, estimated, of limited worth
 _STATES = {"baden-wurttemberg", "bayern", "brandenburg", "hessen", "mecklenburg-vorpommern", "niedersachsen", "berlin"}
 _STATES |= {"nordrhein-westfalen", "rheinland-pfalz", "saarland", "sachsen", "sachsen-anhalt", "schleswig-holstein"}
@@ -81,16 +80,21 @@ def read_classic(origin: str, rows: Sequence[Row], spec: TableSpec, separator: s
         end -= 1
     table = [Row(row.line, [x if isinstance(x, Number) else clean(x) for x in row.cells]) for row in rows[:end]]
     first, top, start = _corner(origin, table)
-    width = max(len(row.cells) for row in table[top:])
-    table = [Row(row.line, [*row.cells, *[""] * width][:width]) for row in table]
+    table = _cut(table, max(len(row.cells) for row in table[top:]))
     notes: list[str] = []
     columns = _value_columns(table[start:], rows[end:], first, notes)
+    if not columns:
+        raise InputError(f"{origin}: this GENESIS export has no figures.")
+    table = _cut(table, columns[-1] + 1)
+    first, top, start = _corner(origin, table)  # without the headings of what was cut off
     lines, stub, body = _stub(origin, table[start:], first, columns)
     heads = [[row.cells[j] for j in columns] for row in table[top:start]]
     count, titles = len(body) * len(columns), [row.text() for row in table[:top] if not _FIRST.match(row.text())]
     down = [replace(v, rows=np.repeat(v.rows, len(columns))) for v in _label_columns(stub, " ".join(titles))]
     across = [replace(v, rows=np.tile(v.rows, len(body))) for v in _header_rows(heads)]
     variables = _named([*down, *across], titles[0] if titles else "", notes)
+    if sum(variable.units is not None for variable in variables) > 1:
+        raise InputError(f"{origin}: it has measures both down and across. Give its `range`, `across` and `down`.")
     if all(variable.units is None for variable in variables):
         said = next((found for title in reversed(titles) if (found := re.fullmatch(r"(.+) \((.+)\)", title))), None)
         name, unit = said.groups() if said else (titles[0].partition(":")[0] if titles else "", "")
@@ -105,9 +109,15 @@ def read_classic(origin: str, rows: Sequence[Row], spec: TableSpec, separator: s
     )
 
 
+def _cut(rows: list[Row], width: int) -> list[Row]:
+    return [Row(row.line, [*row.cells, *[""] * width][:width]) for row in rows]
+
+
 def _decimal(values: Coded, separator: str, english: bool) -> str | None:
     """The language's decimal mark, unless the file has been saved again with other customs."""
     proof = {mark for mark, cell in evidence(values.texts)[0].items() if not cell.isdigit()}
+    if len(proof) == 1:
+        return proof.pop()
     return None if proof or separator != ";" else "." if english else ","
 
 
@@ -122,7 +132,8 @@ def _corner(origin: str, rows: Sequence[Row]) -> tuple[int, int, int]:
         for first in range(1, len(body[0])):
             cells = [own[first] for own in body if first < len(own) and own[first]]
             heads = [i for i in wide if i < figures[0] and any(rows[i].cells[first : first + 1])]
-            if heads and cells and 2 * sum(map(_is_figure, cells)) > len(cells) and not _is_key(cells):
+            labels = _is_key(cells) or (_are_units(cells) and not all(map(_is_figure, cells)))
+            if heads and cells and 2 * sum(map(_is_figure, cells)) > len(cells) and not labels:
                 return first, heads[0], heads[-1] + 1
     raise InputError(f"{origin}: no table was found in this GENESIS export. Give its `range`, `across` and `down`.")
 
@@ -132,6 +143,10 @@ def _heads_years(row: Row) -> bool:
     years = [cell for cell in row.cells[1:] if cell]
     named = usual_name(row.cells[0]) is not None or not re.search(r"\d", row.cells[0])
     return named and all(re.fullmatch(r"(19|20)\d\d", cell) for cell in years) and years == sorted(years)
+
+
+def _are_units(cells: Iterable[str]) -> bool:
+    return all(_UNIT.fullmatch(unaccented(cell)) for cell in cells)
 
 
 def _is_key(cells: Sequence[str]) -> bool:
@@ -178,10 +193,14 @@ def _stub(
 
 
 def _label_columns(stub: list[Coded], title: str) -> list[Variable]:
-    """A column of official keys goes with the column of names after it."""
+    """A column of official keys goes with the column of names after it, and one of measures with that of units."""
     variables, stub = [], [column for column in stub if any(column.texts)]
     while stub:
         column = stub.pop(0)
+        if len(stub) == 1 and _are_units(stub[0].texts):
+            measures = from_column("measure", column, stub.pop())
+            variables.append(replace(measures, codes=(), units=measures.codes))
+            break
         keys = all(re.fullmatch(r"[A-Z\d][A-Z\d-]*|Insgesamt|", text) for text in column.texts)
         if keys and stub and usual_dimension(column.texts) != "year":
             pair = from_column("", stub[0], column)
@@ -217,9 +236,9 @@ def _header_rows(heads: list[list[str]]) -> list[Variable]:
         own = set(head) - {""}
         below = heads[i + 1] if i + 1 < len(heads) else []
         real = [cell for cell in own if not is_total(cell)]
-        with_units = bool(below) and all(_UNIT.fullmatch(unaccented(cell)) for cell in below)
+        with_units = bool(below) and _are_units(below)
         measures = with_units or all(measure_of(cell) for cell in own)
-        if all(_UNIT.fullmatch(unaccented(cell)) for cell in own) and (named or not below or not own):
+        if _are_units(own) and (named or not below or not own):
             continue
         if measures and not named and usual_dimension(real) is None and not all(map(is_total, own)):
             units = below if with_units else [""] * len(head)
@@ -241,7 +260,7 @@ def _are_totals_below(head: list[str], below: list[str]) -> bool:
 def _named(variables: list[Variable], title: str, notes: list[str]) -> list[Variable]:
     """Names from the levels, or else from the title, which lists the variables: `Gestorbene: Jahre, Geschlecht`."""
     result: list[Variable] = []
-    for variable in (_in_years(variable, notes) for variable in variables):
+    for variable in (in_years(variable, notes) for variable in variables):
         states = set(map(unaccented, variable.labels)) <= _STATES and not all(map(is_total, variable.labels))
         usual = None if variable.units is not None else "state" if states else usual_dimension(variable.labels)
         usual = usual if usual not in [own.name for own in result] else None
@@ -260,19 +279,6 @@ def _named(variables: list[Variable], title: str, notes: list[str]) -> list[Vari
         also = [name for name in listed if usual_name(name) == variable.name]
         result[i] = replace(variable, also=[*variable.also, *also])
     return result
-
-
-def _in_years(variable: Variable, notes: list[str]) -> Variable:
-    """Dates that are the same day of each year, as years."""
-    dates = [found for label in variable.labels if (found := _DATE.fullmatch(label))]
-    if len(dates) < len(variable.labels) or len({found[1] or found[4] for found in dates}) != 1:
-        return variable
-    day = dates[0][1] or dates[0][4]
-    advice = ' For person-years, give a population counted = "end".' if day in ("31.12.", "-12-31") else ""
-    notes.append(
-        f"The figures are for one day of each year: {dates[0][0]} was read as {dates[0][2] or dates[0][3]}.{advice}"
-    )
-    return replace(variable, labels=[found[2] or found[3] for found in dates], also=[*variable.also, "year"])
 
 
 def _is_flat(headers: Sequence[str]) -> bool:
@@ -299,7 +305,7 @@ def read_flat(grid: Sheet, spec: TableSpec) -> Sheet:
 
     notes = list(grid.notes)
     name = columns["time_label"].texts[0] if "time_label" in columns else "time"
-    variables = [_in_years(replace(from_column(name, need("time")), also=["time"]), notes)]
+    variables = [replace(from_column(name, need("time")), also=["time"])]
     for number in (header[0] for header in columns if re.fullmatch(r"\d_variable_attribute_label", header)):
         key, names = (need(f"{number}_variable_{part}").texts for part in ("code", "label"))
         variable = from_column(names[0], *(need(f"{number}_variable_attribute_{part}") for part in ("label", "code")))

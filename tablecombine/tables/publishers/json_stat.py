@@ -101,7 +101,8 @@ def _read(origin: str, dataset: dict[str, Any], spec: TableSpec) -> Sheet:
     marks = {flag: "suppressed" if flag.lower() in ("c", "x") else "missing" for flag in reasons if flag} | MARKS
     codes = np.where(empty, flags.codes.astype(np.int32) + len(values.texts), values.codes)
     values = Coded(codes, [*values.texts, *reasons])
-    return assemble(Cube(origin, "json-stat", title, variables, values, lines, marks, notes), spec)
+    period = " ".join(str((dataset["dimension"][own].get("extension") or {}).get("refperiod", "")) for own in metrics)
+    return assemble(Cube(origin, "json-stat", title, variables, values, lines, marks, notes, period=period), spec)
 
 
 def _cells(given: Any, count: int, key: str) -> Coded:

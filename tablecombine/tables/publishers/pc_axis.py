@@ -63,7 +63,9 @@ def read(origin: str, data: bytes, spec: TableSpec) -> Sheet:
     if all(variable.units is None for variable in variables):
         variables.append(one_measure(count, "".join(said("CONTENTS")), unit))
     title = "".join(said("TITLE") or said("DESCRIPTION") or said("CONTENTS"))
-    return assemble(Cube(origin, "pc-axis", title, variables, values, consecutive(1, count), MARKS), spec)
+    period = " ".join(value for key, value in entries.items() if key[:2] == ("REFPERIOD", ""))
+    lines = consecutive(1, count)
+    return assemble(Cube(origin, "pc-axis", title, variables, values, lines, MARKS, period=period), spec)
 
 
 def _entries(origin: str, data: bytes) -> tuple[Entries, bytes]:
