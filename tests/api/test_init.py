@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import tablecombine as tc
 from tablecombine.cli.main import main
 
 LONG = """Age group,Sex,Deaths,Person-years,Rate
@@ -40,7 +41,7 @@ def init(tmp_path, monkeypatch, capsys):
         assert main(["init", *(f"{name}.csv" for name in files), *options]) == 0
         shown = capsys.readouterr()
         assert shown.err == "" and all(f"{name}.csv" in shown.out for name in files)
-        assert main(["fit", "analysis.toml", "--json"]) == 0
+        assert main(["fit", "analysis.toml", "--json", "--formula", "1"]) == 0
         assert json.loads(capsys.readouterr().out)["converged"]
         return tomllib.loads(Path("analysis.toml").read_text(encoding="utf-8"))
 
@@ -115,3 +116,161 @@ def test_bare_counts_of_another_study_are_left_out_and_named(init):
 
 def test_columns_of_a_like_size_are_levels(init):
     assert init(a="age,North,South,West\n0-4,3,4,5\n5+,6,7,9\n")["source"][0]["across"] == ["group"]
+
+
+def by_age(header, *columns):
+    return "\n".join(
+        [header, *(",".join(map(str, [10 * i, *row])) for i, row in enumerate(zip(*columns, strict=True)))]
+    )
+
+
+def counts(by):
+    """Those of the analysis that `init` wrote, in the order of their labels."""
+    found = tc.read_analysis("analysis.toml").fit(by).predict(by, measure="count")
+    return found.sort_values(by, key=lambda labels: labels.astype(str))["estimate"].tolist()
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Altersgruppe;Geschlecht;Jahr;Gestorbene",
+        "Âge;Sexe;Année;Décès",
+        "Edad de los fallecidos;Sexo;Periodo;Defunciones",
+        "Idade;Sexo;Ano;Óbitos",
+        "Età;Sesso;Anno;Decessi",
+        "Leeftijd;Geslacht;Jaar;Overledenen",
+        "Alder;Køn;År;Døde",
+        "Age at death;Who;Year of death;Deaths",
+    ],
+)
+def test_the_usual_names(init, header):
+    rows = [f"{age};{sex};{year};7" for age in ("0-4", "5+") for sex in "MF" for year in (2001, 2002)]
+    dimensions = init(a="\n".join([header, *rows]))["dimensions"]
+    assert dimensions == {"age": "interval", "sex": "category", "year": "interval"}
+
+
+@pytest.mark.parametrize(("total", "unchecked"), [(2003, True), (2000, False)])
+def test_totals_that_just_miss(init, total, unchecked):
+    source = init(a=f"sex,deaths\nMale,1201\nFemale,799\nTotal,{total}\n")["source"][0]
+    assert ("check_totals" in source) == unchecked
+    assert ("check_totals = false  # CHECK" in Path("analysis.toml").read_text()) == unchecked
+
+
+def test_totals_that_miss_by_more_are_left_to_the_user(init, capsys):
+    Path("a.csv").write_text("sex,deaths\nMale,1201\nFemale,799\nTotal,2100\n")
+    assert main(["init", "a.csv"]) == 0
+    assert "needs a change" in capsys.readouterr().err and "check_totals" not in Path("analysis.toml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "rounded"),
+    [
+        (by_age("age,deaths", range(15, 70, 5)), 5),
+        (by_age("age,deaths", [*range(15, 70, 5), 71]), None),
+        ("region,deaths\na,15\nb,25\nc,40\n", None),
+        ("region,deaths\na,15\nb,25\nc,45\nTotal,80\n", 5),
+    ],
+)
+def test_rounded_counts(init, text, rounded):
+    assert init(a=text)["source"][0].get("rounded") == rounded
+
+
+def test_a_column_for_each_sex(init):
+    source = init(a="age,deaths_male,deaths_female,pop_male,pop_female\n0-4,3,2,90,80\n5+,9,8,70,75\n")["source"][0]
+    assert source["count"] == {"sex": {"male": "deaths_male", "female": "deaths_female"}}
+    assert source["exposure"] == {"sex": {"male": "pop_male", "female": "pop_female"}}
+    assert counts("sex") == pytest.approx([10, 12])
+
+
+def test_a_stacked_file(init):
+    rows = [
+        "Age,0-64,31,22",
+        "Age,65+,70,81",
+        "Sex,Female,41,50",
+        "Sex,Male,60,53",
+        "Race,Black,31,33",
+        "Race,White,52,47",
+    ]
+    analysis = init(deaths_by_town="\n".join(["group,subgroup,N_DEATH_COUNT,S_DEATH_COUNT", *rows]))
+    assert set(analysis["dimensions"]) == {"town", "age", "sex", "race"}
+    assert (analysis["source"][0]["stacked"], analysis["source"][0]["undercount"]) == (["group", "subgroup"], ["Race"])
+    assert counts("town") == pytest.approx([101, 103], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"a": "age,kind,deaths,population\n0-4,x,3,900\n0-4,y,2,900\n5+,x,9,700\n5+,y,8,700\n"},
+        {"a": "age,Todesursache,deaths\n0-4,x,3\n0-4,y,2\n5+,x,9\n5+,y,8\n", "b": "age,population\n0-4,900\n5+,700\n"},
+    ],
+)
+def test_causes_divide_the_events(init, files):
+    assert list(init(**files)["dimensions"].values())[1] == {"type": "category", "divides": "events"}
+    rates = tc.read_analysis("analysis.toml").fit("age").predict("age")["estimate"]
+    assert rates.tolist() == pytest.approx([5 / 900, 17 / 700])
+
+
+@pytest.mark.parametrize(
+    ("header", "rates"),
+    [("Population on 1 January", [22 / 1100, 46 / 1150]), ("Bevölkerung am 31.12.", [22 / 950, 46 / 1100])],
+)
+def test_a_dated_population_and_the_years_that_it_covers(init, header, rates):
+    people = f"year,{header}\n2010,500\n2011,600\n2018,900\n2019,1000\n2020,1200\n2021,1100\n"
+    init(a="year,deaths\n2005,9\n2019,22\n2020,46\n", b=people)
+    found = tc.read_analysis("analysis.toml").fit("year").predict("year")
+    assert found["estimate"].tolist() == pytest.approx(rates)
+
+
+def test_a_table_by_state_beside_one_by_county(init):
+    rows = [f"{state},{state}{i},{age},{5 + i}" for state in "AB" for i in (1, 2) for age in ("0-4", "5+")]
+    analysis = init(
+        a="\n".join(["state,county,age,deaths", *rows]), b="state,sex,deaths\nA,M,9\nA,F,17\nB,M,14\nB,F,12"
+    )
+    assert analysis["groups"] == {"county": {"A": ["A1", "A2"], "B": ["B1", "B2"]}}
+    assert counts("county") == pytest.approx([12, 14, 12, 14])
+
+
+def export(column, rows, *limits):
+    lines = [f"Notes\t{column}\t{column} Code\tDeaths\tPopulation", *("\t" + row.replace("|", "\t") for row in rows)]
+    return "\n".join([*lines, '"---"', '"Dataset: Underlying Cause of Death"', *(f'"{x}"' for x in limits)])
+
+
+def test_three_wonder_exports_of_one_database(init):
+    analysis = init(
+        a=export(
+            "County", ["Ada County, ID|16001|30|900", "Gem County, ID|16045|20|500", "Kent County, DE|10001|60|700"]
+        ),
+        b=export("State", ["Delaware|10|60|700", "Idaho|16|50|1400"]),
+        c=export("Ten-Year Age Groups", ["75-84 years|75-84|25|800", "85+ years|85+|35|200"], "Gender: Female"),
+    )
+    assert analysis["dimensions"] == {"county": "category", "age": "interval", "sex": ["Female", "Male"]}
+    assert analysis["groups"]["county"]["Idaho"] == ["Ada County, ID", "Gem County, ID"]
+    assert len({source["study"] for source in analysis["source"]}) == 1
+    assert counts("sex") == pytest.approx([60, 50], rel=0.05)
+
+
+def test_hmd_files_of_two_countries(init):
+    files = {}
+    for place, zeros in (("Utopia", "00"), ("Erewhon", "0")):
+        files[f"{place}_d"] = HMD.replace("KIND", "Deaths").replace("Utopia", place)
+        files[f"{place}_e"] = HMD.replace("KIND", "Exposure").replace("Utopia", place).replace(".00", f"{zeros}.00")
+    init(**files)
+    rates = tc.read_analysis("analysis.toml").fit("country").predict("country")
+    assert dict(zip(rates["country"], rates["estimate"], strict=True)) == pytest.approx(
+        {"Utopia": 0.01, "Erewhon": 0.1}
+    )
+
+
+def test_covariates_and_neighbours(init):
+    analysis = init(
+        deaths="county,deaths\na,5\nb,7\nc,4\n", scores="county,score\na,-1.5\nb,0.2\nc,1\n", pairs="x,y\na,b\nb,c\n"
+    )
+    assert analysis["lookup"] == [{"file": "scores.csv"}]
+    assert analysis["neighbours"] == [{"file": "pairs.csv", "dimension": "county"}]
+
+
+def test_parts_of_one_table_are_one_study(init):
+    first, second = init(a="year,sex,deaths\n2001,M,4\n2001,F,5\n", b="year,sex,deaths\n2002,M,40\n2002,F,7\n")[
+        "source"
+    ]
+    assert first["study"] == second["study"]

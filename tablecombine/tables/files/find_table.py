@@ -149,6 +149,8 @@ def find_header(origin: str, rows: list[Row], spec: TableSpec) -> int:
     head = rows[:SEARCHED]
     if len(head) > 1 and "Last modified" in head[0].text() and head[1].filled()[0] == "Year":
         return 1  # the Human Mortality Database, whose title splits into as many cells as a row
+    if re.fullmatch(r"\w+(,\w+)+\\\w+", head[0].cells[0].strip()):
+        return 0  # Eurostat's TSV, whose first rows may hold only flagged or missing values
     if wanted and not spec.across:
         found = _header_by_name(head, wanted)
         if found is not None:

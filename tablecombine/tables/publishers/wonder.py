@@ -1,13 +1,14 @@
 """CDC WONDER exports: label and code columns in pairs, totals marked under Notes, and the query in a footer."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from tablecombine.errors import InputError
+from tablecombine.tables.core.bands import band_limits, is_band
 from tablecombine.tables.core.coded_column import Coded, Column, compact
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.raw import RawTable
@@ -19,6 +20,7 @@ from tablecombine.tables.files.find_table import Sheet
 from tablecombine.tables.publishers.causes import overlapping
 from tablecombine.tables.publishers.wonder_footer import Footer
 from tablecombine.tables.shape.reshape import long_table
+from tablecombine.tables.shape.where import wanted_labels
 
 _COUNTS = ("Deaths", "Births", "Count", "Cases", "Fetal Deaths")
 _USUAL = {
@@ -57,10 +59,14 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     footer = Footer.of(grid)
     notes = [f"Read as a CDC WONDER export{' of ' + footer.dataset if footer.dataset else ''}."]
     aliases = {name: h for name, usual in _USUAL.items() for h in reversed(labels) if re.fullmatch(usual, h)}
+    partly = [
+        text.strip() for key, years in footer.filters.items() if _usual(key) == "year" for text in years.split(";")
+    ]
     if "year" in aliases:
         partly = [text for text in compact(columns[aliases["year"]].text()).texts if "(" in text]
-        notes += [_provisional(text) for text in partly]
+        notes += [f"The year {text} was read as {text[:4]}." for text in partly]
         columns[aliases["year"]] = columns[aliases["year"]].mapped(lambda text: text.partition(" (")[0])
+    notes += _partial_years(raw, partly, aliases.get("year"))
     if "age" in aliases:  # the code of "< 1 year" is 1
         columns[aliases["age"] + " Code"] = columns[aliases["age"]]
     total = _is(columns["Notes"], "Total") if "Notes" in columns else np.zeros(len(raw.lines), bool)
@@ -97,14 +103,13 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     return raw if count is None else _suppression(raw, footer, count, people)
 
 
-def _provisional(year: str) -> str:
-    text = f"The year {year} was read as {year[:4]}."
-    if "partial" not in year:
-        return text
-    return Note(
-        f"{text} It has only some months' events, so its counts and rates are too low. Leave it out with `where`.",
-        "partial-year",
-    )
+def _partial_years(raw: RawTable, labels: Sequence[str], header: str | None) -> list[Note]:
+    """A warning for each year that is not yet over, unless `where` leaves it out."""
+    chosen = raw.setting("where", "year", header) or raw.spec.where.get(header or "")
+    spans = [band_limits(x) for x in wanted_labels(chosen) if is_band(x)] if chosen else [(0, np.inf)]
+    years = [int(label[:4]) for label in labels if re.match(r"\d{4} \(.*partial", label)]
+    text = "has only some months' events, so its counts and rates are too low. Leave it out with `where`."
+    return [Note(f"The year {x} {text}", "partial-year") for x in years if any(a <= x < b for a, b in spans)]
 
 
 def _suppression(raw: RawTable, footer: Footer, count: str, people: np.ndarray) -> RawTable:
