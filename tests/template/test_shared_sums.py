@@ -59,7 +59,7 @@ def test_a_shared_sum_can_differ_where_the_totals_agree():
 
 def test_counties_are_compared_with_their_states():
     states = tc.Lookup(pd.DataFrame({"county": list("wxyz"), "state": list("NNSS")}))
-    sources = [one_way("county", dict(w=100, x=100, y=100, z=100)), one_way("state", {"N": 200, "S": 260})]
+    sources = [one_way("county", dict.fromkeys("wxyz", 100)), one_way("state", {"N": 200, "S": 260})]
     (message,) = said(tc.Analysis(sources, {"county": "category"}, lookups=[states]).fit("county"), "totals-differ")
     assert "state = S" in message and "has 260 events" in message and "has 200" in message
 
