@@ -270,6 +270,9 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
         *,
         title: str | None = None,
         mask_below: float | None = None,
+        shapes: str | os.PathLike[str] | None = None,
+        rank_by: str | None = None,
+        standard: str | os.PathLike[str] | Mapping[Any, float] | None = None,
         **life_table: Any,
     ) -> Path:
         """Write one self-contained HTML page, and return its path.
@@ -283,17 +286,25 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
         mask_below
             Where a source suppresses counts, what could give a small count away is masked. This sets another
             threshold, and 0 masks nothing.
+        shapes
+            A GeoJSON file of the places, for a map. By default, any shapes that gave the neighbours.
+        rank_by
+            The dimension or grouping whose levels are ranked. By default, the places.
+        standard
+            As for `standardised_rate`. By default "esp2013", or "us2000" if a table is from CDC WONDER.
         **life_table
-            Other keywords, such as `by`, go to `life_table`.
+            Other keywords, such as `by`, go to `life_table`. `where` also limits the answer.
 
         Examples
         --------
         >>> tc.example("andersen").fit().report("report.html").name
         'report.html'
         """
-        from tablecombine.report.page import report
+        from tablecombine.report.contents import Contents
+        from tablecombine.report.page import write_page
 
-        return report(self, path, title=title, mask_below=mask_below, **life_table)
+        contents = Contents(self, mask_below, life_table, shapes=shapes, rank_by=rank_by, standard=standard)
+        return write_page(contents, path, title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its tables to one HDF5 file, whole or not at all. `load` opens it.

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output and fit.converged:
         fit.save(args.output)
     if args.json:
-        from tablecombine.report.fit_record import to_json
+        from tablecombine.display.json import to_json
 
         print(to_json(fit.to_dict()))
     else:

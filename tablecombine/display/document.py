@@ -46,7 +46,7 @@ class Heading:
         return [text.paragraph(self.words)]
 
     def html(self) -> Html:
-        return tag("h3", self.words)
+        return tag("h3", self.words.removesuffix(":"))
 
 
 class Paragraphs:
@@ -71,7 +71,7 @@ class Facts:
         return [text.paragraph(value, name.ljust(width), " " * width) for name, value in self.pairs]
 
     def html(self) -> Html:
-        return tag("dl", *(html.joined([tag("dt", name), tag("dd", value)]) for name, value in self.pairs))
+        return html.facts(self.pairs)
 
 
 @dataclass(frozen=True)

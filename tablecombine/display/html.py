@@ -24,12 +24,11 @@ def tag(name: str, *children: object, **attributes: str) -> Html:
     """`css` stands for the attribute `class`. Empty attributes are left out."""
     pairs = {"class" if key == "css" else key: html.escape(printable(value)) for key, value in attributes.items()}
     opening = name + "".join(f' {key}="{value}"' for key, value in pairs.items() if value)
-    return Html(f"<{opening}>" if name == "img" else f"<{opening}>{joined(children)}</{name}>")
+    return Html(f"<{opening}>" if name in ("img", "input") else f"<{opening}>{joined(children)}</{name}>")
 
 
-def table(headers: Sequence[object], rows: Iterable[Sequence[object]], align: str | int = 1) -> Html:
+def table(headers: Sequence[object], rows: Iterable[Sequence[object]], align: str) -> Html:
     """`align` has `<` or `>` for each column. A table that is too wide scrolls by itself."""
-    align = ("<" * align).ljust(len(headers), ">") if isinstance(align, int) else align
 
     def line(cell: str, values: Sequence[object]) -> Html:
         return tag("tr", *(tag(cell, v, css=_cell_kind(v, side == "<")) for v, side in zip(values, align, strict=True)))

@@ -2,36 +2,67 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from tablecombine.diagnostics.disagreement import disagreement
 from tablecombine.errors import InputError
-from tablecombine.estimability.check import Check, check_model
-from tablecombine.inference.prediction import names, quantile
+from tablecombine.estimability.check import Check
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.prediction import conditions, names
+from tablecombine.lifetables.life_tables import life_table
+from tablecombine.report.answer import Answer
 from tablecombine.report.plots import masking
 from tablecombine.report.plots.observed_fitted import ObservedFitted
-
-if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
+from tablecombine.report.roles import roles_of
+from tablecombine.tables.core.spec import TableSpec
+from tablecombine.tables.neighbours import read_shapes
+from tablecombine.template.declared import STUDY
 
 _MOST_TESTED = 600  # coefficients; the tests of disagreement cost the cube of their number
+_OF_TABLES = ("by", "where", "at", "level", "radix")  # options of `life_table` that change no life expectancy
 
 
 class Contents:
-    """`life` has the options for `Fit.life_table`."""
+    """`life` has the options for `life_table`. The other arguments are those of `Fit.report`."""
 
-    def __init__(self, fit: Fit, mask_below: float | None = None, life: Mapping[str, Any] | None = None) -> None:
-        self.fit, self.layout = fit, fit.model.layout
+    def __init__(
+        self,
+        fit: Fitted,
+        mask_below: float | None = None,
+        life: Mapping[str, Any] | None = None,
+        *,
+        shapes: Any = None,
+        rank_by: str | None = None,
+        standard: Any = None,
+    ) -> None:
+        self.fit, self.layout, self._standard = fit, fit.model.layout, standard
         self.below = masking.threshold(fit, mask_below)
         self.life_options = {name: value for name, value in (life or {}).items() if value is not None}
+        attributes = self.layout.template.attributes
+        if shapes is not None:
+            places = [self.layout.template.attribute(rank_by, "rank_by")] if rank_by else attributes.values()
+            named = {a.name: a.levels for a in places if a.name != STUDY and a.limits is None and a.values is None}
+            rank_by, shapes = read_shapes(TableSpec(shapes), named)
+        self.roles = roles_of(self.layout, self.life_options.get("age_dimension"), rank_by)
+        mapped = (own.shapes for own in self.layout.inputs.neighbours if own.dimension == self.roles.place)
+        self.shapes: dict[str, Any] | None = shapes or next(filter(None, mapped), None)
+
+    @cached_property
+    def answer(self) -> Answer:
+        given, known = self.life_options, inspect.signature(life_table).parameters
+        where = {**given.get("where", {}), **{name: value for name, value in given.items() if name not in known}}
+        rules = {name: value for name, value in given.items() if name in known and name not in _OF_TABLES}
+        return Answer(self.fit, self.roles, self.below, conditions(where), rules, self._standard)
 
     @cached_property
     def check(self) -> Check:
-        return check_model(self.fit.model)
+        return Check(self.fit.model)
 
     @cached_property
     def withheld(self) -> list[str]:
@@ -39,15 +70,13 @@ class Contents:
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
-        """Of the terms that are not withheld, with 95% limits, and whether the term's columns come `in_order`."""
+        """Of the terms that are not withheld, with whether the term's columns come `in_order`."""
         frame, attributes = self.fit.coefficients, self.layout.template.attributes
-        reach = quantile(0.95, self.fit.estimate.dispersion_df) * frame["se"]
         ordered = [
             term.name
             for term in self.fit.model.design.terms
             if all(attributes[p.variable].limits is not None or p.matrix.shape[1] < 4 for p in term.parts)
         ]
-        frame = frame.assign(lower=frame["estimate"] - reach, upper=frame["estimate"] + reach)
         return frame.assign(in_order=frame["term"].isin(ordered))[~frame["term"].isin(self.withheld)]
 
     @cached_property
@@ -69,27 +98,26 @@ class Contents:
                 "coefficients. The diagnose command does it."
             )
         try:
-            frame = self.fit.disagreement()
+            frame = disagreement(self.fit)
         except InputError as error:
             return str(error)
-        small = [rows.source.name for rows in self.comparisons if not rows.unmasked.any()]
-        frame.loc[frame["source"].isin(small), ["shift", "shift_p", "chi2", "p"]] = np.nan
-        frame.loc[frame["source"].isin(small), "note"] = "All its rows are masked, and so are its tests."
+        small = frame["source"].isin([rows.source.name for rows in self.comparisons if not rows.unmasked.any()])
+        frame.loc[small, ["deviance", "pearson", "shift", "shift_p", "chi2", "p"]] = np.nan
+        frame.loc[small, "note"] = "All its rows are masked, and so are its tests."
         return frame
 
     @cached_property
     def life_frame(self) -> pd.DataFrame | str:
         """`Fit.life_table`, by sex unless asked otherwise; or why there is none. Options that fail are an error."""
-        attributes = self.layout.template.attributes
-        sexes = [name for name in attributes if name.casefold() in ("sex", "gender")]
-        options = {"by": [name for name in sexes if name not in self.layout.outcome], **self.life_options}
+        options = {**self.life_options, "by": names(self.life_options.get("by", self.roles.sex))}
+        if self.roles.year not in options["by"]:
+            options["where"] = {**options.get("where", {}), **self.answer.latest}
         try:
-            frame = self.fit.life_table(**options | {"by": names(options["by"])}, mask_below=self.below or None)
+            return life_table(self.fit, **options, mask_below=self.below or None)
         except InputError as error:
-            if self.life_options:
+            if self.life_options.keys() - {"where"} or self.roles.age and self.life_options:
                 raise
             return str(error)
-        return frame
 
     @cached_property
     def life_tables(self) -> list[tuple[str, pd.DataFrame]]:

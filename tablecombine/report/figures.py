@@ -5,17 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from tablecombine.errors import InputError, suggest
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.report.contents import Contents
 from tablecombine.report.plots.charts import GREY, Chart, figure_of
 from tablecombine.report.plots.coefficients import MOST_PANELS, coefficient_panels
 from tablecombine.report.plots.coverage import coverage_panels
-from tablecombine.report.plots.fitted import fitted_panels, residual_panels
+from tablecombine.report.plots.fitted import fitted_panels
 from tablecombine.report.plots.life_tables import life_panels
+from tablecombine.report.plots.residuals import residual_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from tablecombine.api.fit import Fit
 
 _OPTIONS = {
     "fitted": ("source", "x", "by"),
@@ -26,23 +26,14 @@ _OPTIONS = {
 }
 
 
-def plot(fit: Fit, kind: str = "fitted", *, mask_below: float | None = None, **options: Any) -> Figure:
-    """A matplotlib figure, made without pyplot. The kinds, and their options:
-
-    - "fitted": observed against fitted, with 95% bands. `source`; `x`, to plot along; `by`, for a line a level.
-    - "residuals" and "coverage": `source`.
-    - "coefficients": `term`.
-    - "life_table": those of `life_table`.
-
-    Where a source suppresses counts, small ones are masked as in `report`. `mask_below=0` shows everything.
-    """
+def plot(fit: Fitted, kind: str = "fitted", *, mask_below: float | None = None, **options: Any) -> Figure:
     if kind not in _OPTIONS:
         raise InputError(f"{kind!r} is not a kind of plot.{suggest(kind, _OPTIONS)}")
     for name in options:
         if (known := _OPTIONS[kind]) is not None and name not in known:
             raise InputError(f"{name!r} is not an option of the {kind} plot.{suggest(name, known)}")
     if kind != "coverage":
-        fit._require_convergence()
+        fit.require_convergence()
     contents = Contents(fit, mask_below, options if kind == "life_table" else None)
     sources = [source.name for source in contents.layout.sources]
     for name, choices in (("source", sources), ("term", list(fit.model.design.spans))):
@@ -53,8 +44,7 @@ def plot(fit: Fit, kind: str = "fitted", *, mask_below: float | None = None, **o
         raise InputError(f"The {kind} plot has nothing to show.{masked}")
     figure = figure_of(panels)
     if contents.below and kind != "coverage":
-        pale = " Pale points lack some rows." * (kind == "fitted")
-        figure.supxlabel(f"Counts suppressed or under {contents.below:g} are masked.{pale}", fontsize=8, color=GREY)
+        figure.supxlabel(f"What rests on under {contents.below:g} events is masked.", fontsize=8, color=GREY)
     return figure
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,13 +10,13 @@ import pandas as pd
 
 from tablecombine.display.text import fixed, number, p_phrase
 from tablecombine.errors import listing
-from tablecombine.fitting.warnings import chi_square_tail
+from tablecombine.fitting.tails import tail
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
 from tablecombine.report.contents import Contents
 from tablecombine.tables.core.bands import band_limits
 
 _SIGNIFICANT = 0.01  # as for the warning about lack of fit
-_LARGE_PERCENT = 1.0
+_LARGE_SHARE = 0.01
 _MOST_EFFECTS = 4
 _MOST_TABLES = 4
 _FAILURES = {
@@ -49,7 +48,7 @@ def _tables(contents: Contents) -> str:
 def _left_out(contents: Contents) -> Iterator[str]:
     """The readers' notes that drop a large part of a table. The others wait until the end of the page."""
     for note in contents.fit.notes:
-        if (share := re.search(r"Left out .* counted \(([\d.]+)%\)", note)) and float(share[1]) >= _LARGE_PERCENT:
+        if (getattr(note, "share", None) or 0) >= _LARGE_SHARE:
             yield note
 
 
@@ -68,13 +67,13 @@ def _goodness(contents: Contents) -> str:
     if df < 0.5:
         return "The model leaves no degrees of freedom, so how well it fits cannot be tested."
     given = np.array(fit.model.given_dispersions)
-    statistic = float((fit._goodness.pearson / given).sum())
+    statistic = float((fit.goodness.pearson / given).sum())
     name = "Pearson χ²" if (given == 1).all() else "Pearson χ² over the given dispersion"
-    figures = f"{name} is {fixed(statistic, 1)} on {number(df, 4)} df"
+    figures = f"{name} is {fixed(statistic, 1)} on {number(round(df, 1), 4)} df"
     if any(caution.code == "lack-of-fit" for caution in fit.warnings):
         narrow = "" if math.isfinite(fit.estimate.dispersion_df) else " So the limits on this page are too narrow."
         return f"The counts depart from the model by more than chance allows: {figures}.{narrow}"
-    return f"There is no clear sign of lack of fit: {figures} ({p_phrase(chi_square_tail(statistic, df))})."
+    return f"There is no clear sign of lack of fit: {figures} ({p_phrase(tail(statistic, df))})."
 
 
 def _agreement(contents: Contents) -> Iterator[str]:
@@ -117,7 +116,8 @@ def _with_limits(value: float, lower: float, upper: float) -> str:
 
 
 def _life(contents: Contents) -> Iterator[str]:
-    if not contents.life_tables:
+    """Where the page's answer does not have it, or other groups were asked for."""
+    if not contents.life_tables or contents.answer.measures and "by" not in contents.life_options:
         return
     starts = pd.DataFrame([table.iloc[0] for _, table in contents.life_tables], [n for n, _ in contents.life_tables])
     known = starts[starts["ex"].notna()]
@@ -140,8 +140,10 @@ def _masked(contents: Contents) -> Iterator[str]:
     if contents.below:
         masked = sum(int((~rows.unmasked).sum()) for rows in contents.comparisons)
         terms = f", and the coefficients of {listing(contents.withheld)}" if contents.withheld else ""
-        effect = f"The fit uses every row, but this page leaves out {masked:,} of them{terms}. " * bool(masked or terms)
+        effect = f"The fit uses every row, but this page leaves out the residuals of {masked:,}{terms}. " * bool(
+            masked or terms
+        )
         yield (
-            f"Counts that are suppressed or under {contents.below:g} are masked. {effect}"
+            f"Figures that rest on under {contents.below:g} events are masked, to protect small counts. {effect}"
             "For private use, --mask-below 0 shows everything."
         )

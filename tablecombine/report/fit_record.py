@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from tablecombine.display.json import plain, to_json  # noqa: F401
+from tablecombine.display.json import plain
 from tablecombine.fitting.fitted import Fitted
 
 _SCALARS = (

@@ -1,82 +1,80 @@
-"""A fit as one HTML page, with no script and nothing to fetch."""
+"""A fit as one HTML page, with nothing to fetch."""
 
 from __future__ import annotations
 
+import base64
+import hashlib
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 from tablecombine import progress
 from tablecombine.display.html import Html, joined, styles, tag
-from tablecombine.errors import InputError
-from tablecombine.report import sections
+from tablecombine.errors import InputError, listing
+from tablecombine.report import opening, sections, sources
 from tablecombine.report.contents import Contents
+from tablecombine.report.pieces import Piece
 from tablecombine.store.atomic import replacing
 
-if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
-
-_HEAD = Html(
+_HEAD = (
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     '<meta http-equiv="Content-Security-Policy" '
-    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+    "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'\">"
     '<link rel="icon" href="data:,">'
 )
 
 
 class _Section(NamedTuple):
+    """One that yields nothing is left out."""
+
     anchor: str
     heading: str
-    pieces: Callable[[Contents], Iterator[Html]]
+    pieces: Callable[[Contents], Iterator[Piece]]
     needs_estimates: bool = True
 
 
 _SECTIONS = (
-    _Section("findings", "Findings", sections.opening, False),
-    _Section("coverage", "Coverage", sections.coverage, False),
+    _Section("answer", "The answer", opening.answer, False),
+    _Section("rates", "By age", opening.rates, False),
+    _Section("causes", "Causes", opening.causes, False),
+    _Section("findings", "How far to trust it", sections.trust, False),
+    _Section("life-tables", "Life tables", sections.life_tables),
+    _Section("coverage", "Sources", sources.section, False),
     _Section("estimability", "Estimability", sections.estimability, False),
     _Section("coefficients", "Coefficients", sections.coefficients),
     _Section("fitted", "Observed against fitted", sections.fitted),
     _Section("residuals", "Residuals", sections.residuals),
     _Section("disagreement", "Disagreement", sections.disagreement),
-    _Section("life-tables", "Life tables", sections.life_tables),
     _Section("provenance", "How it was made", sections.provenance, False),
 )
 
 
-def report(
-    fit: Fit,
-    path: str | os.PathLike[str] = "report.html",
-    *,
-    title: str | None = None,
-    mask_below: float | None = None,
-    **life_table: Any,
-) -> Path:
-    """Write one self-contained page, and return its path. Other keywords, such as `by`, go to `life_table`.
-
-    Where a source suppresses counts, what could give a small count away is masked. `mask_below` sets another
-    threshold, and 0 masks nothing.
-    """
+def write_page(contents: Contents, path: str | os.PathLike[str], title: str | None) -> Path:
     if Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{os.fspath(path)}: a report's name must end in .html.")
     with replacing(path) as scratch, progress.shown():
-        scratch.write_text(_page(Contents(fit, mask_below, life_table), title or "Combined tables"), encoding="utf-8")
+        scratch.write_text(_page(contents, title or "Combined tables"), encoding="utf-8", newline="\n")
     return Path(path)
 
 
 def _page(contents: Contents, title: str) -> str:
-    links = tag("nav", *(tag("a", section.heading, href=f"#{section.anchor}") for section in _SECTIONS))
-    header = tag("header", tag("h1", title), tag("p", tag("code", contents.fit.formula)), links)
-    main = tag("main", joined((_section(contents, section) for section in _SECTIONS), "\n"))
-    head = tag("head", _HEAD, tag("title", title), styles("parts", "page"))
-    return f"<!DOCTYPE html>\n{tag('html', head, tag('body', header, main, css='tablecombine'), lang='en')}\n"
+    bodies = {section: body for section in _SECTIONS if (body := _body(contents, section))}
+    links = tag("nav", *(tag("a", section.heading, href=f"#{section.anchor}") for section in bodies))
+    origin = tag("p", f"Sources: {listing(source.name for source in contents.layout.sources)}", css="note")
+    parts = (tag("section", tag("h2", section.heading), body, id=section.anchor) for section, body in bodies.items())
+    main = tag("main", joined(parts, "\n"))
+    search = Path(__file__).with_name("search.js").read_text(encoding="utf-8")
+    script = tag("script", Html(search)) if '<input type="search"' in main else ""
+    digest = base64.b64encode(hashlib.sha256(search.encode()).digest()).decode()
+    head = tag("head", Html(_HEAD.format(digest)), tag("title", title), styles("parts", "page"))
+    body = tag("body", tag("header", tag("h1", title), origin, links), main, script, css="tablecombine")
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _section(contents: Contents, section: _Section) -> Html:
+def _body(contents: Contents, section: _Section) -> Html:
     progress.report(f"writing the report: {section.heading.lower()}")
     if section.needs_estimates and not contents.fit.converged:
-        body = tag("p", "There is nothing to show, because the fit did not converge.")
-    else:
-        body = joined(section.pieces(contents), "\n")
-    return tag("section", tag("h2", section.heading), body, id=section.anchor)
+        return tag("p", "There is nothing to show, because the fit did not converge.")
+    pieces = (piece if isinstance(piece, Html) else piece.html() for piece in section.pieces(contents))
+    return joined(filter(None, pieces), "\n")

@@ -34,10 +34,6 @@ def fit_document(fit: Fitted, full: bool = False, warnings: bool = True) -> Docu
     return Document(*blocks, Notes(fit.notes), Warnings(fit.warnings if warnings else []))
 
 
-def summary(fit: Fitted, *, full: bool = False, warnings: bool = True) -> str:
-    return fit_document(fit, full, warnings).text()
-
-
 def scale_of(fit: Fitted) -> str:
     """What the coefficients add up to."""
     layout = fit.model.layout
@@ -64,6 +60,15 @@ def _sources(fit: Fitted) -> Table:
             headers.append(header)
             rows = [[*row, number(value, 4)] for row, value in zip(rows, column, strict=True)]
     return Table(headers, rows, "<<<")
+
+
+def population_table(fit: Fitted) -> Table:
+    rows = []
+    for population in fit.model.layout.inputs.populations:
+        table = population.table
+        size = [f"{len(table.count):,}", fixed(np.nansum(table.count), 0)] if len(table.count) else ["an array", "-"]
+        rows.append([os.path.basename(table.origin), ", ".join(table.labels), *size])
+    return Table(["Population", "By", "Rows", "Exposure"], rows, "<<")
 
 
 def coefficient_table(fit: Fitted, frame: pd.DataFrame, shorten: bool = False) -> Table:

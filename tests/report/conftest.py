@@ -1,5 +1,6 @@
 import base64
 import itertools
+import json
 import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import tablecombine as tc
+from tablecombine.report import pieces
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x$", '_"><b id=made>', r"$\nosuch{$", "東京"]
 
@@ -50,6 +52,12 @@ class Page(HTMLParser):
         return next(row[1:] for row in self.rows[section] if row[0] == first)
 
 
+@pytest.fixture
+def no_drawing(monkeypatch):
+    """Drawing is most of the cost of a page, and the tests that use this read only its words."""
+    monkeypatch.setattr(pieces, "svg_of", lambda panel: b"<svg/>")
+
+
 @pytest.fixture(scope="session")
 def parsed():
     return Page
@@ -72,8 +80,21 @@ def regional():
 
 
 @pytest.fixture(scope="session")
-def regional_page(page_of, regional):
-    return page_of(regional)
+def shapes(tmp_path_factory):
+    """A square for each district of the regional example, with a region in each row and North at the top."""
+    features = []
+    for (y, region), x in itertools.product(enumerate(["South", "West", "East", "North"]), range(4)):
+        ring = [[x + dx, 50 + y + dy] for dx, dy in [(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]]
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        features.append({"type": "Feature", "properties": {"name": f"{region} {x + 1}"}, "geometry": geometry})
+    path = tmp_path_factory.mktemp("shapes") / "districts.geojson"
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    return path
+
+
+@pytest.fixture(scope="session")
+def regional_page(page_of, regional, shapes):
+    return page_of(regional, shapes=shapes)
 
 
 @pytest.fixture(scope="session")

@@ -34,9 +34,39 @@ def test_figures_are_drawn_with_no_error_and_no_request(tab, request, name, widt
     assert len(figures) == sum(map(len, page.figures.values())) > 10
     assert all(shown > 300 and coloured > 50 for shown, coloured in figures)
     assert tab.evaluate("document.documentElement.scrollWidth") <= width
-    assert tab.evaluate("document.querySelectorAll('script, #made').length") == 0
+    assert tab.evaluate("document.querySelectorAll('script, #made').length") == (name == "regional_page")
     assert tab.console == []
     assert tab.requests == [page.path.as_uri()]
+
+
+def test_the_search_box_and_the_map_find_a_place(tab, regional_page):
+    shown = (
+        "[...document.querySelectorAll('#places tbody tr')].filter(r => r.offsetHeight).map(r => r.cells[0].innerText)"
+    )
+    marked = "[...document.querySelectorAll('.found')].map(path => path.dataset.place)"
+    tab.open(regional_page.path, 380)
+    assert len(tab.evaluate(shown)) == 16
+    tab.evaluate("document.querySelector('input').focus()")
+    tab.call("Input.insertText", text="SÓUTH")
+    assert sorted(tab.evaluate(shown)) == sorted(tab.evaluate(marked)) == [f"South {i}" for i in range(1, 5)]
+    # North 4 is the top right square.
+    x, y = tab.evaluate(
+        "{ const map = document.querySelector('.map g'); map.scrollIntoView({block: 'center'});"
+        "const box = map.getBoundingClientRect(); [box.right - 9, box.top + 9] }"
+    )
+    for kind in ("mousePressed", "mouseReleased"):
+        tab.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
+    assert tab.evaluate(shown) == tab.evaluate(marked) == ["North 4"]
+    assert tab.console == []
+
+
+def test_on_paper_nothing_is_cut_off_and_there_are_no_controls(tab, regional_page):
+    tab.open(regional_page.path, 690)  # A4, less its margins
+    tab.call("Emulation.setEmulatedMedia", media="print")
+    cut = tab.evaluate("[...document.querySelectorAll('table, figure')].filter(e => e.offsetWidth > 690).length")
+    controls = tab.evaluate("[...document.querySelectorAll('nav, input')].map(e => e.offsetHeight)")
+    tab.call("Emulation.setEmulatedMedia", media="")
+    assert (cut, controls) == (0, [0, 0])
 
 
 def test_an_error_and_a_request_would_be_seen(tab, tmp_path):

@@ -3,17 +3,14 @@ import pandas as pd
 import pytest
 
 import tablecombine as tc
+from tablecombine.bundled import datasets_folder
 from tablecombine.cli.main import main
 from tablecombine.report import contents, sections
 from tablecombine.store.write_frame import to_csv
 
-SECTIONS = "findings coverage estimability coefficients fitted residuals disagreement life-tables provenance"
-
-
-@pytest.fixture
-def no_drawing(monkeypatch):
-    """Drawing is most of the cost of a page, and the tests that use this read only its words."""
-    monkeypatch.setattr(sections, "svg_of", lambda panel: b"<svg/>")
+SECTIONS = (
+    "answer rates findings life-tables coverage estimability coefficients fitted residuals disagreement provenance"
+)
 
 
 def number(text):
@@ -25,6 +22,10 @@ def test_sections_come_in_order_and_every_source_is_plotted(regional_page):
     for source in ("national", "regional", "local"):
         assert f"Observed against fitted: {source}, by age" in regional_page.figures["fitted"]
         assert f"Residuals: {source}" in regional_page.figures["residuals"]
+    assert {"Residuals: By age", "Residuals: By district"} <= set(regional_page.figures["residuals"])
+    population = pd.read_csv(datasets_folder() / "regional-mortality" / "synthetic_population.csv")["person_years"]
+    listed = ["district, sex, age", f"{len(population)}", f"{population.sum():,.0f}"]
+    assert regional_page.row("coverage", "synthetic_population.csv") == listed
     strips = regional_page.figures["coverage"]["Coverage: district: 16 levels"]
     assert strips[-4:-1] == ["summed", "4 groups", "each level"]
     assert "count the same events" in regional_page.text["disagreement"]
@@ -37,8 +38,10 @@ def test_numbers_are_the_fits(regional, regional_page):
         estimate, se = map(number, regional_page.row("coefficients", row.name)[:2])
         assert (estimate, se) == pytest.approx((row.estimate, row.se), rel=1e-3)
     male = regional.life_table(sex="male").iloc[0]
-    assert regional_page.row("life-tables", "0")[4] == f"{male.ex:.2f}"
-    assert f"{male.ex:.2f} ({male.ex_lower:.2f} to {male.ex_upper:.2f}) for male" in regional_page.text["findings"]
+    listed = dict(zip(regional_page.row("life-tables", "Age"), regional_page.row("life-tables", "0"), strict=True))
+    for name in ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex"):
+        assert number(listed[name]) == pytest.approx(male[name], rel=2e-3, abs=0.005 * (name == "ax"))
+    assert f"male, {male.ex:.1f} ({male.ex_lower:.1f} to {male.ex_upper:.1f})" in regional_page.text["answer"]
     south = regional.coefficients.set_index("name").loc["district[South 1]"]
     ratio, lower, upper = np.exp(south.estimate + 1.959964 * south.se * np.array([0, -1, 1]))
     assert f"{ratio:.2f} ({lower:.2f} to {upper:.2f}) for South 1" in regional_page.text["findings"]
@@ -51,7 +54,7 @@ def test_warnings_disagreement_and_partial_cover(page_of, no_drawing):
     assert fit.warnings and all(caution.message in page.text["findings"] for caution in fit.warnings)
     assert "The sources disagree" in page.text["findings"]
     assert [page.row("coverage", name)[-1] for name in ("national", "church", "cps1")] == ["100%", "25%", "82%"]
-    assert number(page.row("disagreement", "church")[4]) == pytest.approx(fit.disagreement()["chi2"][1], abs=0.05)
+    assert number(page.row("disagreement", "church")[6]) == pytest.approx(fit.disagreement()["chi2"][1], abs=0.05)
     assert "Without church" in page.text["disagreement"]
     assert number(page.rows["residuals"][1][-1]) == pytest.approx(fit.residuals()["pearson"].max(), abs=0.05)
     assert "There are no life tables" in page.text["life-tables"] and "--probabilities" in page.text["life-tables"]
@@ -60,14 +63,15 @@ def test_warnings_disagreement_and_partial_cover(page_of, no_drawing):
 def test_what_is_not_determined_gets_no_number_and_absent_sections_say_why(page_of, no_drawing):
     table = pd.DataFrame({"a": ["x", "y", "z"], "n": [30, 50, 0]})
     page = page_of(tc.Analysis([tc.Source(table, count="n")], {"a": "category", "b": ["u", "v"]}).fit("a + b"))
-    assert page.row("coefficients", "b[v]") == ["-", "-", "-", "-", "not estimable"]
-    assert page.row("coefficients", "a[z]") == ["-", "-", "-", "-", "boundary"]
+    assert page.row("coefficients", "b[v]") == ["-", "-", "-", "-", "-", "not estimable"]
+    assert page.row("coefficients", "a[z]") == ["-", "-", "-", "-", "-", "boundary"]
     assert "2 of the 4 coefficients; 1 is infinite; 1 is not estimable" in page.text["findings"]
     assert "only one source" in page.text["disagreement"]
     assert "There are no life tables" in page.text["life-tables"]
     assert "There is none" in page.text["provenance"]
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_fit_that_did_not_converge_shows_no_estimates(page_of, no_drawing):
     page = page_of(tc.example("fellingham-tolley").fit(max_iterations=1))
     assert "no-convergence" in page.text["findings"]
@@ -127,6 +131,10 @@ def test_command(regional, tmp_path, capsys, parsed, no_drawing):
         (["-o", saved], "this is an input"),
         (["-o", str(tmp_path / "page.pdf")], "must end in .html"),
         (["-o", str(output), "--by", "regoin"], "Did you mean 'region'"),
+        (["-o", str(output), "--rank-by", "age"], "does not divide the people"),
+        (["-o", str(output), "--where", "sex=mael"], "Did you mean 'male'"),
+        (["-o", str(output), "--standard", "esp2031"], "esp2013"),
+        (["-o", str(output), "--shapes", str(tmp_path / "absent.geojson")], "absent.geojson"),
         (["-o", str(output), "--mask-below", "-1"], "mask_below must be"),
     ):
         assert main(["report", saved, *words]) == 2

@@ -5,7 +5,9 @@ A panel is as wide as a phone's screen, so that the page can reflow them and the
 
 from __future__ import annotations
 
+import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,14 +18,16 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from PIL import Image
 
 from tablecombine.display.text import printable
 
 BLUE, ORANGE, GREY = "#1f5f96", "#c8590a", "#6b7680"
 COLOURS = (BLUE, ORANGE, "#1b8a6b", "#9a4d9e", "#8a7a12", "#444444")
 MARKERS = "os^Dvp"
-MANY = 400  # marks from which a layer is stored as pixels, which bounds the size of a page
+MANY = 120  # marks from which a layer is stored as pixels, which bounds the size of a page
 _WIDTH = 4.8
+_LARGE_LAYER = 20_000  # bytes
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.titlesize": 10.5,
@@ -84,7 +88,16 @@ def svg_of(panel: Chart) -> bytes:
         matplotlib.rcParams["svg.image_inline"] = True
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure_of([panel]).savefig(image, format="svg", dpi=130, metadata={"Date": None, "Creator": None})
-    return image.getvalue()
+    return re.sub(rb'(?<=href="data:image/png;base64,)[^"]+', _in_fewer_colours, image.getvalue())
+
+
+def _in_fewer_colours(layer: re.Match[bytes]) -> bytes:
+    """A cloud of translucent marks takes a fifth of the room with a palette. Small layers, as of heat maps, stay."""
+    if len(layer[0]) < _LARGE_LAYER:
+        return layer[0]
+    smaller = io.BytesIO()
+    Image.open(io.BytesIO(base64.b64decode(layer[0]))).quantize(48).save(smaller, "png")
+    return base64.b64encode(smaller.getvalue())
 
 
 def short(label: object, most: int = 24) -> str:
@@ -114,11 +127,15 @@ def wide_range(values: np.ndarray) -> bool:
     return len(positive) > 1 and bool(positive.max() > 30 * positive.min())
 
 
-def key(axes: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """A legend, if there is more than one line."""
+def key(axes: Any, handles: Sequence[Any], labels: Sequence[str], outside: bool = False, **options: Any) -> None:
+    """A legend, if there is more than one line. It can be `outside` only where the panel is the whole figure."""
     if len(handles) > 1:
         texts = [short(label, 26) for label in labels]
-        columns = max(1, 54 // (max(map(len, texts)) + 7))
-        legend = axes.legend(handles, ["-"] * len(texts), loc="best", ncols=min(columns, 1 + (len(texts) > 3)))
+        columns = max(1, 64 // (max(map(len, texts)) + 6))
+        if outside:
+            options |= {"loc": "outside lower center", "ncols": columns, "frameon": False, "handletextpad": 0.3}
+        else:
+            options |= {"loc": "best", "ncols": min(columns, 1 + (len(texts) > 3))}
+        legend = (axes.figure if outside else axes).legend(handles, ["-"] * len(texts), **options)
         for entry, text in zip(legend.get_texts(), texts, strict=True):
             entry.set_text(text)  # given directly, a label that starts with an underscore would be dropped

@@ -65,10 +65,10 @@ def _draw_named(frame: pd.DataFrame, axes: Any) -> None:
 def _draw_ranked(frame: pd.DataFrame, axes: Any) -> None:
     """Long terms of bands or spline columns keep their order; others are sorted by size."""
     in_order = bool(frame["in_order"].all())
-    many = len(frame) > MANY
+    many = len(frame) > 3 * MANY
     axes.axhline(0, color=GREY, linewidth=0.7)
     for part, colour in _by_status(frame if in_order else frame.sort_values("estimate")):
-        style = {"color": colour, "rasterized": many}
+        style = {"color": colour, "rasterized": len(frame) > MANY}
         axes.vlines(part["place"] + 1, part["lower"], part["upper"], alpha=0.3, linewidth=0.4 if many else 1.4, **style)
         axes.plot(part["place"] + 1, part["estimate"], "o", markersize=1.2 if many else 2.6, **style)
     ends = f"{short(frame['name'].iloc[0])} to {short(frame['name'].iloc[-1])}"

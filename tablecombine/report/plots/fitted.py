@@ -1,4 +1,4 @@
-"""Panels of one source: observed against fitted, and residuals."""
+"""Panels of one source: observed against fitted."""
 
 from __future__ import annotations
 
@@ -10,14 +10,13 @@ import pandas as pd
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.report.plots import charts as panels
-from tablecombine.report.plots.charts import BLUE, COLOURS, GREY, MANY, MARKERS, ORANGE, Chart, short
+from tablecombine.report.plots.charts import COLOURS, MANY, MARKERS, Chart, short
 from tablecombine.report.plots.observed_fitted import ObservedFitted
 from tablecombine.tables.core.bands import band_limits, is_band
 from tablecombine.template.template import Template
 
 _MOST_NAMED = 30  # levels of a category; more are ranked by their fitted value
 _MOST_LINES = 4  # unless they were asked for
-OUTLYING = 3.0
 
 
 class _View(NamedTuple):
@@ -32,25 +31,21 @@ class _View(NamedTuple):
 def fitted_panels(rows: ObservedFitted, template: Template, x: str | None = None, by: str | None = None) -> list[Chart]:
     """Along `x`, with a line for each level of `by`; or else along each of the source's two main dimensions."""
     views = _views(rows, template, x, by)
-    if not rows.drawn.any():
-        return []
     made = []
     for view, frame in zip(views, rows.summed([view.names for view in views]), strict=True):
+        if frame["masked"].all():
+            continue
         others = [name for name, levels in rows.levels.items() if name not in view.names and len(levels) > 1]
-        remarks = [f"Summed over {listing(others)}."] * bool(others) + _left_out(rows, rows.drawn)
-        if not frame["whole"].all():
-            remarks.append("Pale points lack some rows: compare them with their fitted values, not with one another.")
+        remarks = [f"Summed over {listing(others)}."] * bool(others)
+        if masked := frame["masked"].sum():
+            remarks.append(f"{masked:,} of {len(frame):,} points are masked, and left out.")
+        if (frame["least"] < frame["most"]).any():
+            remarks.append("A thin line through a point spans what its suppressed counts allow.")
         if (frame["observed"] == 0).any():
             remarks.append("On a log scale, a triangle at the foot marks a count of zero.")
-        if bounded := int((rows.drawn & ~rows.published).sum()):
-            remarks.append(f"{bounded:,} rows known only within narrow bounds are taken at their middle.")
         title = short(rows.source.name, 24) + (f", by {view.x}" if view.x else "")
         made.append(Chart(title, partial(_draw_fitted, rows, template, view, frame), " ".join(remarks)))
     return made
-
-
-def _left_out(rows: ObservedFitted, kept: np.ndarray) -> list[str]:
-    return [] if kept.all() else [f"{(~kept).sum():,} of {len(kept):,} rows are suppressed or masked, and left out."]
 
 
 def _views(rows: ObservedFitted, template: Template, x: str | None, by: str | None) -> list[_View]:
@@ -83,7 +78,7 @@ def _places(rows: ObservedFitted, template: Template, name: str | None, frame: p
         low, high = np.array([band_limits(label) for label in labels], dtype=float).T
         dimension = template.dimensions[name]
         high = np.where(np.isinf(high), band_limits(dimension.levels[-1])[0] + dimension.widths[-1], high)
-        axes.set_xlabel(short(name, 40))
+        axes.set_xlabel(short(name.capitalize(), 40))
         axes.locator_params(axis="x", integer=True, nbins=7, steps=[1, 2, 5, 10])
         return (low if (high - low == 1).all() else (low + high) / 2)[codes]
     used = np.unique(codes)
@@ -112,13 +107,14 @@ def _draw_fitted(rows: ObservedFitted, template: Template, view: _View, frame: p
         column = columns.pop(outcome[0])
         rarer = frame.groupby(column)["fitted"].mean().idxmin()
         frame, measure = frame[frame[column] == rarer], f"share {short(rows.levels[outcome[0]][rarer])}"
+    joined = _is_interval(rows, template, view.x)
+    frame = frame if joined else frame[~frame["masked"]]  # along bands, a masked point leaves a gap in the line
     per = 1e5 if measure == "rate" and frame["fitted"].median() < 0.05 else 1.0
-    numbers = {name: frame[name] * per for name in ("observed", "fitted", "lower", "upper")}
+    numbers = {name: frame[name] * per for name in ("observed", "least", "most", "fitted", "lower", "upper")}
     frame = frame.assign(**numbers, x=_places(rows, template, view.x, frame, axes))
     logarithmic = panels.wide_range(frame["fitted"].to_numpy())
     if logarithmic:
         axes.set_yscale("log")
-    joined = _is_interval(rows, template, view.x)
     lines = list(frame.groupby(list(columns.values()))) if columns else [((), frame)]
     shown, handles = lines[: len(COLOURS)], []
     for i, (_, line) in enumerate(shown):
@@ -147,33 +143,7 @@ def _draw_line(axes: Any, line: pd.DataFrame, number: int, joined: bool, logarit
     else:
         axes.vlines(x, line["lower"], line["upper"], alpha=0.25, linewidth=1 if many else 7, **style)
         axes.plot(x, fitted, "_", markersize=2 if many else 12, zorder=3, **style)
-    size = 1.5 if len(line) > MANY else 2.6 if many else 4.2
-    points, whole = {"markersize": size, "markerfacecolor": "none", "mew": size / 4, **style}, line["whole"].to_numpy()
-    (handle,) = axes.plot(x[whole], observed[whole], MARKERS[number], **points)
-    axes.plot(x[~whole], observed[~whole], MARKERS[number], alpha=0.4, **points)
-    return handle
-
-
-def residual_panels(rows: ObservedFitted) -> list[Chart]:
-    kept = rows.unmasked & (rows.fitted > 1e-6)
-    if not kept.any():
-        return []
-    fitted, residual = rows.fitted[kept], rows.residual[kept]
-    far = np.abs(residual) > OUTLYING
-
-    def draw(axes: Any) -> None:
-        axes.axhspan(-2, 2, color=GREY, alpha=0.13, linewidth=0)
-        axes.axhline(0, color=GREY, linewidth=0.7)
-        many = len(fitted) > MANY
-        style = {"markersize": 2 if many else 4, "alpha": 0.4 if many else 0.8, "mew": 0, "rasterized": many}
-        for part, colour in ((~far, BLUE), (far, ORANGE)):
-            axes.plot(fitted[part], residual[part], "o", color=colour, **style)
-        reach = max(3.3, 1.08 * np.abs(residual).max())
-        axes.set(xscale="log" if panels.wide_range(fitted) else "linear", ylim=(-reach, reach))
-        axes.set(xlabel="Fitted count", ylabel="Pearson residual")
-        if axes.get_xscale() == "linear":
-            axes.locator_params(axis="x", nbins=5)
-        panels.plain_numbers(axes.xaxis)
-
-    remarks = [f"{far.sum():,} of {len(far):,} lie beyond ±{OUTLYING:g}.", *_left_out(rows, rows.unmasked)]
-    return [Chart(rows.source.name, draw, " ".join(remarks), 2.7)]
+    size = 1.5 if len(line) > 3 * MANY else 2.6 if many else 4.2
+    ranged = line[line["least"] < line["most"]]
+    axes.vlines(ranged["x"], ranged["least"], ranged["most"], linewidth=size / 6, **style)
+    return axes.plot(x, observed, MARKERS[number], markersize=size, markerfacecolor="none", mew=size / 4, **style)[0]

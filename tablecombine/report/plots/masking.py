@@ -12,8 +12,8 @@ from tablecombine.errors import InputError
 from tablecombine.template.declared import STUDY, is_number
 
 if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
     from tablecombine.design.terms.base import Term
+    from tablecombine.fitting.fitted import Fitted
     from tablecombine.template.source_rows import Observed
 
 _USUAL = 10.0  # for a table that does not show its rule, because every hidden count was summed with others
@@ -24,7 +24,7 @@ def suppresses(source: Observed) -> bool:
     return source.input.suppressed is not None or (bounds is not None and bool(np.isfinite(bounds).any()))
 
 
-def threshold(fit: Fit, mask_below: float | None) -> float:
+def threshold(fit: Fitted, mask_below: float | None) -> float:
     """The one given, or else the least count that every source would publish. Zero masks nothing."""
     if mask_below is None:
         return max((_least_published(s) for s in fit.model.layout.sources if suppresses(s)), default=0.0)
@@ -42,7 +42,7 @@ def _least_published(source: Observed) -> float:
     return float(small.min()) + 1 if len(small) else _USUAL
 
 
-def withheld_terms(fit: Fit, below: float) -> list[str]:
+def withheld_terms(fit: Fitted, below: float) -> list[str]:
     """The terms with a level that rests on fewer than `below` events, and the terms that those contain.
 
     A level's coefficient gives back its count. So do the coefficients of the other levels, with a total; and if it is
@@ -50,7 +50,7 @@ def withheld_terms(fit: Fit, below: float) -> list[str]:
     """
     if not below:
         return []
-    layout, terms, point = fit.model.layout, fit.model.design.terms, fit._point
+    layout, terms, point = fit.model.layout, fit.model.design.terms, fit.point
     guarded = [i for i, source in enumerate(layout.sources) if suppresses(source)] or range(len(layout.sources))
     by_level = [_by_level(term) - {STUDY} for term in terms]
     grids = [join(*(layout.template.attributes[name].axes for name in names)) for names in by_level]
@@ -74,7 +74,7 @@ def _by_level(term: Term) -> set[str]:
     return {part.variable for part in term.parts} - {part.variable for part in smooth}
 
 
-def _level_totals(fit: Fit, names: set[str], events: Factor, study: str) -> np.ndarray:
+def _level_totals(fit: Fitted, names: set[str], events: Factor, study: str) -> np.ndarray:
     """Sums over each combination of the variables' levels. A grouping's axes can be finer than its levels."""
     layout, group = fit.model.layout, np.zeros(events.values.size, dtype=np.intp)
     for name in names:

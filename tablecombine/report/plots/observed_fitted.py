@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,36 +11,31 @@ from scipy import sparse
 
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import pearson_residuals
 from tablecombine.inference.prediction import quantile
+from tablecombine.report.published import cause_repeats, people_of
 
-if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
-
-_NARROW = 1.05  # bounds within this ratio, as when a large count was summed with a hidden one, are drawn as a point
 _VANISHED = 1e-6  # a fitted count under this is a zero at the boundary
 
 
 class ObservedFitted:
     """Arrays have one entry for each row that was fitted. Rows with counts or fitted counts `below` are masked."""
 
-    def __init__(self, fit: Fit, position: int, below: float) -> None:
-        self._fit, self._position = fit, position
+    def __init__(self, fit: Fitted, position: int, below: float) -> None:
+        self._fit, self._position, self._below = fit, position, below
         self.source = source = fit.model.layout.sources[position]
-        likelihood, mean, table = source.likelihood, fit._point.means[position], source.input.table
-        self.fitted, self.published = likelihood.fitted(mean), ~np.isnan(likelihood.count)
-        self.observed = likelihood.count.copy()
-        if table.bounds is not None:
-            low, high = table.bounds[source.order].T
-            narrow = ~self.published & (high <= _NARROW * low)
-            self.observed[narrow] = (low + high)[narrow] / 2
-        plain = (self.observed - self.fitted) / np.sqrt(likelihood.variance(mean))
-        self.residual = np.where(np.isnan(plain), pearson_residuals(likelihood, mean), plain)
-        self.residual /= np.sqrt(fit.estimate.tuning.dispersions[position])
-        self.unmasked = np.minimum(self.observed, self.fitted) >= below if below else np.ones(len(mean), dtype=bool)
+        likelihood, mean, table = source.likelihood, fit.point.means[position], source.input.table
+        self.fitted, self.observed = likelihood.fitted(mean), likelihood.count
+        self.published = ~np.isnan(self.observed)
+        bounds = np.full((len(mean), 2), np.nan) if table.bounds is None else table.bounds[source.order]
+        self.least, self.most = np.where(self.published, self.observed, bounds.T)
+        self.residual = pearson_residuals(likelihood, mean) / np.sqrt(fit.estimate.tuning.dispersions[position])
+        self.unmasked = ~(np.fmin(self.observed, self.fitted) < below)
         if likelihood.group is not None:  # the rest of a total would give a masked row back
             self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
-        self.drawn = self.unmasked & ~np.isnan(self.observed)
+        # Where cells have errors of their own, the coefficients' covariance is only a part of them.
+        self.has_errors = fit.estimate.covariance is not None and getattr(fit.estimate, "cells", None) is None
         self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
         self.codes: dict[str, np.ndarray] = {}
         for name, column in table.labels.items():
@@ -56,9 +50,8 @@ class ObservedFitted:
         source = self.source
         if source.likelihood.group is not None:
             return "share", source.likelihood.totals(source.likelihood.count)
-        if source.size is not None:
-            return "probability" if source.kind == "binomial" else "rate", source.size
-        return ("rate", source.weight_sums) if self._fit.model.layout.measure == "rate" else ("count", None)
+        people = people_of(self._fit.model.layout, source)
+        return "count" if people is None else "probability" if source.kind == "binomial" else "rate", people
 
     def label(self, row: int) -> str:
         return ", ".join(f"{name} {self.levels[name][codes[row]]}" for name, codes in self.codes.items())
@@ -66,15 +59,15 @@ class ObservedFitted:
     def summed(self, groupings: Sequence[Sequence[str]]) -> list[pd.DataFrame]:
         """For each list of names: level numbers in columns 0, 1..., `observed`, `fitted`, 95% `lower` and `upper`.
 
-        Only rows that are drawn are summed, so that the observed and the fitted value are of the same cells. `whole`
-        says whether those are all the point's rows.
+        A point has all its rows: without the small ones, its rate would be that of the old alone. Suppressed counts
+        make it a range from `least` to `most`, with `observed` in the middle. A `masked` point has no numbers.
         """
-        slopes = self._slopes() if self._fit.estimate.covariance is not None else None
+        slopes = self._slopes() if self.has_errors else None
         return [self._summed(names, slopes) for names in groupings]
 
     def _slopes(self) -> Jacobian:
         """Of the fitted counts. It can be large, so it is not kept."""
-        point, likelihood = self._fit._point, self.source.likelihood
+        point, likelihood = self._fit.point, self.source.likelihood
         slopes = point.jacobians([self._position])[self._position]
         point.release()
         if likelihood.group is not None:
@@ -82,14 +75,11 @@ class ObservedFitted:
         return slopes
 
     def _summed(self, names: Sequence[str], slopes: Jacobian | None) -> pd.DataFrame:
-        rows, (measure, size), found = np.flatnonzero(self.drawn), self.measure, self._fit.estimate
-        key = np.zeros(len(self.drawn), dtype=np.intp)
-        for name in names:
-            key = key * len(self.levels[name]) + self.codes[name]
-        keys, first, group = np.unique(key[rows], return_index=True, return_inverse=True)
+        rows, (measure, size), found = np.arange(len(self.fitted)), self.measure, self._fit.estimate
+        _, first, group = np.unique(self._key(names), return_index=True, return_inverse=True)
         summing = sparse.csr_array((np.ones(len(rows)), (group, rows)), shape=(len(first), len(self.fitted)))
-        fitted, spread = summing @ self.fitted, np.full(len(first), np.nan)
-        total = np.ones(len(first)) if size is None else summing @ size
+        fitted, spread, layout = summing @ self.fitted, np.full(len(first), np.nan), self._fit.model.layout
+        total = np.ones(len(first)) if size is None else summing @ (size / cause_repeats(layout, self.source, names))
         if slopes is not None and found.covariance is not None:
             spread = np.sqrt(np.maximum(found.covariance.variances(slopes.through(summing)), 0))
         bounded = measure in ("share", "probability")
@@ -99,6 +89,18 @@ class ObservedFitted:
             eta, link = np.where(inside, np.log(fitted / rest), np.nan), "logit" if bounded else "log"
             reach = quantile(0.95, found.dispersion_df) * spread * (1 / fitted + bounded / rest)
             limits = {"lower": inverse_link(link, eta - reach), "upper": inverse_link(link, eta + reach)}
-        numbers = {"observed": summing @ self.observed / total, "fitted": value * (fitted > _VANISHED), **limits}
-        levels = pd.DataFrame({i: self.codes[name][rows[first]] for i, name in enumerate(names)}, range(len(first)))
-        return levels.assign(**numbers, whole=~np.isin(keys, key[~self.drawn]))
+        least, most = summing @ self.least, summing @ np.where(np.isinf(self.most), np.nan, self.most)
+        masked = np.fmin((least + most) / 2, fitted) < self._below
+        if measure == "share":  # the rest of a total would give a masked point back
+            whole = np.unique(self._key([n for n in names if n not in layout.outcome])[first], return_inverse=True)[1]
+            masked = np.bincount(whole, masked)[whole] > 0
+        numbers = {"observed": (least + most) / 2 / total, "least": least / total, "most": most / total}
+        numbers |= {"fitted": value * (fitted > _VANISHED), **limits}
+        levels = pd.DataFrame({i: self.codes[name][first] for i, name in enumerate(names)}, range(len(first)))
+        return levels.assign(**{name: np.where(masked, np.nan, own) for name, own in numbers.items()}, masked=masked)
+
+    def _key(self, names: Sequence[str]) -> np.ndarray:
+        key = np.zeros(len(self.fitted), dtype=np.intp)
+        for name in names:
+            key = key * len(self.levels[name]) + self.codes[name]
+        return key
