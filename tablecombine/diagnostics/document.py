@@ -76,7 +76,7 @@ def mix_document(frame: pd.DataFrame) -> Document:
         rest = ", ".join(f"{other['among']} {fixed(other['share'], 3)}" for other in others)
         rows.append([*labels, first["among"], fixed(first["share"], 3), span, rest])
     headers = ["Source", "Dimension", "Level", "Among", "Share", "Range over rows", "Also among"]
-    return _table(title, headers, rows, align="<" * 7, count=place.max() + 1)
+    return _table(title, headers, rows, align="<" * 7, count=place.nunique())
 
 
 def stated_mix_document(frame: pd.DataFrame) -> Document:

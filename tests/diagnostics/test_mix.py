@@ -123,3 +123,12 @@ def test_bad_mixes(stated, words):
 def test_bare_counts_have_nobody_at_risk():
     with pytest.raises(InputError, match="nobody at risk"):
         tc.Analysis([tc.Source(EVERYONE, "y")], LEVELS).fit("sex").mix({"drink": {"yes": 0.6}})
+
+
+def test_a_long_mix_is_cut_in_print():
+    from tablecombine.diagnostics.document import mix_document
+
+    labels = [("a", "county", f"c{i}", among) for among in ("at risk", "events") for i in range(70)]
+    frame = pd.DataFrame(labels, columns=["source", "dimension", "level", "among"])
+    text = mix_document(frame.assign(share=0.5, lowest=0.1, highest=0.9)).text()
+    assert text.count("events 0.500") == 60 and "c59" in text and "c60" not in text and "and 10 more" in text
