@@ -29,6 +29,7 @@ from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
+from tablecombine.fitting.tails import tail
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 
@@ -93,7 +94,7 @@ class _Sides:
             return {"note": obstacle}
         notes = [f"{together} count the same events, and are tested as one."] if len(own) > 1 else []
         levels = _level_directions(self.model, sources[own[0]].input.outcome)
-        tested, too_long = _tested(self.model, levels.any(axis=1))
+        tested, too_long = _tested(self.model, np.count_nonzero(levels, axis=1) > 0)
         if too_long:
             notes.append(f"The model is large, so the test of its own effects leaves out {listing(too_long, 4)}.")
         overlap, sizes = self._overlap(own, tested), self.model.ranks.flat.scale[tested] ** 2
@@ -144,8 +145,6 @@ class _Sides:
         return score_variance(point, together, [self.found.tuning.dispersions[i] for i in wanted])
 
     def _score_test(self, own: list[int], directions: np.ndarray) -> tuple[float, int, float]:
-        from scipy.special import chdtrc, fdtrc
-
         others = [i for i in range(len(self.problem.tables)) if i not in own]
         point = self._part(own)
         pulled = self.solver.solve(point.information(observed=False).times(directions))
@@ -158,15 +157,13 @@ class _Sides:
             return np.nan, 0, np.nan
         chi2 = float(score[kept] @ np.linalg.solve(variance[np.ix_(kept, kept)], score[kept]))
         df, residual = len(kept), self.found.dispersion_df
-        if math.isinf(residual):
-            return chi2, df, float(chdtrc(df, chi2))
         pooled = set(self.model.dispersion_rules) == {ESTIMATE} and not self.model.layout.same_events
-        if not pooled or (self.fit.likelihood_weights != 1).any():
-            return chi2, df, float(fdtrc(df, residual, chi2 / df))
+        if math.isinf(residual) or not pooled or (self.fit.likelihood_weights != 1).any():
+            return chi2, df, tail(chi2, df, residual)
         if residual - df < 0.5:
             return chi2, df, np.nan
         # The disagreement is part of the χ² that gave the dispersion, so it is taken out of that.
-        return chi2, df, float(fdtrc(df, residual - df, chi2 / df * (residual - df) / max(residual - chi2, 1e-300)))
+        return chi2, df, tail(chi2 * (residual - df) / max(residual - chi2, 1e-300), df, residual - df)
 
     def _shift(self, own: Sequence[int], direction: np.ndarray) -> float:
         """The estimate of δ, when only the own sources have it. NaN if it is infinite."""

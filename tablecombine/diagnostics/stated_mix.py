@@ -122,7 +122,8 @@ def _binomial_form(model: Model) -> Model:
     }
     layout = replace(layout, sources=tuple(sources), weights=weights, offsets=offsets, measure="probability")
     settings: dict[str, Any] = {field.name: getattr(model, field.name) for field in fields(model) if field.init}
-    return _LogOdds(**settings | {"layout": layout}, outcome=outcome)
+    settings.update(layout=layout, outcome=outcome)
+    return _LogOdds(**settings)
 
 
 def _without(factor: Factor | Stored, outcome: str) -> Factor | Stored:
