@@ -25,7 +25,7 @@ __all__ = ["RawTable", "open_table", "split_stacked", "tidy", "tidy_lookup"]
 
 _FORMATS = {"wonder": wonder, "hmd": hmd, "eurostat": eurostat}
 # How the other formats start. Their readers are imported when they are needed.
-_JSON = re.compile(rb'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*([\[{]|\]\s*\Z))')
+_JSON = re.compile(rb'\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*([\[{]|\]\s*\Z))|(```|//|/\*).*\n\s*\{\s*"')
 _PC_AXIS = re.compile(
     rb"(?is)\s*(?:[a-z][a-z-]+ ?=.*?)?"
     rb'\b(AXIS-VERSION|CHARSET|CODEPAGE|MATRIX|SUBJECT-CODE|STUB|HEADING) ?= ?"[^\n]*[;,]'
@@ -90,7 +90,7 @@ def _read_text(path: str, data: bytes, spec: TableSpec) -> Sheet:
 
         _refuse_keys(path, spec, "PC-Axis", *_FOR_GRIDS)
         return pc_axis.read(path, data, spec)
-    classic = spec.format == "genesis" or _GENESIS.match(data[:200]) or b"_____" in data[-100_000:]
+    classic = spec.format == "genesis" or _GENESIS.match(data[:200]) or re.search(rb'\n"?_____', data[-100_000:])
     return read_delimited(path, data, spec, _find if classic else None)
 
 
@@ -109,7 +109,7 @@ def _refuse_keys(origin: str, spec: TableSpec, kind: str, *keys: str) -> None:
 def shape_table(grid: Sheet, spec: TableSpec, schema: Schema | None = None) -> RawTable:
     if not (headers := grid.header.filled()):
         raise InputError(f"{grid.origin}: its columns have no names.")
-    if any(header.startswith("1_") for header in headers):
+    if any(header.startswith(("1_", "1 ")) for header in headers):
         from tablecombine.tables.publishers import genesis
 
         grid = genesis.read_flat(grid, spec) if genesis.is_flat(grid, spec) else grid

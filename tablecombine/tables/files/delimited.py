@@ -22,6 +22,7 @@ from tablecombine.tables.files.find_table import (
     find_grid,
     find_header,
     is_blank,
+    left_below,
     matches,
     value_names,
     within,
@@ -49,8 +50,10 @@ def read_delimited(origin: str, data: bytes, spec: TableSpec, find: Finder | Non
             f"{origin}: a table of more than {limits.SHEET_CELLS:,} cells must be regular, with one separator and the "
             "same number of cells in every row. This one is not."
         )
-    rows = within(list(_rows(origin, data.decode(), separator)), spec.range)
-    return (find or find_grid)(origin, rows, spec, separator)
+    rows = list(_rows(origin, data.decode(), separator))
+    grid = (find or find_grid)(origin, within(rows, spec.range), spec, separator)
+    grid.notes.extend(left_below(rows, spec.range))
+    return grid
 
 
 def _rows(origin: str, text: str, separator: str) -> Iterator[Row]:

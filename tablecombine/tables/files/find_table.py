@@ -20,7 +20,7 @@ from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import is_number, is_suppressed, is_value
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.spec_checks import names_in
-from tablecombine.tables.core.words import clean, fold_header, plural
+from tablecombine.tables.core.words import clean, fold_header, is_total, plural
 
 KNOWN_FORMATS = (
     "The formats that can be read are CSV and other text tables, .xlsx, .xls, .ods, Parquet, PC-Axis and JSON-stat."
@@ -100,6 +100,17 @@ def within(rows: list[Row], cells: str | None) -> list[Row]:
     top, bottom, left, right = corners(cells)
     parts = (Row(row.line, row.cells[left - 1 : right]) for row in rows if top <= row.line <= bottom)
     return [row for row in parts if not is_blank(row.cells)]
+
+
+def left_below(rows: list[Row], cells: str | None) -> list[str]:
+    """A note if the table seems to go on under its `range`, as it does when rows have been added since."""
+    if cells is not None:
+        _, bottom, left, right = corners(cells)
+        pair = [row.cells[left - 1 : right] for row in rows if row.line in (bottom, bottom + 1)]
+        kinds = [[is_number(cell.strip()) if cell.strip() else None for cell in own[1:]] for own in pair]
+        if len(pair) == 2 and kinds[0] == kinds[1] and any(kinds[0]) and not is_total(pair[1][0]):
+            return [f"Range {cells} leaves out row {bottom + 1}, which looks like more of the table: {pair[1][0]!r}."]
+    return []
 
 
 def find_grid(origin: str, rows: list[Row], spec: TableSpec, separator: str = "") -> Sheet:

@@ -17,8 +17,17 @@ from tablecombine.tables.core.coded_column import cell_text
 from tablecombine.tables.core.numbers import is_number
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.words import fold, quoted
-from tablecombine.tables.files import hidden
-from tablecombine.tables.files.find_table import SEARCHED, Row, corners, is_blank, matches, value_names, within
+from tablecombine.tables.files.appearance import Appearance, in_ods, in_xls, in_xlsx
+from tablecombine.tables.files.find_table import (
+    SEARCHED,
+    Row,
+    corners,
+    is_blank,
+    left_below,
+    matches,
+    value_names,
+    within,
+)
 
 _UNCALCULATED = re.compile(rb"(</f>|<f [^<>]*/>)(<v ?/>|<v></v>)?</c>")
 
@@ -27,7 +36,7 @@ class _Tab(NamedTuple):
     title: str
     visible: bool
     head: Callable[[int], list[Row]]  # the rows up to this one
-    whole: Callable[[], tuple[list[Row], hidden.Hidden]]
+    whole: Callable[[], tuple[list[Row], Appearance]]
 
 
 def read_workbook(path: str, kind: str, spec: TableSpec) -> tuple[str, list[Row], list[str]]:
@@ -43,8 +52,8 @@ def read_workbook(path: str, kind: str, spec: TableSpec) -> tuple[str, list[Row]
             f"{path}: this workbook cannot be read. It may be damaged, have a password, or be another kind of "
             f"document ({error})."
         ) from None
-    rows = within(rows, spec.range)
-    notes = unseen.notes(rows, corners(spec.range)[2] if spec.range else 1)
+    notes, rows = left_below(rows, spec.range), within(rows, spec.range)
+    notes += unseen.notes(rows, corners(spec.range)[2] if spec.range else 1)
     if len(tabs) > 1 and spec.sheet is None:
         notes.append(
             f"Read {'' if tab.visible else 'the hidden '}sheet {tab.title!r}, the only one that has such a table."
@@ -85,17 +94,16 @@ def _choose(path: str, tabs: list[_Tab], spec: TableSpec) -> _Tab:
 def _calamine(path: str, kind: str) -> Iterator[list[_Tab]]:
     import python_calamine as calamine
 
-    unseen = hidden.in_ods(path) if kind == "ods" else hidden.in_xls(path)
+    looks = in_ods(path) if kind == "ods" else in_xls(path)
 
     def rows(index: int, most: int | None = None) -> list[Row]:
-        sheet = book.get_sheet_by_index(index)
-        if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > limits.SHEET_CELLS:
-            raise InputError(f"{path}: sheet {sheet.name!r} has more than {limits.SHEET_CELLS:,} cells, the limit.")
-        values = sheet.to_python(skip_empty_area=False, nrows=most)
-        return [row for i, cells in enumerate(values, 1) if (row := _trimmed(i, list(map(cell_text, cells))))]
+        values = book.get_sheet_by_index(index).to_python(skip_empty_area=False, nrows=most)
+        table = [list(map(cell_text, cells)) for cells in values]
+        looks[index].restore(table)
+        return [row for i, cells in enumerate(table[:most], 1) if (row := _trimmed(i, cells))]
 
-    def whole(index: int) -> tuple[list[Row], hidden.Hidden]:
-        return rows(index), unseen[index] if index < len(unseen) else hidden.Hidden()
+    def whole(index: int) -> tuple[list[Row], Appearance]:
+        return rows(index), looks[index]
 
     with open(path, "rb") as file:  # by its contents, since Calamine would go by a path's ending
         book = calamine.CalamineWorkbook.from_filelike(file)
@@ -110,13 +118,13 @@ def _calamine(path: str, kind: str) -> Iterator[list[_Tab]]:
 def _xlsx(path: str) -> Iterator[list[_Tab]]:
     import openpyxl
 
-    def whole(sheet: Any) -> tuple[list[Row], hidden.Hidden]:
+    def whole(sheet: Any) -> tuple[list[Row], Appearance]:
         with zipfile.ZipFile(path) as archive:
             xml = archive.read(sheet._worksheet_path)
         if xml.count(b"</c>") > limits.SHEET_CELLS:
             raise InputError(f"{path}: sheet {sheet.title!r} has more than {limits.SHEET_CELLS:,} cells, the limit.")
         formulas = openpyxl.load_workbook(file, read_only=True)[sheet.title] if _UNCALCULATED.search(xml) else None
-        return _xlsx_rows(path, sheet, formulas=formulas), hidden.in_xlsx(xml)
+        return _xlsx_rows(path, sheet, formulas=formulas), in_xlsx(xml)
 
     warnings.simplefilter("ignore")
     with open(path, "rb") as file:

@@ -32,13 +32,13 @@ _STATES |= {"nordrhein-westfalen", "rheinland-pfalz", "saarland", "sachsen", "sa
 _STATES |= {"thuringen", "hamburg", "bremen", "deutschland", "insgesamt"}
 _AREAS = re.compile(r"DLAND|REGBEZ|KREISE|GEMEIN|GEO[A-Z]{2}\d")  # variables whose codes are official keys
 _FLAT = {  # the names of today's format for those of the one before 2024
-    "Zeit": "time",
-    "Zeit_Label": "time_label",
-    "Statistik_Label": "statistics_label",
-    "Merkmal_Code": "variable_code",
-    "Merkmal_Label": "variable_label",
-    "Auspraegung_Code": "variable_attribute_code",
-    "Auspraegung_Label": "variable_attribute_label",
+    "zeit": "time",
+    "zeit_label": "time_label",
+    "statistik_label": "statistics_label",
+    "merkmal_code": "variable_code",
+    "merkmal_label": "variable_label",
+    "auspraegung_code": "variable_attribute_code",
+    "auspraegung_label": "variable_attribute_label",
 }
 
 
@@ -282,7 +282,7 @@ def _named(variables: list[Variable], title: str, notes: list[str]) -> list[Vari
 
 
 def _is_flat(headers: Sequence[str]) -> bool:
-    return bool({"1_variable_attribute_label", "1_Auspraegung_Label"} & set(map(clean, headers)))
+    return bool({"1 variable attribute label", "1 auspraegung label"} & set(map(fold_header, headers)))
 
 
 def is_flat(grid: Sheet, spec: TableSpec) -> bool:
@@ -295,8 +295,9 @@ def is_flat(grid: Sheet, spec: TableSpec) -> bool:
 def read_flat(grid: Sheet, spec: TableSpec) -> Sheet:
     columns = {}
     for header, column in zip(grid.header.cells, grid.columns, strict=False):
-        name = re.sub(r"^\d_", "", clean(header))
-        columns[clean(header).removesuffix(name) + _FLAT.get(name, name)] = compact(column.text())
+        header = clean(header) if "__" in header else fold_header(header).replace(" ", "_")
+        name = re.sub(r"^\d_", "", header)
+        columns[header.removesuffix(name) + _FLAT.get(name, name)] = compact(column.text())
 
     def need(header: str) -> Coded:
         if header not in columns:
