@@ -84,7 +84,7 @@ def widened(wald: np.ndarray, reach: np.ndarray) -> np.ndarray:
 def label_frame(model: Model | Provider, grid: Grid) -> pd.DataFrame:
     """The `by` columns of all of a grid's rows."""
     attributes = model.layout.template.attributes
-    columns = {name: np.array(attributes[name].levels, dtype=object)[codes] for name, codes in grid.codes.items()}
+    columns = {name: pd.Index(attributes[name].levels).take(codes) for name, codes in grid.codes.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(grid.rows)))
 
 

@@ -184,7 +184,7 @@ def _schedule(
     moving = ~np.isnan(value)[place]
     summed = sparse.csr_array((np.ones(moving.sum()), (place[moving], rows[moving])), shape=(count, len(key)))
     attributes = provider.layout.template.attributes
-    labels = {name: np.array(attributes[name].levels, dtype=object)[grid.codes[name][first]] for name in named}
+    labels = {name: pd.Index(attributes[name].levels).take(grid.codes[name][first]) for name in named}
     arrays = (array.reshape(shape) for array in (weight, masked, total(part.by_prior) > 0, at_limit))
     groups = pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
     return Schedule(groups, value.reshape(shape), [(part, summed)], *arrays)

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from tablecombine.engine.arrays import threads
 from tablecombine.inference.prediction import widened
-from tablecombine.inference.providers import Predicted, Provider
+from tablecombine.inference.providers import Predicted, Provider, Terms
 from tablecombine.lifetables.schedules import Schedule
 
-_SLOPES_AT_ONCE = 4_000_000
+_SLOPES_AT_ONCE = 8_000_000  # for one call of the provider, which may cost a pass over the study
+_PIECES = 20  # in which they are made, because they are dense at first
 
 # A schedule, the group of it that each row (or each function) depends on, and rows × functions × ages of slopes.
 Slopes = Sequence[tuple[Schedule, np.ndarray, np.ndarray]]
@@ -32,20 +33,18 @@ class Spread:
     ) -> Spread:
         """`shape` is the rows, the functions of each and the slopes of each. `slopes` gives them for some rows."""
         count, each, size = shape
+        at_once = max(1, _SLOPES_AT_ONCE // (each * size))
         errors, reaches = [], []
-        for batch in threads.pieces(count, max(1, _SLOPES_AT_ONCE // (each * size))):
+        for batch in threads.pieces(count, at_once):
             rows = np.arange(count)[batch]
-            terms: list[tuple[Predicted, sparse.csr_array]] = []
-            fixed = moving = np.zeros(len(rows) * each, dtype=bool)
-            for schedule, groups, own in slopes(rows):
-                groups = np.broadcast_to(groups.reshape(len(rows), -1), own.shape[:2]).ravel()
-                own = own.reshape(len(groups), -1)
-                terms += schedule.terms(own, groups)
-                if schedule.at_limit.any():
-                    at_limit = schedule.at_limit[groups, : own.shape[1]]
-                    fixed, own = fixed | (at_limit & (own != 0)).any(axis=1), own * ~at_limit
-                moving = moving | own.any(axis=1)
-            errors.append(np.where(fixed & ~moving, np.nan, provider.errors(terms)))
+            made = [_terms(slopes(rows[part])) for part in threads.pieces(len(rows), -(-at_once // _PIECES))]
+            terms = [
+                (same[0][0], sparse.vstack([matrix for _, matrix in same], format="csr"))
+                for same in zip(*(own for own, _ in made), strict=True)
+            ]
+            fixed = np.concatenate([own for _, own in made])
+            del made
+            errors.append(np.where(fixed, np.nan, provider.errors(terms)))
             if (reach := provider.reach(terms, multiplier)) is not None:
                 reaches.append(reach)
         se = np.concatenate(errors).reshape(count, each)
@@ -70,3 +69,17 @@ class Spread:
             return lower
         with np.errstate(divide="ignore", invalid="ignore"):
             return value * np.exp(-widened(np.log(value / lower), self.reach[0] / value))
+
+
+def _terms(slopes: Slopes) -> tuple[Terms, np.ndarray]:
+    """The functions on the provider's margins, and whether each rests only on values at their limits."""
+    shape = slopes[0][2].shape[:2]
+    terms: list[tuple[Predicted, sparse.csr_array]] = []
+    fixed = moving = np.zeros(shape[0] * shape[1], dtype=bool)
+    for schedule, groups, own in slopes:
+        groups = np.broadcast_to(groups.reshape(shape[0], -1), shape).ravel()
+        own = own.reshape(len(groups), -1)
+        terms += schedule.terms(own, groups)
+        at_limit, used = schedule.at_limit[groups, : own.shape[1]], own != 0
+        fixed, moving = fixed | (used & at_limit).any(axis=1), moving | (used & ~at_limit).any(axis=1)
+    return terms, fixed & ~moving

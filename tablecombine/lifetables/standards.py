@@ -12,6 +12,7 @@ import pandas as pd
 
 from tablecombine.errors import InputError, listing
 from tablecombine.tables.core.bands import band_limits
+from tablecombine.tables.core.foreign import as_frame
 from tablecombine.tables.core.spec import Population
 from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
@@ -38,6 +39,7 @@ def standard_weights(standard: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(standard, str) and standard.lower() in PUBLISHED:
         starts, published = PUBLISHED[standard.lower()]
         return np.column_stack([starts, [*starts[1:], np.inf]]), np.array(published, dtype=float)
+    standard = as_frame(standard)
     if isinstance(standard, Mapping | pd.Series):
         standard = pd.DataFrame([(str(band), weight) for band, weight in standard.items()], columns=["age", "weight"])
     named = isinstance(standard, str | os.PathLike)

@@ -12,8 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tablecombine.engine.arrays import threads
+
 _STEP = 1e-4  # of the differences within a band, relative to its value
 _LEAST_STEP = 1e-9
+_AT_ONCE = 32_768  # values, so that the steps between stay in the cache
 
 
 def andreev_kingkade(m0: np.ndarray, girls: np.ndarray) -> np.ndarray:
@@ -44,6 +47,11 @@ class Rules:
 
     def band(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """q and ax. An open band with no deaths has an infinite ax."""
+        if len(value) > 1 and value.size > _AT_ONCE:
+            q, ax = np.empty(value.shape), np.empty(value.shape)
+            for groups in threads.pieces(len(value), max(1, _AT_ONCE // value.shape[1])):
+                q[groups], ax[groups] = self.of_groups(groups).band(value[groups])
+            return q, ax
         n, closed = self.widths, np.isfinite(self.widths)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             period = np.ones(len(n)) if self.annual else n
