@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from tablecombine.display.document import Document, Summarised, Table
+from tablecombine.display.text import fixed
 from tablecombine.errors import InputError, listing
 
 # A constant, a function of duration, or steps as {duration at which it starts: force}.
@@ -22,7 +24,7 @@ Force: TypeAlias = float | Callable[[float], float] | Mapping[float, float] | pd
 
 
 @dataclass(frozen=True, eq=False)
-class MixedCohort:
+class MixedCohort(Summarised):
     """Three frames, each indexed by duration."""
 
     table: pd.DataFrame  # the whole cohort's `force` and `survival`
@@ -40,14 +42,11 @@ class MixedCohort:
         parts = [self.mix.rename(columns="share[{}]".format), self.forces.rename(columns="force[{}]".format)]
         return pd.concat([self.table, *parts], axis=1).reset_index()
 
-    def summary(self) -> str:
-        """The table, and the peak if there is one."""
-        text = self.to_frame().to_string(
-            index=False, float_format="{:.5f}".format, formatters={"duration": "{:g}".format}
-        )
-        if self.peak is not None:
-            text += f"\n\nOf these durations, the cohort's force peaks at {self.peak:g}."
-        return text
+    def _document(self) -> Document:
+        frame = self.to_frame()
+        rows = [[f"{duration:g}", *(fixed(value, 5) for value in values)] for duration, *values in frame.to_numpy()]
+        peak = [] if self.peak is None else [f"Of these durations, the cohort's force peaks at {self.peak:g}."]
+        return Document(Table(list(frame), rows, ">"), *peak)
 
     def plot(self, axes: Any) -> None:
         """Draw the cohort's force and each subgroup's on matplotlib axes."""

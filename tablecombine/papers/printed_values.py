@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from tablecombine.display.text import paragraph, table
+from tablecombine.display.document import Document, Paragraphs, Summarised, Table
 
 AGREES = "agrees"
 MISPRINT = "known misprint"
@@ -100,7 +100,7 @@ def inform(name: str, computed: float, *, reason: str = "") -> Figure:
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class Reproduction(Summarised):
     """A paper's figures, and free notes on them."""
 
     title: str
@@ -117,25 +117,22 @@ class Reproduction:
         verdicts = [figure.verdict for figure in self.figures]
         return {verdict: verdicts.count(verdict) for verdict in (AGREES, MISPRINT, UNEXPLAINED, DEPARTS, INFORMATIVE)}
 
-    def summary(self) -> str:
+    def _document(self) -> Document:
         """The table of figures, then the reasons and notes, then the count of each verdict."""
         reasons = list(dict.fromkeys(figure.reason for figure in self.figures if figure.reason))
         headers, rows = ("figure", "printed", "computed", "tolerance", "verdict"), []
         for figure in self.figures:
             mark = f" [{reasons.index(figure.reason) + 1}]" if figure.reason else ""
             rows.append((figure.name, figure.printed or "", figure.shown(), figure.rule, figure.verdict + mark))
-        lines = [self.title, "", *table(headers, rows, "<>><<")]
         remarks = [f"[{number}] {reason}" for number, reason in enumerate(reasons, 1)]
-        remarks += [f"Note: {note}" for note in self.notes]
-        if remarks:
-            lines += ["", *(paragraph(remark, rest="    ") for remark in remarks)]
         counts = self.counts()
-        lines += [
-            "",
+        return Document(
+            self.title,
+            Table(headers, rows, "<>><<"),
+            Paragraphs(*remarks, *(f"Note: {note}" for note in self.notes)),
             f"Agree: {counts[AGREES]}. Known misprints: {counts[MISPRINT]}. "
             f"Unexplained: {counts[UNEXPLAINED]}. Depart: {counts[DEPARTS]}.",
-        ]
-        return "\n".join(lines)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, ready for strict JSON."""

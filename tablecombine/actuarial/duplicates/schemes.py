@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.actuarial.duplicates import moments as exact
+from tablecombine.display.document import Document, Paragraphs, Summarised
 from tablecombine.errors import InputError
 
 SCHEMES = {
@@ -32,6 +33,7 @@ SCHEMES = {
     "d": "nothing",
     "e": "lives and policies",
 }
+_QUANTILES = (0.005, 0.05, 0.5, 0.95, 0.995)
 Frequencies: TypeAlias = Sequence[float] | Mapping[float, float] | pd.Series
 
 
@@ -57,7 +59,7 @@ def sizes_and_weights(frequencies: Frequencies) -> tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class ClaimDistribution:
+class ClaimDistribution(Summarised):
     """The exact distribution of the number of claims. Tails that are lost in rounding are left out."""
 
     table: pd.DataFrame  # claims, probability, cumulative
@@ -78,18 +80,20 @@ class ClaimDistribution:
             raise InputError(f"A quantile's level must be between 1e-6 and 1 - 1e-6, such as 0.995, not {level:g}.")
         return int(self.table["claims"].iloc[self.table["cumulative"].searchsorted(level - 1e-13)])
 
-    def summary(self, levels: Sequence[float] = (0.005, 0.05, 0.5, 0.95, 0.995)) -> str:
+    def summary(self, levels: Sequence[float] = _QUANTILES) -> str:
         """The mean, the standard deviation and some quantiles."""
+        return self._document(levels).text()
+
+    def _document(self, levels: Sequence[float] = _QUANTILES) -> Document:
         mean, variance = self.cumulants[:2]
         quantiles = ", ".join(f"{100 * level:.10g}%: {self.quantile(level)}" for level in levels)
-        return (
-            f"Exact distribution of claims, scheme ({self.scheme}), {self.law} deaths\n"
-            f"Mean {mean:.6g}, standard deviation {math.sqrt(variance):.6g}\nQuantiles  {quantiles}"
-        )
+        title = f"Exact distribution of claims, scheme ({self.scheme}), {self.law} deaths"
+        moments = f"Mean {mean:.6g}, standard deviation {math.sqrt(variance):.6g}"
+        return Document(Paragraphs(title, moments, f"Quantiles  {quantiles}"))
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class Duplicates:
+class Duplicates(Summarised):
     """The distribution of policies a life, or of the durations of sickness claims.
 
     The methods take `q`, the probability of a claim; `law`, "binomial" or "poisson"; and `lives`, `policies` or both.
@@ -128,9 +132,8 @@ class Duplicates:
         """m2 / m1: what duplicates multiply the variance by, when claims and exposure both count policies."""
         return self.moment(2) / self.moment(1)
 
-    def summary(self) -> str:
-        """The mean size and the variance factor."""
-        return f"Mean size m1 = {self.moment(1):.6g}. Variance factor m2/m1 = {self.variance_factor:.6g}"
+    def _document(self) -> Document:
+        return Document(f"Mean size m1 = {self.moment(1):.6g}. Variance factor m2/m1 = {self.variance_factor:.6g}")
 
     def variances(
         self, q: float, *, lives: float | None = None, policies: float | None = None, law: str = "binomial"

@@ -10,12 +10,13 @@ import pandas as pd
 
 from tablecombine.actuarial.duplicates.schemes import Frequencies, sizes_and_weights
 from tablecombine.actuarial.heterogeneity.experience import numbers, refuse
+from tablecombine.display.document import Document, Summarised
 from tablecombine.errors import InputError
 from tablecombine.tables.core.foreign import as_frame
 
 
 @dataclass(frozen=True)
-class ClaimsVariance:
+class ClaimsVariance(Summarised):
     """A total of claims, actual or expected, and its variance."""
 
     total: float
@@ -26,9 +27,8 @@ class ClaimsVariance:
         """The standard deviation of the total."""
         return math.sqrt(self.variance)
 
-    def summary(self) -> str:
-        """The total, its variance and its standard deviation."""
-        return f"Total {self.total:,.10g}, variance {self.variance:,.10g}, standard deviation {self.sd:,.7g}"
+    def _document(self) -> Document:
+        return Document(f"Total {self.total:,.10g}, variance {self.variance:,.10g}, standard deviation {self.sd:,.7g}")
 
 
 def variance_from_claims(claims: Frequencies, *, lives: float | None = None) -> ClaimsVariance:
