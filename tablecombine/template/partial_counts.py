@@ -61,40 +61,45 @@ def _shared_out(study: StudyRows, unknowns: Unknowns, shown: np.ndarray) -> np.n
     most = np.maximum(unknowns.high, _TRACE)
     events = shown[unknowns.row] * ratio(least, np.bincount(which, shown[unknowns.row], number))[which]
     pairs = [
-        [_Movable(side, unknowns, study.count) for side in pair]
-        for pair in study.pairs
-        if not any(side.undercount for side in pair)
+        (_Movable(one, other, unknowns, study.count), _Movable(other, one, unknowns, study.count))
+        for one, other in study.pairs
     ]
     pairs = [pair for pair in pairs if any(side.loose.any() for side in pair)]
-    for _ in range(_SWEEPS if pairs else 0):
-        before = events.copy()
-        for one, other in pairs:
-            (low, high, loose), (their_low, their_high, theirs) = one.sums(events), other.sums(events)
-            excess = np.maximum(low - their_high, 0) * one.within - np.maximum(their_low - high, 0) * other.within
-            step = ratio(excess, loose + theirs)
-            one.scale(events, 1 - step)
-            other.scale(events, 1 + step)
-        totals = np.bincount(which, events, number)
-        events *= ratio(np.clip(totals, least, most), totals)[which]
-        if np.abs(events - before).max() < _SETTLED:
-            break
+    for hidden in (False, True):  # first towards the likeliest sums, then into the limits that hidden counts allow
+        for _ in range(_SWEEPS if pairs else 0):
+            before = events.copy()
+            for one, other in pairs:
+                (low, high, loose), (their_low, their_high, theirs) = (s.sums(events, hidden) for s in (one, other))
+                excess = np.maximum(low - their_high, 0) * one.within - np.maximum(their_low - high, 0) * other.within
+                step = ratio(excess, loose + theirs)
+                one.scale(events, 1 - step)
+                other.scale(events, 1 + step)
+            totals = np.bincount(which, events, number)
+            events *= ratio(np.clip(totals, least, most), totals)[which]
+            if np.abs(events - before).max() < _SETTLED:
+                break
     return np.bincount(unknowns.row, events * (unknowns.high > 0)[which], study.count)
 
 
 class _Movable:
     """A table's events of unknown level in the sums of one pair. Those that could be in another sum are `loose`."""
 
-    def __init__(self, side: Side, unknowns: Unknowns, rows: int) -> None:
-        self.within, self._known = side.within, (side.total(side.low), side.total(side.high))
+    def __init__(self, side: Side, other: Side, unknowns: Unknowns, rows: int) -> None:
+        self.within = side.within & (not other.undercount)  # the sums of which the other has at least as much
+        self._known, self._likely = (
+            (side.total(side.low), side.total(side.high)),
+            side.total(_middle(side.low, side.high)),
+        )
         self._entries, self._sums, inside = unknowns.sums(side, rows)
         low, high = (limit[unknowns.which[self._entries]] for limit in (unknowns.low, unknowns.high))
         self.loose = (~inside | (low < high)) & (high > 0)
 
-    def sums(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each sum's limits, and its loose events."""
+    def sums(self, events: np.ndarray, hidden: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each sum's limits, or unless `hidden` its likeliest value twice; and its loose events."""
         own = events[self._entries]
         added, loose = (np.bincount(self._sums, part, len(self.within)) for part in (own, own * self.loose))
-        return self._known[0] + added, self._known[1] + added, loose
+        low, high = self._known if hidden else (self._likely, self._likely)
+        return low + added, high + added, loose
 
     def scale(self, events: np.ndarray, factors: np.ndarray) -> None:
         moved = self._entries[self.loose]

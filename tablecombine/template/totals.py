@@ -93,7 +93,7 @@ class Agreement:
 
 class _Comparison:
     def __init__(self, study: StudyRows) -> None:
-        self.study, self.unknowns = study, Unknowns.of(study.sources)
+        self.study, self.unknowns = study, Unknowns.of(study.sources, surely=True)
         printed = [source.input.table.count[source.order] for source in study.sources]
         self.printed = np.concatenate(printed)
         # Beside fractions, such as a publisher's shared-out deaths, every count may have lost half of its last digit.

@@ -102,7 +102,8 @@ class Unknowns:
     row: np.ndarray  # and its position among the study's rows
 
     @staticmethod
-    def of(sources: Sequence[Observed]) -> Unknowns:
+    def of(sources: Sequence[Observed], surely: bool = False) -> Unknowns:
+        """If `surely`, an unknown row's least count is 0 where its events may be in a row that the source lacks."""
         limits, blocks = [np.zeros((2, 0))], []
         for source in sources:
             table, unknown = source.input.table, source.input.table.unknown
@@ -114,6 +115,11 @@ class Unknowns:
             bounds = np.where(np.isnan(bounds), [0, np.inf], bounds)
             limits.append(np.where(np.isnan(count), bounds.T, count))
             blocks.append(_matches(table, unknown, source.order))
+            if surely:
+                levels = [
+                    np.where(mark, len(table.labels[name].levels), 1) for name, mark in _unknown_in(unknown).items()
+                ]
+                limits[-1][0] *= blocks[-1].sum(axis=1) >= np.prod(levels, axis=0)
         entries = sparse.coo_array(sparse.block_diag(blocks))
         low, high = np.hstack(limits)
         return Unknowns(low, high, entries.row.astype(np.intp), entries.col.astype(np.intp))

@@ -186,6 +186,20 @@ def test_unknown_events_stay_in_the_level_that_is_known():
     assert counts(fit, "race") == pytest.approx([300, 100])
 
 
+def test_unknown_events_may_be_in_a_row_that_shows_none():
+    rows = [("a", "m", 10), ("b", "m", 0), ("Unknown", "m", 5), ("a", "f", 10), ("b", "f", 10)]
+    whole = [("a", "m", 10), ("b", "m", 5), ("a", "f", 10), ("b", "f", 10)]
+    sources = [two_way(["region", "sex"], rows), source(pd.DataFrame(whole, columns=["region", "sex", "n"]), "whole")]
+    fit = tc.Analysis(sources).fit("region * sex")
+    assert counts(fit, ["region", "sex"]) == pytest.approx([10, 10, 5, 10]) and not said(fit, "totals-differ")
+
+
+def test_a_rounded_unknown_count_takes_the_value_that_an_exact_table_suggests():
+    sexes = one_way("sex", {"m": 20, "f": 20, "Unknown": 0}, rounded=10)  # 15 to 24 each, and 0 to 4
+    fit = tc.Analysis([sexes, one_way("region", {"a": 21, "b": 21})]).fit("sex + region")
+    assert fit.model.layout.sources[0].coverage.share == pytest.approx([2 * 19.5 / 42] * 2)
+
+
 @pytest.mark.parametrize("size", ["exposure", "trials"])
 def test_unknown_events_without_people_raise_the_rates(size):
     sexes = pd.DataFrame({"sex": list(UNSEXED), "n": list(UNSEXED.values()), "people": [4000, 6000, None]})
