@@ -46,6 +46,11 @@ def read_delimited(origin: str, data: bytes, spec: TableSpec, find: Finder | Non
         if grid is not None:
             return grid
     if data.count(b"\n") + data.count(separator.encode()[:1]) * (separator != _SPACES) > limits.SHEET_CELLS:
+        if find or spec.range:
+            raise InputError(
+                f"{origin}: a GENESIS export, or text with a `range`, may have {limits.SHEET_CELLS:,} cells, the "
+                "limit, and this has more."
+            )
         raise InputError(
             f"{origin}: a table of more than {limits.SHEET_CELLS:,} cells must be regular, with one separator and the "
             "same number of cells in every row. This one is not."

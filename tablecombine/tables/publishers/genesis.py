@@ -7,6 +7,7 @@ names, and a rule of underscores above the footnotes. A flat one has a code and 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -78,7 +79,8 @@ def read_classic(origin: str, rows: Sequence[Row], spec: TableSpec, separator: s
         )
     while end > 1 and _OFFICE.search(rows[end - 1].text()):
         end -= 1
-    table = [Row(row.line, [x if isinstance(x, Number) else clean(x) for x in row.cells]) for row in rows[:end]]
+    cleaned = cache(clean)
+    table = [Row(row.line, [x if isinstance(x, Number) else cleaned(x) for x in row.cells]) for row in rows[:end]]
     first, top, start = _corner(origin, table)
     table = _cut(table, max(len(row.cells) for row in table[top:]))
     notes: list[str] = []
