@@ -1,14 +1,14 @@
-"""CSV made by Arrow is what pandas and printf give."""
+"""CSV made by array operations is what pandas and printf give."""
 
 import numpy as np
 import pandas as pd
 
-from tablecombine.store import write_frame
+from tablecombine.store import csv_text
 from tablecombine.store.write_frame import to_csv
 
 
 def test_numbers_are_as_printf_gives_them(monkeypatch):
-    monkeypatch.setattr(write_frame, "_ROWS_AT_ONCE", 700)
+    monkeypatch.setattr(csv_text, "_WORDS_AT_ONCE", 5_000)
     random = np.random.default_rng(0)
     powers = 10.0 ** np.arange(-30, 30)
     edges = [0, -0.0, np.inf, -np.inf, 5e-324, 1e308, *powers, *(powers * (1 - 1e-14)), *(powers * (1 - 3e-12))]
