@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.display.text import fixed
+from tablecombine.engine.arrays.axes import Axes
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.prediction import predictions
@@ -19,9 +20,10 @@ from tablecombine.lifetables.life_tables import life_table
 from tablecombine.lifetables.standardised import standardised_rate
 from tablecombine.report.published import Published, Where
 from tablecombine.report.roles import Roles
-from tablecombine.tables.core.bands import band_limits
+from tablecombine.tables.core.bands import band_label, band_limits
 from tablecombine.template.declared import STUDY
 
+_OLDEST = 97  # the mean age at death, in the open band, beyond which the events cannot be all deaths
 NUMBERS = ["estimate", "lower", "upper"]
 ALONE = ["alone", "alone_lower", "alone_upper"]
 _STANDARDS = {"esp2013": "the European standard of 2013", "us2000": "the US standard of 2000"}
@@ -42,13 +44,15 @@ class Measure:
     def decimals(self) -> int:
         return int(np.clip(2 - math.floor(math.log10(max(self.overall["estimate"], 1e-9))), 0, 6))
 
-    def span(self, lower: float, upper: float) -> str:
-        return "" if math.isnan(lower + upper) else f"{fixed(lower, self.decimals)} to {fixed(upper, self.decimals)}"
+    def span(self, lower: float, upper: float, places: int | None = None) -> str:
+        places = self.decimals if places is None else places
+        return "" if math.isnan(lower + upper) else f"{fixed(lower, places)} to {fixed(upper, places)}"
 
     def phrase(self, numbers: pd.Series, unit: bool = False) -> str:
         """Such as `78.4 years (78.1 to 78.7)`."""
-        span = self.span(numbers["lower"], numbers["upper"])
-        words = [fixed(numbers["estimate"], self.decimals), self.unit * unit, span and f"({span})"]
+        places = self.decimals + bool(numbers["upper"] - numbers["lower"] < 10.0**-self.decimals)
+        span = self.span(numbers["lower"], numbers["upper"], places)
+        words = [fixed(numbers["estimate"], places), self.unit * unit, span and f"({span})"]
         return " ".join(filter(None, words))
 
 
@@ -117,6 +121,24 @@ class Answer:
                 small[order[: np.searchsorted(np.nancumsum(events[order]), self.below) + 1]] = True
         return frame.assign(**{name: frame[name].mask(small) for name in NUMBERS}, masked=small)
 
+    def _has(self, axes: Axes, names: Sequence[str]) -> bool:
+        """Whether a grid tells apart some levels of each name."""
+        dims = {axis.dim for axis in axes if axis.size > 1}
+        return all(dims & {axis.dim for axis in self.layout.template.attributes[name].axes} for name in names)
+
+    def tabulated(self, *names: str) -> bool:
+        """Whether some table gives events by all of these together."""
+        return any(self._has(source.rows.axes, names) for source in self.layout.sources)
+
+    def populated(self, *names: str) -> bool:
+        """Likewise, of the people."""
+        return any(self._has(grid, names) for grid in self.layout.weights[self.study].grids)
+
+    def interact(self, *names: str) -> bool:
+        """Whether the model lets the effect of each depend on the others."""
+        model = self.fit.model
+        return model.formula.auto is not None or any(self._has(axes, names) for axes in model.design.term_axes)
+
     @cached_property
     def whole_life(self) -> pd.DataFrame | None:
         """The life table of everybody, if there can be one."""
@@ -131,7 +153,7 @@ class Answer:
         if self.whole_life is None or "to_age" in self.whole_life:
             return False
         last = self.whole_life.iloc[-1]
-        return bool(last["ex"] > max(100 - band_limits(last["age"])[0], 5))
+        return bool(last["ex"] > max(_OLDEST - band_limits(last["age"])[0], 5))
 
     @cached_property
     def measures(self) -> list[Measure]:
@@ -177,9 +199,12 @@ class Answer:
                 raise
             return None
         limits = self.layout.template.attributes[self.roles.age].limits
+        assert limits is not None
         whose = _STANDARDS.get(standard.lower(), standard) if isinstance(standard, str) else "the standard given"
         meaning = f"A standardised {self.layout.measure} is the one that a group would have with the ages of {whose}, "
         meaning += "so that older and younger groups can be compared."
+        if np.isfinite(limits).all() or limits.min() > 0:
+            meaning += f" It covers only ages {band_label(limits.min(), limits.max())}."
         name = f"Standardised {self.layout.measure}"
         return self._scaled(name, meaning, overall, by, lambda table: table.rate(limits, standard))
 
