@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from tablecombine.engine.arrays.axes import Axes, Axis, join, on
 from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import listing
 from tablecombine.fitting.estimation import Estimate
+from tablecombine.fitting.tails import tail
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
 from tablecombine.tables.core.table import WARNING_CODES
 from tablecombine.template.causes import repeated_populations
@@ -60,7 +63,14 @@ def _only_centred(model: Model, found: Estimate) -> bool:
         return False
     directions = found.unobserved.directions
     unseen = directions @ np.random.default_rng(0).standard_normal(directions.shape[1])
-    return model.problem.reach(unseen) < 1e-8 * np.abs(unseen * model.problem.column_ranges).max()
+    moved = max(_mean_square([block.effects(unseen) for block in own.blocks]) for own in model.problem.by_surface)
+    return bool(moved < 1e-13 * np.abs(unseen * model.problem.column_ranges).max() ** 2)
+
+
+def _mean_square(effects: list[Factor]) -> float:
+    """Of their sum, over the cells of their joint grid, which is never formed."""
+    even = [Factor(np.full(axis.size, 1 / axis.size), (axis,)) for axis in join(*(own.axes for own in effects))]
+    return sum(float(margin([*even, one, other], ()).values) for one, other in itertools.product(effects, repeat=2))
 
 
 def about_maxima(found: Estimate) -> Iterator[Caution]:
@@ -74,16 +84,10 @@ def about_maxima(found: Estimate) -> Iterator[Caution]:
         )
 
 
-def chi_square_tail(statistic: float, df: float) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(df, statistic))
-
-
 def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[Caution]:
     """`pearson` is each source's χ² over its given dispersion."""
     total = float(pearson.sum())
-    if df is None or df < 0.5 or total < df or (p := chi_square_tail(total, df)) >= 0.01:
+    if df is None or df < 0.5 or total < df or (p := tail(total, df)) >= 0.01:
         return
     sources = model.layout.sources
     worst = int(np.argmax(pearson / [max(len(source.rows), 1) for source in sources]))

@@ -62,16 +62,16 @@ def _shared_out(study: StudyRows, unknowns: Unknowns, shown: np.ndarray) -> np.n
     events = shown[unknowns.row] * ratio(least, np.bincount(which, shown[unknowns.row], number))[which]
     pairs = [
         (_Movable(one, other, unknowns, study.count), _Movable(other, one, unknowns, study.count))
-        for one, other in study.pairs
+        for one, other in sorted(study.pairs, key=_blur, reverse=True)  # so that the most exact have the last word
     ]
     pairs = [pair for pair in pairs if any(side.loose.any() for side in pair)]
-    for hidden in (False, True):  # first towards the likeliest sums, then into the limits that hidden counts allow
+    for hidden in (False, True):  # first towards the sums that one table gives exactly, then into every limit
         for _ in range(_SWEEPS if pairs else 0):
             before = events.copy()
             for one, other in pairs:
                 (low, high, loose), (their_low, their_high, theirs) = (s.sums(events, hidden) for s in (one, other))
                 excess = np.maximum(low - their_high, 0) * one.within - np.maximum(their_low - high, 0) * other.within
-                step = ratio(excess, loose + theirs)
+                step = ratio(excess * (hidden | one.exact | other.exact), loose + theirs)
                 one.scale(events, 1 - step)
                 other.scale(events, 1 + step)
             totals = np.bincount(which, events, number)
@@ -79,6 +79,10 @@ def _shared_out(study: StudyRows, unknowns: Unknowns, shown: np.ndarray) -> np.n
             if np.abs(events - before).max() < _SETTLED:
                 break
     return np.bincount(unknowns.row, events * (unknowns.high > 0)[which], study.count)
+
+
+def _blur(pair: tuple[Side, Side]) -> float:
+    return sum(float((_middle(side.low, side.high) - side.low).sum()) for side in pair)
 
 
 class _Movable:
@@ -90,6 +94,7 @@ class _Movable:
             (side.total(side.low), side.total(side.high)),
             side.total(_middle(side.low, side.high)),
         )
+        self.exact = (self._known[0] == self._known[1]) & (not side.undercount)
         self._entries, self._sums, inside = unknowns.sums(side, rows)
         low, high = (limit[unknowns.which[self._entries]] for limit in (unknowns.low, unknowns.high))
         self.loose = (~inside | (low < high)) & (high > 0)
