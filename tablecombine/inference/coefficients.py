@@ -84,12 +84,14 @@ class Coefficients(Provider):
             results.append(self.found.covariance.variances(Jacobian(panels, own[0].scale, own[0].order)))
         return np.concatenate(results)
 
-    def reach(self, terms: Terms, multiplier: float, over: Jacobian | None = None) -> np.ndarray | None:
+    def reach(
+        self, terms: Terms, multiplier: float, errors: np.ndarray | None = None, over: Jacobian | None = None
+    ) -> np.ndarray | None:
         if self.found.limits is None or self.no_errors is not None:
             return None
         if multiplier not in self._vanished:
             self._vanished[multiplier] = Vanished(self.model, self.found, multiplier)
-        return self._vanished[multiplier].reach(terms, over)
+        return self._vanished[multiplier].reach(terms, errors, over)
 
     def changes(self, seed: int, count: int) -> np.ndarray:
         """Draws × coefficients, less the estimate: normal, or Student's t if the dispersion was estimated."""

@@ -61,8 +61,11 @@ class Provider(ABC):
     def draws(self, parts: Sequence[Predicted], seed: int, count: int) -> list[np.ndarray]:
         """Rows × draws of each margin's values. Calls with one seed share their draws."""
 
-    def reach(self, terms: Terms, multiplier: float) -> np.ndarray | None:
-        """2 × k: how far the functions may fall and rise because of values at their limits. None if there are none."""
+    def reach(self, terms: Terms, multiplier: float, errors: np.ndarray | None = None) -> np.ndarray | None:
+        """2 × k: how far the functions may fall and rise because of values at their limits. None if there are none.
+
+        It may be rough where it is small beside their standard `errors`.
+        """
         return None
 
     def kind_of(self, study: str) -> Hashable:

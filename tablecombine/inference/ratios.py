@@ -193,7 +193,7 @@ def _at_limits(
             # At a probability of one, the odds are the inverse of what has vanished; the risk hardly depends on it.
             over = other.gradient(provider.found.beta, 1.0 - 2 * extreme).take(rows)
             terms = [(side.part, side.chosen(np.ones(len(value)))[rows])]
-            reach = provider.reach(terms, multiplier, None if extreme and not side.odds else over)
+            reach = provider.reach(terms, multiplier, over=None if extreme and not side.odds else over)
             if reach is None:
                 continue
             moved = reach[1 - extreme]

@@ -34,6 +34,7 @@ from tablecombine.model.margins import Margin
 from tablecombine.model.model import Model
 
 _ALIKE = 1e-9  # marks closer than this are of one class
+_SMALL = 0.1  # of a standard error
 _LOG_RANGE = 300.0  # of the multipliers that are searched
 
 
@@ -62,9 +63,10 @@ class Vanished:
         self.probe = (self.directions / units) @ np.random.default_rng(0).uniform(1, 2, len(units))
         self._changes: dict[object, list[tuple[sparse.csr_array, np.ndarray, Jacobian]]] = {}
 
-    def reach(self, terms: Terms, over: Jacobian | None = None) -> np.ndarray:
+    def reach(self, terms: Terms, errors: np.ndarray | None = None, over: Jacobian | None = None) -> np.ndarray:
         """2 × functions: how far each may fall and rise. It is infinite if no row with no events bounds it.
 
+        A reach that is small beside the function's standard error, in `errors`, is given without the variance v.
         With `over`, the gradient of the log of a divisor of each function, the divisor's uncertainty counts too.
         """
         count, classes = terms[0][1].shape[0], len(self._classes[0]) + 1
@@ -77,10 +79,13 @@ class Vanished:
             found = np.flatnonzero(sign * entries.data > 0)
             unbounded = entries.row[found[entries.col[found] == classes - 1]]
             found = found[~np.isin(entries.row[found], unbounded)]
-            if len(found):
-                best = np.unique(found[greatest_in_group(sign * entries.data[found], entries.row[found])])
+            best = np.unique(found[greatest_in_group(sign * entries.data[found], entries.row[found])])
+            reach[side, entries.row[best]] = sign * entries.data[best]
+            if errors is not None:
+                best = best[~(sign * entries.data[best] < _SMALL * errors[entries.row[best]])]
+            if len(best):
                 rows, kinds, amounts = entries.row[best], entries.col[best], entries.data[best]
-                parts = [own.combine(-shares[kinds]) for shares, own in self._classes[2]]
+                parts = [own.take(kinds) for own in self._classes[2]]
                 for changes, kind, gradient in pieces:
                     own = changes[rows]
                     function = np.repeat(np.arange(len(rows)), np.diff(own.indptr))
@@ -90,7 +95,7 @@ class Vanished:
                 parts += [] if over is None else [over.combine(_one_a_row(rows, -np.ones(len(rows)), count))]
                 joined = Jacobian(tuple(p for part in parts for p in part.panels), np.ones(len(rows)), len(self.near))
                 spread = np.clip(self.fall * self.covariance.variances(joined), 1e-300, _LOG_RANGE)
-                reach[side, rows] = sign * amounts * (np.expm1(spread) / spread)
+                reach[side, rows] *= np.expm1(spread) / spread
             reach[side, unbounded] = np.inf
         return reach
 
@@ -159,9 +164,9 @@ class Vanished:
         return _Cells(row[gone], mark, weight[gone], hazard, certain, gradient.combine(sparse.csr_array(logs)))
 
     @cached_property
-    def _classes(self) -> tuple[np.ndarray, np.ndarray, list[tuple[sparse.csr_array, Jacobian]]]:
-        """The marks of the classes that rows with no events hold, and the multiple of each at its limit. Then for each
-        table, classes × cells of the shares in that limit, and the cells' gradients."""
+    def _classes(self) -> tuple[np.ndarray, np.ndarray, list[Jacobian]]:
+        """The marks of the classes that rows with no events hold, and the multiple of each at its limit. Then each
+        table's part in the gradient of the log of that multiple."""
         tables, held = self.model.tuned(self.found.tuning).tables, {}
         for i, (table, kept) in enumerate(zip(tables, self.kept, strict=True)):
             group = table.likelihood.group
@@ -182,12 +187,12 @@ class Vanished:
             falls = [np.array([evidence[i].fall(np.exp(middle)) for i in group]) for group in groups]
             inside = sum(own.max(axis=0) for own in falls) < self.fall
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-        shares = [
-            (evidence[i].shares(own[place] * (own.argmax(axis=0) == place) / self.fall), held[i].gradient)
+        gradients = [
+            held[i].gradient.combine(evidence[i].shares(-own[place] * (own.argmax(axis=0) == place) / self.fall))
             for group, own in zip(groups, falls, strict=True)
             for place, i in enumerate(group)
         ]
-        return marks, np.exp(low), shares
+        return marks, np.exp(low), gradients
 
 
 class _Evidence:

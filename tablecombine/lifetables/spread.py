@@ -45,7 +45,7 @@ class Spread:
             fixed = np.concatenate([own for _, own in made])
             del made
             errors.append(np.where(fixed, np.nan, provider.errors(terms)))
-            if (reach := provider.reach(terms, multiplier)) is not None:
+            if (reach := provider.reach(terms, multiplier, errors[-1])) is not None:
                 reaches.append(reach)
         se = np.concatenate(errors).reshape(count, each)
         return Spread(se, np.hstack(reaches).reshape(2, count, each) if reaches else None)

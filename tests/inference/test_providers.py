@@ -76,6 +76,24 @@ def test_cells_give_what_coefficients_give(kind):
     assert np.allclose(draws(provider, 2_000, by="sex").std(), fit.predict("sex")["se"], rtol=0.06)
 
 
+@pytest.mark.parametrize("kind", ["exposure", "trials"])
+def test_cells_give_the_same_by_cause(kind):
+    table = pd.MultiIndex.from_product([["f", "m"], AGES, list("xyz")], names=["sex", "age", "cause"]).to_frame(False)
+    table["size"] = np.repeat(np.arange(8) * 500 + 3_000, 3)
+    table["n"] = np.random.default_rng(1).integers(10, 60, len(table))
+    dimensions = {"age": "interval", "cause": {"type": "category", "divides": "events"}}
+    fit = tc.Analysis([tc.Source(table, "n", study="s", **{kind: "size"})], dimensions).fit("sex * cause + age")
+    provider = CellProvider(fit.model.layout, cells_of(fit, fit.model.layout.measure))
+    rules = {"probabilities": "annual"} if kind == "trials" else {}
+    for result in (
+        lambda source: predictions(source, "age", {"cause": ["x", "z"]}),
+        lambda source: life_table(source, "cause,sex", **rules),
+        lambda source: life_table(source, without={"cause": "y"}, **rules),
+        lambda source: life_expectancy_difference(source, "sex", decompose="age,cause", **rules),
+    ):
+        pd.testing.assert_frame_equal(result(provider), result(fit), rtol=1e-8)
+
+
 def test_a_known_zero_has_limits_and_one_age_costs_two_functions_a_group():
     fit = fitted("exposure")
     cells = cells_of(fit, "rate")

@@ -121,3 +121,12 @@ def test_no_limit_is_made_up_for_cells_that_no_row_bounds():
     rows = by_age([0, 0, 0, 0, 21, 40], [0, 25, 8, 900, 700, 400])
     cells = fitted(rows, "place + age").predict(["place", "age"])
     assert cells.estimate[:4].eq(0).all() and np.isnan(cells.upper[0]) and cells.upper[1:].gt(0).all()
+
+
+def test_a_zero_that_only_a_difference_of_tables_implies_has_no_limit():
+    rows = by_age(0, 1000)
+    whole = tc.Source(rows[:1].assign(n=40, size=2000).drop(columns="place"), "n", exposure="size", name="w", study="w")
+    part = tc.Source(rows[:1].assign(n=60), "n", exposure="size", name="p", study="p")
+    fit = tc.Analysis([whole, part], {"place": ["a", "b"], "age": "interval"}).fit("place")
+    row = fit.predict(where=B).iloc[0]
+    assert row.estimate == 0 and np.isnan(row.upper)
