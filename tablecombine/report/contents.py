@@ -109,6 +109,8 @@ class Contents:
     @cached_property
     def life_frame(self) -> pd.DataFrame | str:
         """`Fit.life_table`, by sex unless asked otherwise; or why there is none. Options that fail are an error."""
+        if self.answer.too_few_deaths and "by" not in self.life_options:
+            return "The events are too few to be all deaths. The lifetable command treats them as if they were."
         options = {**self.life_options, "by": names(self.life_options.get("by", self.roles.sex))}
         if self.roles.year not in options["by"]:
             options["where"] = {**options.get("where", {}), **self.answer.latest}

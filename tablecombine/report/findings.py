@@ -100,6 +100,8 @@ def _effects(contents: Contents) -> Iterator[str]:
         attribute = layout.template.attributes.get(term.name)
         if attribute is None or attribute.limits is not None or attribute.values is not None or term.name in absorbing:
             continue
+        if term.name in layout.template.causes:  # they have their own section
+            continue
         own = contents.coefficients[contents.coefficients["term"] == term.name]
         if len(own) != len(attribute.levels) - 1 or any(dims.count(axis.dim) > 1 for axis in axes):
             continue
@@ -112,7 +114,8 @@ def _effects(contents: Contents) -> Iterator[str]:
 
 
 def _with_limits(value: float, lower: float, upper: float) -> str:
-    return fixed(value) + ("" if math.isnan(lower) else f" ({fixed(lower)} to {fixed(upper)})")
+    places = 2 if value >= 0.1 else 4
+    return fixed(value, places) + ("" if math.isnan(lower) else f" ({fixed(lower, places)} to {fixed(upper, places)})")
 
 
 def _life(contents: Contents) -> Iterator[str]:

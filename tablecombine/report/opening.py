@@ -22,7 +22,7 @@ _MOST_PLACES = 12_000  # that are listed
 _SCREEN, _AT_A_GLANCE = 25, 10
 _MOST_CAUSES = 15  # that are drawn
 _PLAINLY = {
-    "lack-of-fit": "The model does not fit the tables well, so these figures are less sure than their ranges say.",
+    "lack-of-fit": "The model does not fit the tables well, so these figures may be further off than their ranges say.",
     "totals-differ": "The tables disagree on totals that should be equal.",
     "repeated-population": "The same people may have been counted several times, which would make rates far too low.",
     "same-events": "Some tables seem to count the same events but were not declared to, so ranges may be too narrow.",
@@ -92,6 +92,22 @@ def _in_words(found: Answer) -> Iterator[str]:
         yield f"{first.name} by {' and '.join(filter(None, [roles.sex, roles.year]))}: {'; '.join(parts)}."
     for measure in [m for m in found.ranked if _local(found, m)][:1]:
         yield _gain(found, measure)
+    yield from _assumed(found)
+
+
+def _assumed(found: Answer) -> Iterator[str]:
+    """The figures that allow for age, though no table gives their groups' ages."""
+    roles = found.roles
+    if not roles.age or found.measures[0].adds_up:
+        return
+    groups = [name for name in (roles.place, roles.sex, roles.year) if name]
+    if unseen := [name for name in groups if not found.tabulated(name, roles.age)]:
+        yield f"No table gives events by age for each {' or '.join(unseen)}, so the model supplies that pattern."
+    if unseen := [name for name in groups if not found.populated(name, roles.age)]:
+        yield (
+            f"No table gives the population by age for each {' or '.join(unseen)}. Each is taken to have the same "
+            "ages, so a difference between them may be one of age alone."
+        )
 
 
 def _gain(found: Answer, measure: Measure) -> str:
@@ -172,10 +188,12 @@ def rates(contents: Contents) -> Iterator[Piece]:
     frame = frame.assign(**frame[NUMBERS] * per)
     log = measure != "count" or wide_range(frame["estimate"].to_numpy())
     caption = "On this scale, equal gaps are equal ratios." * log + " Gaps are masked." * bool(frame["masked"].any())
+    if sex and not found.interact(sex, age):
+        caption += f" The formula gives each {sex} the same pattern by age."
     charts = [
         line_chart(f"{measure.capitalize()} by {age}", unit or measure, frame, ages, sex, log=log, caption=caption)
     ]
-    if sex and frame[sex].nunique() == 2:
+    if sex and frame[sex].nunique() == 2 and found.interact(sex, age):
         sides = sorted(frame.groupby(sex, sort=False), key=lambda side: -np.log(side[1]["estimate"] + 1e-300).mean())
         (high, upper), (low, lower) = sides
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -206,7 +224,7 @@ def causes(contents: Contents) -> Iterator[Piece]:
         yield tag("p", f"The largest shares of the events, by {cause}: {'; '.join(leading)}.")
     title = f"The {_MOST_CAUSES} largest" if len(frame) > _MOST_CAUSES else cause.capitalize()
     charts = [ranked_chart(title, f"{contents.layout.measure} {unit}", frame.head(_MOST_CAUSES))]
-    if age := found.roles.age:
+    if (age := found.roles.age) and found.interact(cause, age):
         by_age, leading = found.predicted([cause, age]), list(frame.index[: len(COLOURS) - 1])
         totals = by_age.groupby(age)["estimate"].transform(lambda values: values.sum(skipna=False))
         shares = by_age.assign(estimate=100 * by_age["estimate"] / totals, lower=np.nan, upper=np.nan)
@@ -218,7 +236,7 @@ def causes(contents: Contents) -> Iterator[Piece]:
         [cause.capitalize(), f"{contents.layout.measure.capitalize()} {unit}", "Range", "Share"],
         [_cause_row(str(name), row) for name, row in frame.iterrows()],
     )
-    yield table if len(frame) <= _SCREEN else folded(f"All {len(frame):,}", table.html())
+    yield table if len(frame) <= _SCREEN else folded(f"All {len(frame):,} levels of {cause}", table.html())
 
 
 def _cause_row(name: str, row: pd.Series) -> list[str]:

@@ -39,6 +39,7 @@ def test_places_are_ranked_with_the_fits_figures(regional, regional_page):
         assert listed[:2] == [str(rank), f"{own.ex:.1f} {own.ex_lower:.1f} to {own.ex_upper:.1f}"]
         assert listed[3] == "{:,.0f} {:,.0f} to {:,.0f}".format(*1e5 * rates.loc[own.district])
     assert f"highest for {life['district'].iloc[0]}" in regional_page.text["answer"]
+    assert "No table gives" not in regional_page.text["answer"]
     assert {"male", "female", "10", "10,000"} <= set(regional_page.figures["rates"]["Rates: Rate by age"])
 
 
@@ -77,6 +78,17 @@ def test_causes_share_one_population(page_of, no_drawing):
     contents, by_age = Contents(fit), table.query("place == 'p'").groupby("age")["deaths"].sum().to_numpy() / 2e4
     assert contents.answer.ranking(contents.answer.measures[0]).loc["p", "alone"] == pytest.approx(expectancy(by_age))
     assert contents.comparisons[0].summed([["place", "age"]])[0]["observed"][:4].to_numpy() == pytest.approx(by_age)
+
+
+def test_what_no_table_shows_is_said(page_of, no_drawing):
+    table, options = deaths(sex=["male", "female"]), {"exposure": "years", "study": "all"}
+    margins = [table.groupby(name, as_index=False)[["deaths", "years"]].sum() for name in ("age", "sex")]
+    page = page_of(
+        tc.Analysis([tc.Source(t, "deaths", **options) for t in margins], {"age": "interval"}).fit("age + sex")
+    )
+    assert "No table gives events by age for each sex" in page.text["answer"]
+    assert "No table gives the population by age for each sex" in page.text["answer"]
+    assert list(page.figures["rates"]) == ["Rates: Rate by age"] and "the same pattern" in page.text["rates"]
 
 
 def test_one_rare_cause_gets_no_life_expectancy(page_of, no_drawing):

@@ -9,7 +9,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,9 +106,16 @@ def short(label: object, most: int = 24) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
+def shortened(labels: Iterable[object], most: int) -> list[str]:
+    """Cut at their ends, which reads best, unless two would then be alike."""
+    texts = [printable(label) for label in labels]
+    cut = [text if len(text) <= most else f"{text[: most - 1].rstrip()}…" for text in texts]
+    return cut if len(set(cut)) == len(set(texts)) else [short(text, most) for text in texts]
+
+
 def name_levels(axes: Any, places: Sequence[float] | np.ndarray, labels: Sequence[str]) -> None:
     """Label the x axis with every level, slanted if they would not fit side by side."""
-    texts = [short(label, 18) for label in labels]
+    texts = shortened(labels, 18)
     if len(texts) * (max(map(len, texts)) + 1) > 46:
         axes.set_xticks(places, texts, rotation=35 if len(texts) <= 10 else 60, ha="right", rotation_mode="anchor")
     else:
@@ -130,7 +137,7 @@ def wide_range(values: np.ndarray) -> bool:
 def key(axes: Any, handles: Sequence[Any], labels: Sequence[str], outside: bool = False, **options: Any) -> None:
     """A legend, if there is more than one line. It can be `outside` only where the panel is the whole figure."""
     if len(handles) > 1:
-        texts = [short(label, 26) for label in labels]
+        texts = shortened(labels, 26)
         columns = max(1, 64 // (max(map(len, texts)) + 6))
         if outside:
             options |= {"loc": "outside lower center", "ncols": columns, "frameon": False, "handletextpad": 0.3}

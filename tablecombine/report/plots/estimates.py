@@ -12,7 +12,7 @@ from tablecombine.report.plots import charts
 from tablecombine.report.plots.charts import BLUE, COLOURS, GREY, MANY, MARKERS, ORANGE, Chart, short
 from tablecombine.template.template import Attribute
 
-MOST_NAMED = 32
+MOST_NAMED = 56
 _STYLES = ("-", "--", "-.", ":", "-", "--")
 
 
@@ -21,7 +21,7 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
     frame = frame[frame["estimate"].notna()]
     named, ranks = len(frame) <= MOST_NAMED, np.arange(1, len(frame) + 1)
     layers = [(["estimate", "lower", "upper"], BLUE, "all tables combined" if local else "")]
-    layers += [(["alone", "alone_lower", "alone_upper"], ORANGE, f"{short(local, 18)} alone")] * bool(local)
+    layers += [(["alone", "alone_lower", "alone_upper"], ORANGE, f"{short(local, 20)} alone")] * bool(local)
 
     def draw(axes: Any) -> None:
         handles = []
@@ -42,7 +42,7 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
         if reach > 0:
             axes.set_xlim(max(left, low.min() - reach), min(right, high.max() + reach))
         shown = ranks - 1 if named else np.linspace(0, len(frame) - 1, 9).round().astype(int)
-        labels = [short(frame.index[i], 30) if named else f"{i + 1:,}. {short(frame.index[i], 18)}" for i in shown]
+        labels = charts.shortened(frame.index if named else (f"{i + 1:,}. {frame.index[i]}" for i in shown), 32)
         axes.set_yticks(ranks[shown], labels)
         axes.set(ylim=(len(frame) * 1.02 + 0.6, 0.4 - 0.02 * len(frame)), xlabel=unit[:1].upper() + unit[1:])
         axes.tick_params(axis="y", length=0)
@@ -54,7 +54,7 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
 
     remarks = ["The dashed line is for everybody."] * (overall is not None)
     remarks += [f"All {len(frame):,} are drawn in order, and a few are named."] * (not named)
-    height = 1.2 + 0.3 * bool(local) + (0.2 + 0.03 * bool(local)) * len(frame) if named else 4.2
+    height = 1.2 + 0.3 * bool(local) + (0.23 if len(frame) <= 24 else 0.15) * len(frame) if named else 4.2
     return Chart(title, draw, " ".join(remarks), height)
 
 
