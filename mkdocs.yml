@@ -11,6 +11,7 @@ nav:
       - mortality-study.md
   - How-to:
       - files.md
+      - publishers.md
       - estimability.md
       - smoothing.md
       - tests-and-search.md

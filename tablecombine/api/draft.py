@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,7 +12,8 @@ from typing import Any
 from tablecombine.api.guess_columns import CHECK, ROLES, Survey, day_counted, dimension_name
 from tablecombine.api.guess_reading import read_on_trial, total_limits
 from tablecombine.errors import InputError, listing
-from tablecombine.tables.core.bands import band_limits, is_band
+from tablecombine.tables.core.bands import band_label, band_limits, is_band
+from tablecombine.tables.core.spec import Neighbours
 from tablecombine.tables.core.table import Table
 from tablecombine.tables.core.words import fold, sex_of, unaccented
 from tablecombine.tables.tidy.spellings import same_level
@@ -51,6 +53,12 @@ class Draft:
     def specs(self, role: str) -> list[Any]:
         return [ROLES[role](table.data, **table.settings(list(self.kinds))) for table in self.having(role)]
 
+    def arguments(self) -> dict[str, Any]:
+        """Those of `Analysis`, other than the model's."""
+        tables = {f"{role}s": self.specs(role) for role in ROLES}
+        neighbours = [Neighbours(path, name) for path, name in self.neighbours]
+        return tables | {"dimensions": self.dimensions, "groups": self.groups, "neighbours": neighbours}
+
     def checks(self) -> Iterator[str]:
         """A sentence for each guess."""
         for table in self.left_out:
@@ -87,6 +95,8 @@ def draft_analysis(tables: list[Survey], same_events: bool | None = None, cautio
         draft.tables = [table for table in draft.tables if table not in draft.left_out]
         _find_kinds(draft)
     _match_years(draft)
+    _match_areas(draft)
+    _match_open_ages(draft)
     draft.dimensions = {name: _declaration(name, draft, read) for name in draft.kinds}
     return draft
 
@@ -117,12 +127,12 @@ def _match_names(draft: Draft) -> None:
 def _find_neighbours(draft: Draft) -> None:
     """A table of two columns, both of the levels of one dimension, lists the pairs that adjoin."""
     for table in list(draft.tables):
-        if len(table.raw.columns) != 2 or (table.role != "lookup" and "count" not in table.comments):
+        if len(table.raw.columns) != 2 or table.told or (table.role != "lookup" and "count" not in table.comments):
             continue
         labels = {fold(text) for column in table.raw.columns.values() for text in column.text().texts}
         for name in dict.fromkeys(name for other in draft.having("source") for name in other.headers):
             levels = {fold(x) for other in draft.tables if other is not table for x in other.labels(name)}
-            if table.role == "lookup" and len(labels & levels) > 0.9 * len(labels):
+            if len(labels & levels) > 0.9 * len(labels) and name not in _SCALES:
                 draft.neighbours.append((table.path, name))
                 draft.tables.remove(table)
                 break
@@ -135,7 +145,7 @@ def _find_lookups(draft: Draft) -> None:
         shared = {name: h for name, h in table.headers.items() if any(name in other.headers for other in others)}
         keyed = [name for name in shared if len(table.labels(name)) == len(table.raw.lines)]
         guessed = table.comments.get("count", "").startswith(f"{CHECK}a guess") and not table.counts_events()
-        if keyed and guessed and (len(table.headers) > 1 or not table.could_be_counts()):
+        if keyed and guessed and not table.told and (len(table.headers) > 1 or not table.could_be_counts()):
             table.role, table.keys, table.comments = "lookup", {}, {}
         if table.role == "lookup":
             key = keyed[:1] or list(shared)
@@ -323,6 +333,37 @@ def _match_years(draft: Draft) -> None:
                 table.guess("where", {"year": _runs(kept)}, "the years that have both events and a population")
 
 
+def _match_areas(draft: Draft) -> None:
+    """Eurostat's data sets cover different countries. Keep to those that have both events and a population."""
+    tables = [table for table in draft.tables if table.role != "lookup"]
+    if "geo" not in draft.kinds or not all(t.raw.layout.format == "eurostat" and "geo" in t.headers for t in tables):
+        return
+    parts = {area: set(draft.groups.get("geo", {}).get(area, [area])) for t in tables for area in t.labels("geo")}
+    events, people = (
+        set().union(*(parts[area] for table in draft.having(role) for area in table.labels("geo")))
+        for role in ("source", "population")
+    )
+    for table in tables:
+        kept = [area for area in table.labels("geo") if parts[area] <= events & people]
+        if kept and kept != table.labels("geo"):
+            table.guess("where", {"geo": kept}, "the areas that have both events and a population")
+
+
+def _match_open_ages(draft: Draft) -> None:
+    """Add up the events in a population's open band, because nothing says how its people are spread over the ages."""
+    sized = [t for t in draft.tables if t.role == "population" or {"exposure", "trials"} & t.keys.keys()]
+    spans = [band_limits(label) for table in sized for label in table.labels("age") if is_band(label)]
+    start, end = max(spans, default=(0, 0))
+    if draft.kinds.get("age") != "interval" or end != math.inf:
+        return
+    for table in (table for table in draft.having("source") if table not in sized and "age" in table.headers):
+        lows = {label: band_limits(label)[0] for label in table.labels("age") if is_band(label)}
+        older = [label for label, low in lows.items() if low >= start]
+        if len(older) > 1 and start in lows.values() and table.raw.layout.format != "eurostat":
+            merged = dict.fromkeys(older, band_label(start, end))
+            table.guess("recode", {"age": merged}, f"ages from {start:g} are added up, as the population's are")
+
+
 def _runs(years: set[int]) -> str | list[str]:
     starts, ends = (sorted(year for year in years if year + step not in years) for step in (-1, 1))
     runs = [str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True)]
@@ -335,7 +376,7 @@ def _declaration(name: str, draft: Draft, read: dict[Survey, list[Table]]) -> An
         levels = draft.levels(name)
         other = {"male": "Female", "female": "Male"}.get(sex_of(levels[0]) or "", _REST)
         return levels if name == "sex" and len(levels) > 1 else [*levels, other]
-    if kind == "interval" or name in ("sex", "study", "status"):
+    if kind == "interval" or name in ("study", "status"):
         return kind
     of_events = {"type": kind, "divides": "events"}
     tables = [(table, margin) for table in draft.tables for margin in read.get(table, ())]
@@ -345,7 +386,10 @@ def _declaration(name: str, draft: Draft, read: dict[Survey, list[Table]]) -> An
     people = [(margin, values) for margin, values in sized if values is not None]
     own = [(margin, values) for margin, values in people if name in margin.labels or name in margin.where]
     cause = _CAUSES.fullmatch(name) is not None
-    if own and all(name in margin.labels and repeats_over(margin, values, [name]) for margin, values in own):
+    if name == "sex":
+        if people and not own:
+            draft.doubts[name] = "no population has it, so rates by sex take the sexes for equally many"
+    elif own and all(not t.publisher and name in t.labels and repeats_over(t, values, [name]) for t, values in own):
         if cause or len(set(own[0][1].tolist())) > 1:  # one exposure for all rows is a designed trial's
             draft.doubts[name] = 'its levels have the same population, so they were taken to share it; or "people"'
             return of_events

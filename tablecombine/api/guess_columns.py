@@ -49,6 +49,7 @@ class Survey:
     keys: dict[str, Any]
     comments: dict[str, str] = field(default_factory=dict)  # by key
     headers: dict[str, str] = field(default_factory=dict)  # by dimension
+    told: bool = False  # whether its role was given
     summed: list[str] = field(default_factory=list)
     # For a column that a dimension determines, by its name: that dimension, and its levels under each label.
     nested: dict[str, tuple[str, dict[str, list[str]]]] = field(default_factory=dict)
@@ -123,7 +124,7 @@ def survey(data: Any, path: str, role: str | None = None, **keys: Any) -> Survey
                 if not sure:
                     result.comments["across"] = CHECK + "the columns were taken for the levels of one dimension"
         _plain(result, role)
-    result.role = role or result.role
+    result.role, result.told = role or result.role, role is not None
     _use_keys(result)
     if result.role == "source" and (stacked := guess_stacked(result.raw)):
         result.guess("stacked", stacked, "the first column was taken to name a dimension, and the second its level")
@@ -131,6 +132,19 @@ def survey(data: Any, path: str, role: str | None = None, **keys: Any) -> Survey
     for raw in result.margins:
         _find_dimensions(result, raw)
     return result
+
+
+def survey_with(paths: Sequence[str], role: str | None = None, **headers: Any) -> list[Survey]:
+    """Files, of which those that have a column given for `count`, `exposure` or `trials` use it so."""
+    tables = [survey(path, path, role) for path in paths]
+    given = {key: header for key, header in headers.items() if header}
+    for key, header in given.items():
+        if not any(table.raw.find(header) or table.raw.layout.unnamed_values for table in tables):
+            tables[0].raw.need(header, key)
+    for i, table in enumerate(tables):
+        if own := {key: header for key, header in given.items() if table.raw.find(header)}:
+            tables[i] = survey(table.data, table.path, role or ("source" if "count" in own else None), **own)
+    return tables
 
 
 def dimension_name(header: str) -> str:
@@ -195,8 +209,8 @@ def _plain(table: Survey, role: str | None) -> None:
     if "status" in raw.across and "outcome" not in keys:
         keys["outcome"] = ["status"]
         table.comments["outcome"] = "each total over status is taken as fixed"
-    stem = re.sub(r"[\W_]+", " ", Path(table.path).stem)
-    named = measure_of(stem) == "exposure" and len(stem) > 2 and not re.search(vocabulary.EVENTS, unaccented(stem))
+    stem = re.sub(r"[\W_]+", " ", unaccented(Path(table.path).stem))
+    named = re.search(rf"{vocabulary.PEOPLE}|exposure|\bpop\b", stem) and not re.search(vocabulary.EVENTS, stem)
     vague = raw.layout.unnamed_values or not re.search(vocabulary.EVENTS, unaccented(str(keys.get("count"))))
     if named and vague and table.role == "source" and not {"exposure", "trials"} & keys.keys():
         table.role = "population"
@@ -332,6 +346,8 @@ def _classifying(table: Survey, raw: RawTable) -> dict[str, Labels]:
         if not known and (measure_of(header) == "other" or (measure_of(header) and _holds_values(raw, header))):
             continue
         codes, texts = compact(raw.columns[header].text())
+        if not _holds_values(raw, header):
+            raw.labels_in(header)  # refuses too many, before any work on each
         labels = Labels(codes, tuple(texts), header)
         if header in layout.overlapping or (header in layout.never_summed - layout.shared and header != "geo"):
             if len(texts) > 1 and raw.setting("where", header, header) is None:

@@ -274,3 +274,22 @@ def test_parts_of_one_table_are_one_study(init):
         "source"
     ]
     assert first["study"] == second["study"]
+
+
+def test_eurostat_deaths_and_population(init):
+    def tsv(years, rows):
+        return "\n".join(["freq,unit,geo\\TIME_PERIOD\t" + years, *(f"A,NR,{row}" for row in rows)]).replace("|", "\t")
+
+    init(
+        demo_magec=tsv("2019|2020", ["AT|22|30", "BE|46|50", "DK|5|6"]),
+        demo_pjan=tsv("2019|2020", ["AT1|400|500", "AT2|600|700", "BE|1100|1200", "CH|9|9"]),
+    )
+    fit = tc.read_analysis("analysis.toml").fit("geo")
+    assert fit.predict("geo", {"geo": "BE"})["estimate"].tolist() == pytest.approx([46 / 1150])
+    assert set(fit.predict("geo")["geo"]) == {"AT1", "AT2", "BE"}
+
+
+def test_deaths_are_added_up_to_the_open_band_of_the_population(init):
+    init(a="age,deaths\n0-84,50\n85-89,30\n90+,20\n", b="age,population\n0-84,9000\n85+,400\n")
+    rates = tc.read_analysis("analysis.toml").fit("age").predict("age")["estimate"]
+    assert rates.tolist() == pytest.approx([50 / 9000, 50 / 400])

@@ -123,3 +123,8 @@ def test_causes_divide_the_events_and_only_the_widest_are_kept(read, cells):
 def test_the_first_rows_may_have_no_plain_number(read, cells):
     rows = ["F,Y1,AD|: |: ", "F,Y1,AL|5 p|6 ep", "F,Y1,AT|3 |4 ", "F,Y1,BE|1 p|2 p"]
     assert cells(read(eurostat(rows), "geo")) == {"AD": None, "AL": 11, "AT": 7, "BE": 3}
+
+
+def test_saved_again_with_points_between_thousands(read, cells):
+    text = "freq;unit;sex;geo;TIME_PERIOD;OBS_VALUE\nA;NR;F;AT;2019;1.234\nA;NR;M;AT;2019;987"
+    assert cells(read(text, "sex")) == {"F": 1234, "M": 987}

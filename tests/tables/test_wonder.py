@@ -163,3 +163,15 @@ def test_the_oldest_bands_keep_their_deaths(tmp_path, lender):
     fit = analysis.fit("age")
     assert fit.predict("age")["estimate"].tolist() == pytest.approx([0.03, 0.12])
     assert "adding their bands up to 85+" in " ".join(fit.summary().split())
+
+
+def test_a_column_filled_down_beside_the_footer(read, cells):
+    text = wonder(["State"], BY_STATE, caveats=["2. Data are suppressed for fewer than 16 cases."])
+    assert cells(read(text.replace("\r\n", "\tchecked\r\n"), "state"))["Ohio"] == ([1, 15], 900)
+
+
+def test_a_total_fixes_the_sum_of_the_hidden_causes(tmp_path):
+    rows = ["|< 1 year|1|Falls|W00|20|1000", "Total|< 1 year|1|||27|1000"]
+    rows += ["|1+ years|1+|Falls|W00|300|5000", "|1+ years|1+|Fire|X00|120|5000", "Total|1+ years|1+|||420|5000"]
+    (path := tmp_path / "a.txt").write_text(wonder(BY_CAUSE, rows, False, False))
+    assert tc.Analysis([tc.Source(path)]).fit("age * cause").predict("age")["estimate"][0] == pytest.approx(0.027)

@@ -56,7 +56,7 @@ EVENTS = (
     r"deaths|cases|events|claims|births|lapses|gestorbene|sterbefalle|todesfalle|geborene|\bdeces\b|naissances"
     r"|defunciones|fallecidos|nacimientos|obitos|nascimentos|decessi|\bmorti\b|overledenen|\bdoda\b|\bd[oø]de\b"
 )
-_PEOPLE = (
+PEOPLE = (
     r"population|bevolkerung|einwohner|poblacion|populacao|popolazione|bevolking|folkmangd|folketal|folkemengde"
     r"|befolkning"
 )
@@ -66,11 +66,11 @@ _RATES = (
 )
 AMOUNT = (
     r"(.* )?(rates?|percent|%|per \d.*|expected|pop|exposure|person.years|lives|deaths|cases|events"
-    rf"|{_PEOPLE}|gestorbene|deces|defunciones|obitos|decessi)"
+    rf"|{PEOPLE}|gestorbene|deces|defunciones|obitos|decessi)"
 )
 MEASURES = {  # in the order in which they are tried
     "other": rf".*({_RATES}|expected|notes?$|flags?$|comments?$).*|[mq]x",
-    "exposure": rf".*(exposure|exposed|person.?(years|time)|pyrs|holders|{_PEOPLE}).*|e|y|py|pop|years|ex",
+    "exposure": rf".*(exposure|exposed|person.?(years|time)|pyrs|holders|{PEOPLE}).*|e|y|py|pop|years|ex",
     "trials": r"(.* )?(lives|trials|at risk|tested|policies)",
     "count": rf".*({EVENTS}).*|d|dx|n|count|counts|freq|frequency|number|dead|value|anzahl|nombre|aantal|antall?",
 }

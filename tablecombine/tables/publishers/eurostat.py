@@ -69,7 +69,8 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
         people=people is not None,
         counted="start" if people and people[0] != "_pop" else None,
     )
-    raw = replace(raw, layout=layout, decimal=".", notes=("Read as a Eurostat file.", *raw.notes))
+    decimal = None if raw.separator == ";" else "."  # semicolons are a spreadsheet's, which may have changed the mark
+    raw = replace(raw, layout=layout, decimal=decimal, notes=("Read as a Eurostat file.", *raw.notes))
     if flags:
         raw = raw.noting(
             f"Values with Eurostat's flags were used as they are: {listing(f'{k} ({n:,})' for k, n in flags.items())}."

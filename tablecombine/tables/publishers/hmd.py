@@ -119,4 +119,9 @@ def _one_territory(raw: RawTable) -> RawTable:
     years = ", ".join(text[:-1] for text in texts if text.endswith("+"))
     raw = replace(raw, columns=raw.columns | {"Year": raw.columns["Year"].mapped(lambda text: text.rstrip("+"))})
     raw = raw.take(np.flatnonzero(~np.array(before)[codes]))
-    return raw.noting(f"The territory changed in {years}: kept the population after the change, not the one before.")
+    note = f"The territory changed in {years}: kept the population after the change, not the one before."
+    if getattr(raw.spec, "counted", None) == "start":
+        note += (
+            " So the exposure of the year before is a mean over two territories. The Exposures file has the right one."
+        )
+    return raw.noting(note)

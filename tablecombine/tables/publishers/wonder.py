@@ -99,7 +99,8 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
         filters=cover,
         withheld=partial(_withheld, footer, aliases, cover),
     )
-    raw = replace(raw, columns=columns, notes=(*notes, *raw.notes), layout=layout, decimal=".")
+    decimal = None if raw.separator == ";" else "."  # semicolons are a spreadsheet's, which may have changed the mark
+    raw = replace(raw, columns=columns, notes=(*notes, *raw.notes), layout=layout, decimal=decimal)
     return raw if count is None else _suppression(raw, footer, count, people)
 
 
@@ -179,7 +180,7 @@ def _is(column: Column, text: str) -> np.ndarray:
 
 def _numbers(column: Column) -> np.ndarray:
     codes, texts = column.text()
-    plain = (text.replace(",", "") for text in texts)
+    plain = (re.sub(r"[,. ](?=\d{3}\b)", "", text) for text in texts)
     return np.array([float(text) if text.isascii() and text.isdigit() else np.nan for text in plain])[codes]
 
 

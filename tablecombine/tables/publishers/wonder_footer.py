@@ -29,7 +29,10 @@ class Footer:
     @staticmethod
     def of(grid: Sheet) -> Footer:
         separator = grid.separator or " "
-        lines = [clean(separator.join(row.cells).rstrip(separator)) for row in grid.below]
+        rule = next((row for row in grid.below if "---" in row.cells), None)
+        # A column that was added in a spreadsheet may have been filled down beside the footer.
+        own = slice(at := rule.cells.index("---"), at + 1) if rule and len(rule.filled()) > 1 else slice(None)
+        lines = [clean(separator.join(row.cells[own]).strip(separator)) for row in grid.below]
         start = int(lines[:1] == ["---"])
         end = lines.index("---", start) if "---" in lines[start:] else len(lines)
         query: dict[str, str] = {}

@@ -58,8 +58,9 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False, leeway: float = 
     rows, parts = _summed(raw, rows, schema, kind, shared, rounded > 1)
     summed = rows
     if totals.has_totals(rows):
-        pooled = check and complete and rounded == 1
-        rows = totals.drop_totals(totals.pool_hidden(rows) if pooled else rows, check is not None, complete)
+        if check and rounded == 1 and (complete or (causes and layout.absent)):
+            rows = totals.pool_hidden(rows, None if complete else causes)
+        rows = totals.drop_totals(rows, check is not None, complete)
     unknown = unknown_rows(rows) if events and spec.unknown != "redistribute" else None
     for name in rows.axes:
         rows = settle_unknown(rows, name, spec.unknown == "redistribute" and kind != "rates")

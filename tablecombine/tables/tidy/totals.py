@@ -1,5 +1,6 @@
 """Totals: checked against their parts, turned into pools where parts are suppressed, and never counted twice."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,8 +99,11 @@ def check_totals(rows: WorkingTable, check: Checking, *, complete: bool, sizes: 
                 )
 
 
-def pool_hidden(rows: WorkingTable) -> WorkingTable:
-    """Where a total's hidden parts are all suppressed and in no pool yet, their sum is known."""
+def pool_hidden(rows: WorkingTable, only: Sequence[str] | None = None) -> WorkingTable:
+    """Where a total's hidden parts are all suppressed and in no pool yet, their sum is known.
+
+    `only` names the axes whose totals may be used.
+    """
     suppressed = rows.suppressed()
     if not suppressed.any():
         return rows
@@ -108,7 +112,7 @@ def pool_hidden(rows: WorkingTable) -> WorkingTable:
     low, high = rows.limits()
     pool = np.full(len(rows), -1)
     counts: list[float] = []
-    for over, totals in kinds:
+    for over, totals in (kind for kind in kinds if only is None or set(kind[0]) <= set(only)):
         groups, number = rows.group(*over)
         stated = np.full(number, np.nan)
         stated[groups[totals]] = rows.count[totals]
