@@ -327,3 +327,59 @@ def flat(old):
 @pytest.mark.parametrize("old", [False, True])
 def test_flat_genesis(read, cells, old):
     assert cells(read(flat(old))) == {"0 männlich": 5, "1+ männlich": 0, "0 weiblich": 7, "1+ weiblich": 20}
+
+
+def test_genesis_in_english_with_columns_of_flags(read, cells):
+    data = """Table: 12613-0003
+Deaths: Germany, years, sex, age;;;;;
+Deaths (number);;;;;
+;;2022;;2023;
+Male;under 1 year;1298;e;1213;p
+Male;100 years and over;1,004;e;-;
+Female;under 1 year;1047;e;976;p
+Female;100 years and over;6,120;e;.;
+__________
+© Federal Statistical Office, Wiesbaden 2025
+"""
+    found = cells(read(data.replace("1298", "1,298").replace("1213", "1,213").replace("1047", "1,047"), "sex age year"))
+    assert list(found.values()) == [1298, 1213, 1004, 0, 1047, 976, 6120, None]
+    assert list(found)[-1] == "Female 100+ 2023"
+
+
+def test_a_genesis_workbook_writes_each_label_once(read, cells, tmp_path):
+    book = openpyxl.Workbook()
+    for row in [
+        ["Gestorbene: Deutschland, Jahre, Geschlecht, Altersjahre"],
+        ["Gestorbene (Anzahl)"],
+        ["Geschlecht\nAltersjahre", "Jahr"],
+        [None, "2017", "2018"],
+        ["männlich"],
+        ["unter 1 Jahr", 1418, 1399],
+        ["1 Jahr und mehr", "-", 107],
+        ["weiblich"],
+        ["unter 1 Jahr", 1148, "..."],
+        ["1 Jahr und mehr", 93, 108],
+        ["______________"],
+        ["© Statistisches Bundesamt (Destatis), 2020"],
+    ]:
+        book.active.append(row)
+    book.save(path := tmp_path / "deaths.xlsx")
+    assert cells(read(path, "sex age year")) == BY_YEAR
+
+
+def test_genesis_with_a_part_beside_its_whole(read, cells):
+    data = f"""GENESIS-Tabelle: 12613-02-02-4
+Gestorbene nach Geschlecht, Nationalität und Altersgruppen;;;;;;;;;
+;;;;Gestorbene;Gestorbene;Gestorbene;Gestorbene;Gestorbene;Gestorbene
+;;;;Nationalität;Nationalität;Nationalität;Nationalität;Nationalität;Nationalität
+;;;;Insgesamt;Insgesamt;Insgesamt;Deutsche;Deutsche;Deutsche
+;;;;Geschlecht;Geschlecht;Geschlecht;Geschlecht;Geschlecht;Geschlecht
+;;;;Insgesamt;männlich;weiblich;Insgesamt;männlich;weiblich
+;;;;Anzahl;Anzahl;Anzahl;Anzahl;Anzahl;Anzahl
+2017;01;Schleswig-Holstein;unter 5 Jahre;70;40;30;63;33;30
+2017;01;Schleswig-Holstein;5 Jahre und mehr;900;500;400;800;450;350
+{FOOT}"""
+    right = {"0-4 männlich": 40, "0-4 weiblich": 30, "5+ männlich": 500, "5+ weiblich": 400}
+    assert cells(read(data, where={"Nationalität": "Insgesamt"})) == right
+    with pytest.raises(InputError, match="is 40, but its 1 part adds up to 33"):
+        read(data)
