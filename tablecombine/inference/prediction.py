@@ -12,10 +12,9 @@ from scipy import sparse
 
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.errors import InputError
-from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
-from tablecombine.inference.coefficients import Coefficients, provider_of
-from tablecombine.inference.providers import CellProvider, Predicted, Provider
+from tablecombine.inference.coefficients import provider_of
+from tablecombine.inference.providers import Predicted, Provider
 from tablecombine.model.margins import Grid
 from tablecombine.model.model import Model
 from tablecombine.template.declared import STUDY, as_labels, is_number
@@ -103,20 +102,6 @@ def across_studies(frames: Mapping[str, pd.DataFrame], by: Sequence[str]) -> pd.
     studies = np.repeat(np.array(list(frames), dtype=object), [len(frame) for frame in frames.values()])
     stacked.insert(list(by).index(STUDY) if STUDY in by else 0, STUDY, studies)
     return stacked
-
-
-def predict(
-    model: Model,
-    found: Estimate,
-    by: Sequence[str],
-    where: Mapping[str, tuple[str, ...]],
-    level: float,
-    measure: str | None,
-    mask_below: float | None,
-) -> pd.DataFrame:
-    cells = getattr(found, "cells", None)
-    provider = Coefficients(model, found) if cells is None else CellProvider(model.layout, cells)
-    return predictions(provider, by, where, level=level, measure=measure, mask_below=mask_below)
 
 
 def predictions(
