@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from scipy import sparse
 from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.solve.boundary import limits_at
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
@@ -19,7 +21,7 @@ from tablecombine.inference.estimable import holds_open_cells, limit_signs, move
 from tablecombine.inference.providers import CellProvider, Predicted, Provider, Terms
 from tablecombine.inference.vanished import Vanished
 from tablecombine.model.margins import Grid, Margin, Weighting
-from tablecombine.model.model import Model
+from tablecombine.model.model import BOUNDARY, Model
 
 _AT_ONCE = 4_000_000  # draws × rows
 _SLOPES_AT_ONCE = 200_000
@@ -30,9 +32,15 @@ def provider_of(source: Fitted | Provider) -> Provider:
     if isinstance(source, Provider):
         return source
     source.require_convergence()
-    if (cells := getattr(source.estimate, "cells", None)) is not None:
-        return CellProvider(source.model.layout, cells)
-    return Coefficients(source.model, source.estimate)
+    model, found = source.model, source.estimate
+    if (cells := getattr(found, "cells", None)) is None:
+        return Coefficients(model, found)
+    provider = CellProvider(model.layout, cells)
+    if BOUNDARY in found.status:
+        limits = limits_at(model.tuned(found.tuning).at(found.beta), model.free, model.ranks.flat.scale)
+        if limits is not None:
+            return _CellsAtBoundary(model, replace(found, limits=limits), provider)
+    return provider
 
 
 class Coefficients(Provider):
@@ -119,6 +127,25 @@ class Coefficients(Provider):
         totals = np.zeros((group.max() + 1, len(changes)))
         np.add.at(totals, group, moved)
         return np.divide(moved, totals[group], out=drawn, where=totals[group] > 0)
+
+
+class _CellsAtBoundary(Coefficients):
+    """The coefficients say what has vanished and how far it may come back. The cells give the errors of the rest."""
+
+    def __init__(self, model: Model, found: Estimate, cells: CellProvider) -> None:
+        super().__init__(model, found)
+        self.cells, self.penalised = cells, self.penalised or cells.penalised
+
+    def margin(self, study: str, grid: Grid, measure: str) -> Predicted:
+        part = super().margin(study, grid, measure)
+        return replace(part, by_prior=part.by_prior | self.cells.margin(study, grid, measure).by_prior)
+
+    def variances(self, terms: Terms) -> np.ndarray:
+        return self.cells.variances(terms)
+
+    def draws(self, parts: Sequence[Predicted], seed: int, count: int) -> list[np.ndarray]:
+        drawn = zip(parts, self.cells.draws(parts, seed, count), strict=True)
+        return [np.where(part.at_limit[:, None], part.value[:, None], own) for part, own in drawn]
 
 
 def _combined(gradient: Jacobian, slopes: sparse.csr_array) -> Jacobian:

@@ -166,6 +166,8 @@ def _estimates(provider: Provider, top: _Side, bottom: _Side, multiplier: float)
     spread = provider.errors([(top.part, top.slopes()), (bottom.part, -bottom.slopes())])
     if isinstance(provider, Coefficients):
         log, by_prior = _judged(provider, top, bottom, log, spread)
+        if type(provider) is not Coefficients:  # a prior beyond the coefficients' may hold either side
+            by_prior = by_prior | top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]
     else:
         log[np.isnan(spread)] = np.nan
         by_prior = top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import tablecombine as tc
+from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.coefficients import provider_of
 from tablecombine.inference.draws import draws
 from tablecombine.inference.prediction import predictions
@@ -109,3 +110,22 @@ def test_a_known_zero_has_limits_and_one_age_costs_two_functions_a_group():
     assert cells.calls == [12]
     some = life_table(provider, "place,sex", at=[70, 1])
     pd.testing.assert_frame_equal(some, whole[whole["age"].isin(["1-39", "70+"])].reset_index(drop=True))
+
+
+def test_a_fit_that_has_cells_gets_the_same_limits_for_no_events():
+    table = pd.MultiIndex.from_product([list("xyz"), AGES], names=["place", "age"]).to_frame(False)
+    table = table.assign(size=np.arange(12) * 50 + 20, n=[0, 0, 0, 0, 3, 5, 20, 40, 4, 2, 31, 66])
+    fit = tc.Analysis([tc.Source(table, "n", exposure="size", study="s")], {"age": "interval"}).fit("place + age")
+
+    class WithCells(type(fit.estimate)):
+        cells = cells_of(fit, "rate")
+
+    other = Fitted(fit.model, WithCells(**vars(fit.estimate) | {"limits": None}))
+    for result in (
+        lambda source: predictions(source, "place,age"),
+        lambda source: ratio(source, {"place": "x"}, {"place": "y"}),
+        lambda source: standardised_rate(source, "esp2013", "place"),
+    ):
+        pd.testing.assert_frame_equal(result(other), result(fit), rtol=1e-8)
+    assert WithCells.cells.calls and predictions(other, "place").upper[0] == pytest.approx(1.92073 / 380)
+    assert draws(other, 5, by="place")["x"].eq(0).all()

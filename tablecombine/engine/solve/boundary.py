@@ -121,6 +121,16 @@ def _recession(
     return direction / -slopes(direction[:, None])[falls].max(), kept
 
 
+def limits_at(end: Point, free: np.ndarray, scale: np.ndarray) -> Limits | None:
+    """Of a maximum at infinity that another solver has gone far towards. None if no row has vanished there."""
+    kept = [~_vanished(end, i, gone=1e-7) for i in range(len(end.problem.tables))]
+    if all(mask.all() for mask in kept) or not (space := _open_directions([end], kept, free, scale)).basis.size:
+        return None
+    falling = [_rays(_row_slopes(end, kept), space, end.problem)]
+    falling += [_falling_cells(end, i, kept[i], space) for i in range(len(kept))]
+    return Limits(kept, space, space.dependent(), np.vstack(falling))
+
+
 def _by_linear_program(
     result: Result, free: np.ndarray, scale: np.ndarray, options: dict[str, Any]
 ) -> tuple[Result, Limits] | None:
@@ -190,11 +200,11 @@ def _pushes(result: Result, sure: np.ndarray | None) -> Iterator[np.ndarray]:
         yield from (result.step * first * length for length in (1, 2, 4))
 
 
-def _vanished(point: Point, position: int) -> np.ndarray:
+def _vanished(point: Point, position: int, gone: float = _GONE) -> np.ndarray:
     """The rows whose count is certain at this point, and is the one observed."""
     likelihood, mean = point.problem.tables[position].likelihood, point.means[position]
     extremes = likelihood.extremes()
-    empty = likelihood.may_vanish() & (likelihood.fitted(mean) < _GONE)
+    empty = likelihood.may_vanish() & (likelihood.fitted(mean) < gone)
     return empty if likelihood.trials is None else empty | (extremes > 0) & (mean > likelihood.trials * (1 - 1e-13))
 
 
