@@ -8,12 +8,10 @@ import numpy as np
 
 from tablecombine.errors import InputError
 from tablecombine.tables.core import limits
-from tablecombine.tables.core.packing import unpack
+from tablecombine.tables.core.packing import PACKING, unpack
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_PACKING = ("scale_factor", "add_offset")
 
 
 def is_frame(data: object) -> bool:
@@ -86,7 +84,7 @@ def _decoded(variable: Any) -> Any:
     values, said = variable.values, variable.encoding
     if values.dtype.kind not in "iuf":
         return variable
-    place, packing = f"The array {variable.name!r}", {key: said[key] for key in _PACKING if key in said}
+    place, packing = f"The array {variable.name!r}", {key: said[key] for key in PACKING if key in said}
     if not packing:
         return variable.copy(data=unpack(values, variable.attrs, "source" in said, place))
     kind = np.dtype(said.get("dtype", float))

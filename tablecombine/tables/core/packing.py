@@ -12,6 +12,7 @@ import numpy as np
 
 from tablecombine.errors import InputError
 
+PACKING = ("scale_factor", "add_offset")
 FLOAT_FILL = 9.9e36  # netCDF's default for floats, 9.96921e36, however it has been rounded since
 _DEFAULT_FILLS = {"i1": -127, "i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63}
 _DEFAULT_FILLS |= {"u1": 255, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
@@ -30,9 +31,7 @@ def unpack(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool, plac
                     return np.zeros(0)
                 raise InputError(f"{place}: its `{key}` is not {'two numbers' if most > 1 else 'a number'}.") from None
         same = numbers.dtype.kind == "i" and numbers.dtype.itemsize == stored.dtype.itemsize
-        return (
-            numbers.astype(stored.dtype) if same and unsigned and key not in ("scale_factor", "add_offset") else numbers
-        )
+        return numbers.astype(stored.dtype) if same and unsigned and key not in PACKING else numbers
 
     kind = stored.dtype.str[1:]
     flag = np.ravel(attributes.get("_Unsigned", "")).astype(str)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tablecombine.errors import InputError
-from tablecombine.tables.core.packing import unpack
+from tablecombine.tables.core.packing import PACKING, unpack
 
 SLAB_CELLS = 4_000_000
 LOADED_CELLS = 30_000_000  # an array up to this size is simply held in memory
@@ -99,7 +99,10 @@ class ArrayFile:
         with opened(self.path) as file:
             dataset = file.get(self.name)
             same = getattr(dataset, "shape", None) == self.shape
-            block = values_of(dataset, cut(self.axis, span)) if same else np.zeros(0)
+            block = np.zeros(0)
+            if same:  # it had no missing values, and the checksums say that it still has none
+                packed = any(key in dataset.attrs for key in (*PACKING, "_Unsigned"))
+                block = values_of(dataset, cut(self.axis, span)) if packed else dataset[cut(self.axis, span)]
             status = os.stat(self.path)
         stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         if not same or self._checked.get(span.start) != stamp:
