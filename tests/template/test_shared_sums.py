@@ -144,7 +144,7 @@ def test_an_undercount_has_the_error_of_the_events_that_it_shows():
     assert fit.bse["race[q]"] == pytest.approx(np.sqrt(1 / 300 + 1 / 200))
     assert fit.bse["sex[f]"] == pytest.approx(np.sqrt(1 / 520 + 1 / 480))
     total = fit.predict(measure="count")
-    assert 1 <= total["se"].item() / np.sqrt(1000) < 1.21
+    assert total["se"].item() == pytest.approx(np.sqrt(1000) * (1 + 0.5**0.5) / 1.5)  # the share is taken as known
 
 
 def test_an_undercount_alone_gives_no_level_and_cannot_exceed_the_whole():
