@@ -1,0 +1,188 @@
+"""Maximise the joint likelihood, and estimate the sizes as it goes.
+
+Each round factors the expected information once. With it, L-BFGS climbs to the maximum at the present sizes, and the
+same factor then gives the sizes' derivatives. The fields are Kα, so their prior's gradient is -α, and K is never
+inverted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tablecombine import progress
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.engine.joint.raking import Raked
+from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evidence
+from tablecombine.engine.objective.penalty import Penalty
+
+_PATIENCE = 10  # steps on one factor
+_REACH = 4.0  # the most that one step moves a cell's η
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """In units of log-likelihood, but for `drift`. They widen with the study, and stay far below its errors."""
+
+    gain: float
+    size_gain: float
+    drift: float  # of any η, between the last factor and the maximum
+
+    @staticmethod
+    def of(problem: JointProblem) -> Tolerances:
+        cells = float(len(problem.cells.weight))
+        size_gain = np.clip(cells * 2e-7, 1e-2 if problem.fields else 1e-6, 0.25)
+        drift = np.clip(cells * 5e-8, 2e-2 if problem.fields else 1e-6, 0.05)
+        return Tolerances(float(np.clip(cells**2 * 1e-14, 1e-11, 1e-2)), float(size_gain), float(drift))
+
+
+class Point:
+    """`state` joins β, the fields, their α and the rows' multipliers. `gradient` has the first two parts alone."""
+
+    def __init__(self, problem: JointProblem, penalty: Penalty, state: np.ndarray, tolerance: float) -> None:
+        width, cells = problem.regressors.width, problem.cells
+        length = len(cells.weight) * bool(problem.fields)
+        self.state, self.beta = state, state[:width]
+        self.effects, self.alpha = state[width : width + length], state[width + length : width + 2 * length]
+        self.eta = problem.linear(self.beta) + self.effects if length else problem.linear(self.beta)
+        self.odds = cells.odds(self.eta + problem.offset)
+        self.raked: Raked = problem.raker.rake(self.odds, state[width + 2 * length :], tolerance)
+        state[width + 2 * length :] = self.raked.multipliers
+        self.score = (cells.mean(self.raked.odds) - cells.mean(self.odds)) * cells.chain(self.odds)
+        self.on_columns = problem.regressors.transposed_times(self.score.reshape(problem.shape))
+        self.under(penalty)
+
+    def under(self, penalty: Penalty) -> None:
+        self.value = self.raked.value - penalty.value(self.beta) - float(self.alpha @ self.effects) / 2
+        on_fields = self.score[: len(self.alpha)] - self.alpha
+        self.gradient = np.concatenate([self.on_columns - penalty.gradient(self.beta), on_fields])
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    point: Point
+    sizes: np.ndarray
+    size_covariance: np.ndarray
+    evidence: Evidence
+    factor: Factorisation
+    steps: int
+    converged: bool
+
+
+def newton_step(factor: Factorisation, gradient: np.ndarray, excess: np.ndarray | None = None) -> np.ndarray:
+    """A change of state. The cells' counts are taken to be `excess` above what the rows ask."""
+    width, (units, cells) = factor.tree.regressors.width, factor.tree.shape
+    on_fields = gradient[width:].reshape(units, 1, cells) if factor.fields else None
+    counts = None if excess is None else excess.reshape(units, 1, cells)
+    found = factor.solve(gradient=on_fields, columns=gradient[None, :width], counts=counts)
+    parts = [found.coefficients[0]]
+    if on_fields is not None:
+        alpha = on_fields[:, 0] - factor.slope * found.tilt[:, 0]
+        parts += [factor.field_times(alpha).ravel(), alpha.ravel()]
+    return np.concatenate([*parts, -found.multipliers[0]])
+
+
+class Climb:
+    def __init__(self, problem: JointProblem, prior: SizePrior, most_steps: int) -> None:
+        self.problem, self.prior, self.most_steps = problem, prior, most_steps
+        self.tolerances, self.steps = Tolerances.of(problem), 0
+        events = sum(float(table.lower.sum()) for table in problem.tables)
+        self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 1e-3 * self.tolerances.gain + 1e-24 * events
+
+    def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
+        self.steps += 1
+        return Point(self.problem, penalty, state, max(1e-3 * gain, self._least_misfit))
+
+    def leap(
+        self, factor: Factorisation, penalty: Penalty, eta: np.ndarray, score: np.ndarray, multipliers: np.ndarray, gain: float
+    ) -> Point:
+        """To the maximum of the quadratic about an η that the present priors need not be able to give."""
+        problem = self.problem
+        on_columns = problem.regressors.transposed_times(score.reshape(problem.shape)) + penalty.times(penalty.centre)
+        gradient = np.concatenate([on_columns, score]) if problem.fields else on_columns
+        state = newton_step(factor, gradient, -factor.slope.ravel() * eta)
+        state[len(state) - len(multipliers) :] += multipliers
+        return self._point(penalty, state, gain)
+
+    def ascend(self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float) -> tuple[Point, float]:
+        """L-BFGS from the factor. Gives the end, and what the next step would gain."""
+        problem, length = self.problem, len(point.gradient)
+        pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
+        for taken in range(_PATIENCE + 1):
+            step, parts = point.gradient.copy(), []
+            for moved, change, product in reversed(pairs):
+                parts.append(moved[:length] @ step / product)
+                step -= parts[-1] * change
+            step = newton_step(factor, step)
+            for (moved, change, product), part in zip(pairs, reversed(parts), strict=True):
+                step += (part - change @ step[:length] / product) * moved
+            gain = float(point.gradient @ step[:length]) / 2
+            if gain <= tolerance or taken == _PATIENCE or self.steps >= self.most_steps:
+                break
+            shift = problem.linear(step[: len(point.beta)])
+            shift = shift + step[len(point.beta) : length] if problem.fields else shift
+            size = min(1.0, _REACH / max(np.abs(shift[problem.cells.weight > 0]).max(), 1e-300))
+            for _ in range(12):
+                trial = self._point(penalty, point.state + size * step, gain * size / 10)
+                allowed = self._rounding + 20 * (point.raked.misfit + trial.raked.misfit)
+                if trial.value - point.value >= 1e-3 * size * gain - allowed:
+                    break
+                size /= 3
+            else:
+                break
+            moved, change = trial.state - point.state, point.gradient - trial.gradient
+            if (product := float(moved[:length] @ change)) > 0.02 * size**2 * gain:
+                pairs = [*pairs[-5:], (moved, change, product)]
+            point = trial
+        return point, gain
+
+    def run(
+        self, odds: np.ndarray, sizes: np.ndarray, first: Factorisation, on_round: Callable[[np.ndarray, np.ndarray], None]
+    ) -> Summit:
+        """From rough odds, and a damped factor at them. `on_round` sees β and the sizes."""
+        problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)
+        eta, rows = problem.cells.eta(odds) - problem.offset, np.zeros(problem.tree.n_rows)
+        loose = 1e-4 * problem.tree.n_rows + 0.1
+        point = self.leap(first, penalty, eta, np.zeros(len(eta)), rows, 100 * loose)
+        point, gain = self.ascend(first, penalty, point, 10 * loose)
+        del first
+        resized, last, longest = False, np.zeros(len(sizes)), 2.5
+        while True:
+            noise = expected_noise(problem.cells, problem.tables, point.odds, point.raked.odds, point.raked.multipliers)
+            factor, eta = problem.factor(point.odds, noise, sizes), point.eta
+            if resized and problem.fields:
+                point = self.leap(factor, penalty, eta, point.score, point.raked.multipliers, 10 * loose)
+            wanted = max(loose, limits.gain) if len(sizes) else limits.gain
+            point, gain = self.ascend(factor, penalty, point, wanted)
+            self.steps += 1
+            resized, spent = False, self.steps >= self.most_steps
+            if gain > wanted and not spent:
+                continue
+            seen = evidence(problem, factor, sizes, point.beta, point.alpha)
+            surrogate = Surrogate(seen, sizes, self.prior)
+            step, size_gain = surrogate.best(longest)
+            if size_gain <= limits.size_gain:
+                point, gain = self.ascend(factor, penalty, point, limits.gain)
+            drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
+            progress.report(f"step {self.steps}: {gain + size_gain:.3g} of log-likelihood to gain")
+            if _TRACE:
+                print(self.steps, f"gain {gain:.3g} size gain {size_gain:.3g} drift {drift:.3g} step {np.abs(step).max(initial=0):.2f} {_time.perf_counter()-_T0:.1f}", flush=True)
+            converged = gain <= limits.gain and size_gain <= limits.size_gain and drift <= limits.drift
+            if converged or spent:
+                return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
+            del factor
+            loose = min(loose, 0.02 * size_gain)
+            if resized := size_gain > limits.size_gain:
+                if step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
+                    step, longest = step / 2, max(longest / 2, 0.3)
+                sizes, last = sizes + step, step
+                penalty = problem.penalty(sizes)
+                point.under(penalty)
+            on_round(point.beta, sizes)
+
+
+import os as _os, time as _time
+_TRACE, _T0 = _os.environ.get("TRACE"), _time.perf_counter()

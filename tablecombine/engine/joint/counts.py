@@ -1,0 +1,167 @@
+"""What the tables publish, as sets of cells, and the law of the cells' counts.
+
+Cells are one flat array here. A count is Poisson with mean w·o, or binomial of w trials with odds o. Tilting a row by
+its multiplier λ multiplies the o of its cells by exp(λ).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine.arrays import memory
+
+_RANGE = 250.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each cell's weight, and whether it has trials. `cloglog` is the link of those that have."""
+
+    weight: np.ndarray
+    trials: np.ndarray | None = None  # one where the weight is a number of trials, else zero
+    cloglog: bool = False
+
+    def odds(self, eta: np.ndarray) -> np.ndarray:
+        growth = np.exp(np.clip(eta, -_RANGE, _RANGE))
+        if self.trials is None or not self.cloglog:
+            return growth
+        return np.where(self.trials > 0, np.expm1(np.minimum(growth, 100.0)), growth)
+
+    def eta(self, odds: np.ndarray) -> np.ndarray:
+        if self.trials is not None and self.cloglog:
+            odds = np.where(self.trials > 0, np.log1p(odds), odds)
+        return np.log(np.maximum(odds, 1e-100))
+
+    def chain(self, odds: np.ndarray) -> np.ndarray | float:
+        """The derivative of log o with respect to η."""
+        if self.trials is None or not self.cloglog:
+            return 1.0
+        safe = np.maximum(odds, 1e-100)
+        return np.where(self.trials > 0, np.log1p(safe) * (1 + 1 / safe), 1.0)
+
+    def mean(self, odds: np.ndarray) -> np.ndarray:
+        return self.weight * odds if self.trials is None else self.weight * odds / (1 + self.trials * odds)
+
+    def variance(self, odds: np.ndarray) -> np.ndarray:
+        return self.mean(odds) if self.trials is None else self.mean(odds) / (1 + self.trials * odds)
+
+    def cumulant_gain(self, tilted: np.ndarray, odds: np.ndarray) -> float:
+        """How much the tilt adds to the cumulant function, summed over the cells."""
+        if self.trials is None:
+            return float(self.weight @ (tilted - odds))
+        return float(self.weight @ np.where(self.trials > 0, np.log1p(tilted) - np.log1p(odds), tilted - odds))
+
+
+@dataclass(frozen=True, eq=False)
+class Published:
+    """Disjoint sets of cells, each with its count or the interval in which that lies."""
+
+    row: np.ndarray  # of each cell; the number of rows for a cell in none
+    lower: np.ndarray
+    upper: np.ndarray
+    slack: np.ndarray  # the variance of a row about the sum of its cells, over that sum
+    trials: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def _by_cell(self) -> sparse.csc_array:
+        cells = len(self.row)
+        starts = np.arange(cells + 1, dtype=np.int32)
+        return sparse.csc_array((np.ones(cells), self.row.astype(np.int32), starts), shape=(len(self) + 1, cells))
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return (self._by_cell @ values)[:-1]
+
+    def spread(self, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        return np.append(values, elsewhere).take(self.row, mode="clip")
+
+    def take(self, kept: np.ndarray) -> Published:
+        """The rows where this mask holds."""
+        if kept.all():
+            return self
+        number = np.append(np.where(kept, np.cumsum(kept) - 1, kept.sum()), kept.sum())
+        trials = None if self.trials is None else self.trials[kept]
+        return Published(number[self.row], self.lower[kept], self.upper[kept], self.slack[kept], trials)
+
+    def loosened(self, slack: float) -> Published:
+        """With at least this slack. If that is large, even a zero may give way."""
+        least = 0.1 * slack * (self.upper == 0) * (slack > 1e-4)
+        return replace(self, lower=self.lower + least, upper=self.upper + least, slack=np.maximum(self.slack, slack))
+
+    @cached_property
+    def hidden(self) -> np.ndarray:
+        """The positions of the rows that are intervals."""
+        return np.flatnonzero(self.upper > self.lower)
+
+    def log_odds(self, count: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """log o, up to a constant, at which these rows would have these means."""
+        logs = np.log(np.maximum(count, 1e-300))
+        if self.trials is None:
+            return logs
+        return logs - np.log(np.maximum(self.trials[rows] - count, 1e-13 * self.trials[rows]))
+
+    def variance_at(self, count: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return count if self.trials is None else count * np.maximum(1 - count / self.trials[rows], 1e-13)
+
+    @cached_property
+    def _ways(self) -> np.ndarray:
+        """Counts × interval rows: the log of the factor that multiplies o to the power of the count."""
+        from scipy.special import gammaln
+
+        lower, upper = self.lower[self.hidden], self.upper[self.hidden]
+        width = int((upper - lower).max(initial=0)) + 1
+        memory.require(3.0 * width * len(lower), "the counts that suppressed rows may have", "Give narrower intervals.")
+        counts = lower + np.arange(width)[:, None]
+        ways = -gammaln(counts + 1)
+        if self.trials is not None:
+            trials = self.trials[self.hidden]
+            ways += gammaln(trials + 1) - gammaln(np.maximum(trials - counts, 0) + 1)
+        return np.where(counts <= upper, ways, -np.inf)
+
+    def within(self, log_odds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each interval row: the log of its sum of terms, and the mean and variance of its count within it."""
+        steps, lower = np.arange(len(self._ways), dtype=float), self.lower[self.hidden]
+        terms = self._ways + steps[:, None] * log_odds
+        top = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - top, -600.0))
+        total = shares.sum(axis=0)
+        above = steps @ shares / total
+        variance = np.einsum("ij,ij->j", shares, (steps[:, None] - above) ** 2) / total
+        return top + np.log(total) + lower * log_odds, lower + above, variance
+
+
+def distinct(tables: Sequence[Published], weight: np.ndarray) -> tuple[Published, ...]:
+    """Without rows that have no cell of any weight, and with each set of cells once, by its narrowest row."""
+    marks = np.random.default_rng(0).integers(1, 2**28, (len(weight), 2)) * (weight > 0)[:, None].astype(float)
+    keys = np.concatenate([table.total(marks) for table in tables]) @ np.array([1, 1j])
+    lower, upper, slack = (np.concatenate([getattr(t, name) for t in tables]) for name in ("lower", "upper", "slack"))
+    order = np.lexsort((slack, upper - lower))
+    _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
+    chosen, least, most = order[first], np.full(len(first), -np.inf), np.full(len(first), np.inf)
+    np.maximum.at(least, same, lower[order])
+    np.minimum.at(most, same, upper[order])
+    agree = (least <= most) & (upper > lower)[chosen]
+    lower[chosen[agree]], upper[chosen[agree]] = least[agree], most[agree]
+    kept = np.zeros(len(keys), dtype=bool)
+    kept[chosen] = keys[chosen] != 0
+    parts = zip(tables, spans(tables), strict=True)
+    made = (replace(table, lower=lower[span], upper=upper[span]).take(kept[span]) for table, span in parts)
+    return tuple(table for table in made if len(table))
+
+
+def spans(tables: Sequence[Published]) -> list[slice]:
+    """Each table's part of an array that has all their rows."""
+    ends = np.cumsum([len(table) for table in tables]).tolist()
+    return [slice(end - len(table), end) for table, end in zip(tables, ends, strict=True)]
+
+
+def totals(tables: Sequence[Published], values: np.ndarray) -> np.ndarray:
+    """W times the cells' values."""
+    return np.concatenate([table.total(values) for table in tables])

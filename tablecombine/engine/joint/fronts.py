@@ -1,0 +1,72 @@
+"""Elimination of rows and coefficients together.
+
+With y = Gβ + noise of covariance V, and a prior precision Q, the matrix A = [[V, G], [G', -Q]] holds the whole linear
+model. A quantity whose own variance is v, whose covariance with the noise is k₁ and whose gradient in β is k₂ has the
+posterior variance v + k'Zk, with Z = -A⁻¹. So every result is a solve with A, or a few blocks of Z. A front is the
+part of A that is eliminated at one place in the tree: some rows, and then some coefficients.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+_ONE_BY_ONE = 60  # the order from which LAPACK's triangular inverse beats NumPy's stack of general ones
+
+
+def whitening(matrix: np.ndarray, rows: int) -> np.ndarray:
+    """The lower triangular T for which T·matrix·T' is 1 on the diagonal of the first `rows`, and then -1."""
+    first = _inverse_factor(matrix[..., :rows, :rows])
+    if rows == matrix.shape[-1]:
+        return first
+    coupling = first @ matrix[..., :rows, rows:]
+    second = _inverse_factor(coupling.mT @ coupling - matrix[..., rows:, rows:])
+    out = np.zeros(matrix.shape)
+    out[..., :rows, :rows], out[..., rows:, rows:] = first, second
+    out[..., rows:, :rows] = -second @ (coupling.mT @ first)
+    return out
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    factor = np.linalg.cholesky(matrix)
+    if matrix.shape[-1] < _ONE_BY_ONE:
+        return np.linalg.inv(factor)
+    for one in factor.reshape(-1, *matrix.shape[-2:]):
+        one.T[...] = lapack.dtrtri(one.T, lower=0, overwrite_c=1)[0]
+    return factor
+
+
+def signs(rows: int, order: int) -> np.ndarray:
+    return np.where(np.arange(order) < rows, 1.0, -1.0)
+
+
+def signed_gram(loadings: np.ndarray, rows: int) -> np.ndarray:
+    """B'·diag(signs)·B, summed over any leading axis."""
+    width = loadings.shape[-1]
+    if not loadings.size:
+        return np.zeros((width, width))
+    first, second = loadings[..., :rows, :].reshape(-1, width), loadings[..., rows:, :].reshape(-1, width)
+    gram = first.T @ first
+    if len(second):
+        gram -= second.T @ second
+    return gram
+
+
+def quadratic(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """v'Mv along the last axis, for a symmetric M or one for each unit. Blocks under the diagonal are not used."""
+    width, out = vectors.shape[-1], np.zeros(vectors.shape[:-1])
+    if matrix.ndim == 3 or not vectors.size:
+        return np.vecdot(vectors @ matrix, vectors)
+    flat = vectors.reshape(-1, width)
+    for start in range(0, width, 128):
+        strip = matrix[start:, start : start + 128].copy()
+        strip[128:] *= 2
+        out += np.vecdot(flat[:, start:] @ strip, flat[:, start : start + 128]).reshape(out.shape)
+    return out
+
+
+def times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A stack of matrices times one matrix, in a single product, or times one for each."""
+    if matrix.ndim == 3 or not stack.size:
+        return stack @ matrix
+    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])

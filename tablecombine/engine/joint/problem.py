@@ -1,0 +1,95 @@
+"""The joint likelihood of all rows, with the priors on the columns and the fields.
+
+Every variance that is estimated is a size, held as log τ. A penalty's weight is τ⁻².
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine.joint.columns import Regressors
+from tablecombine.engine.joint.counts import Cells, Published, spans
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.fields import Field, SizedField
+from tablecombine.engine.joint.raking import Raker, aim, hidden_noise
+from tablecombine.engine.joint.tree import RowPlaces, Tree, grow
+from tablecombine.engine.joint.workers import Workers
+from tablecombine.engine.objective.penalty import Penalty
+from tablecombine.engine.objective.smoothing import Smoothing
+
+
+@dataclass(frozen=True, eq=False)
+class JointProblem:
+    """η is the offset, plus the regressors times β, plus the fields."""
+
+    cells: Cells
+    tables: tuple[Published, ...]
+    offset: np.ndarray | float
+    regressors: Regressors
+    smoothing: Smoothing
+    penalty_sizes: Mapping[str, int]  # the position among the sizes of each of the smoothing's penalties
+    fields: tuple[Field, ...] = ()
+    group_of: np.ndarray | None = None  # of each unit, if a field needs particular groups
+    held: np.ndarray | None = None
+    workers: Workers = field(default_factory=Workers)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.regressors.own.index), self.regressors.own.values.shape[2]
+
+    @cached_property
+    def _places(self) -> RowPlaces:
+        return RowPlaces(self.tables, self.shape[0])
+
+    @cached_property
+    def tree(self) -> Tree:
+        return grow(self._places, self.regressors, self.group_of)
+
+    @cached_property
+    def raker(self) -> Raker:
+        return Raker(self.cells, self.tables, self._of_counts)
+
+    def _of_counts(self, variance: np.ndarray, noise: np.ndarray) -> Factorisation:
+        return Factorisation(self.tree.bare, variance, variance, noise, workers=self.workers)
+
+    def weights(self, sizes: np.ndarray) -> dict[str, float]:
+        return {name: float(np.exp(-2 * sizes[i])) for name, i in self.penalty_sizes.items()}
+
+    def penalty(self, sizes: np.ndarray) -> Penalty:
+        return self.smoothing.at(self.weights(sizes))
+
+    def linear(self, beta: np.ndarray) -> np.ndarray:
+        return self.regressors.times(beta[None]).ravel()
+
+    def factor(
+        self, odds: np.ndarray, noise: np.ndarray, sizes: np.ndarray, damping: np.ndarray | float = 0.0,
+        dispersion: np.ndarray | float = 1.0,
+    ) -> Factorisation:
+        """The linear model about these odds."""
+        variance, penalty = self.cells.variance(odds), self.penalty(sizes)
+        precision = sparse.csr_array(sparse.diags_array(penalty.diagonal + damping, shape=(len(penalty.diagonal),) * 2))
+        precision = precision if penalty.coupling is None else precision + penalty.coupling
+        fields = [SizedField(own, np.exp(2 * sizes[own.sizes])) for own in self.fields]
+        slope = variance * self.cells.chain(odds)
+        return Factorisation(self.tree, slope, variance * dispersion, noise, fields, precision, self.held, self.workers)
+
+
+def expected_noise(
+    cells: Cells, tables: Sequence[Published], odds: np.ndarray, tilted: np.ndarray, multipliers: np.ndarray | None
+) -> np.ndarray:
+    """The rows' own variances about the fitted odds, which the multipliers rake to the tilted ones."""
+    variance, means, parts = cells.variance(odds), cells.mean(tilted), []
+    for table, span in zip(tables, spans(tables), strict=True):
+        own, lost = table.total(variance), np.zeros(len(table))
+        if len(hidden := table.hidden):
+            now = aim(table, table.total(means), np.zeros(len(table)) if multipliers is None else multipliers[span])
+            cavity = np.exp(np.clip(now.cavity, -200, 200))
+            cavity = cavity if table.trials is None else table.trials[hidden] * cavity / (1 + cavity) ** 2
+            lost[hidden] = now.spread[hidden] / cavity
+        parts.append(hidden_noise(own, lost) + own * table.slack)
+    return np.concatenate(parts)
