@@ -16,6 +16,7 @@ from scipy import sparse
 from tablecombine.engine.arrays import memory
 
 _RANGE = 250.0
+_NARROW = 100  # counts in an interval, up to which all are summed
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class Published:
     upper: np.ndarray
     slack: np.ndarray  # the variance of a row about the sum of its cells, over that sum
     trials: np.ndarray | None = None
+    label: np.ndarray | None = None  # a number by which the caller knows each row
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -87,8 +89,8 @@ class Published:
         if kept.all():
             return self
         number = np.append(np.where(kept, np.cumsum(kept) - 1, kept.sum()), kept.sum())
-        trials = None if self.trials is None else self.trials[kept]
-        return Published(number[self.row], self.lower[kept], self.upper[kept], self.slack[kept], trials)
+        trials, label = (None if own is None else own[kept] for own in (self.trials, self.label))
+        return Published(number[self.row], self.lower[kept], self.upper[kept], self.slack[kept], trials, label)
 
     def loosened(self, slack: float) -> Published:
         """With at least this slack. If that is large, even a zero may give way."""
@@ -110,31 +112,39 @@ class Published:
     def variance_at(self, count: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return count if self.trials is None else count * np.maximum(1 - count / self.trials[rows], 1e-13)
 
-    @cached_property
-    def _ways(self) -> np.ndarray:
-        """Counts × interval rows: the log of the factor that multiplies o to the power of the count."""
+    def _ways(self, rows: np.ndarray, first: np.ndarray, width: int) -> np.ndarray:
+        """Counts × rows: the log of the factor that multiplies o to the power of the count."""
         from scipy.special import gammaln
 
-        lower, upper = self.lower[self.hidden], self.upper[self.hidden]
-        width = int((upper - lower).max(initial=0)) + 1
-        memory.require(3.0 * width * len(lower), "the counts that suppressed rows may have", "Give narrower intervals.")
-        counts = lower + np.arange(width)[:, None]
+        memory.require(3.0 * width * len(rows), "the counts that suppressed rows may have", "Give narrower intervals.")
+        counts = first + np.arange(width)[:, None]
         ways = -gammaln(counts + 1)
         if self.trials is not None:
-            trials = self.trials[self.hidden]
-            ways += gammaln(trials + 1) - gammaln(np.maximum(trials - counts, 0) + 1)
-        return np.where(counts <= upper, ways, -np.inf)
+            ways += gammaln(self.trials[rows] + 1) - gammaln(np.maximum(self.trials[rows] - counts, 0) + 1)
+        return np.where(counts <= self.upper[rows] + 1e-9, ways, -np.inf)
+
+    @cached_property
+    def _narrow_ways(self) -> np.ndarray | None:
+        width = (self.upper - self.lower).max() + 1
+        return self._ways(self.hidden, self.lower[self.hidden], int(width + 1e-9)) if width <= _NARROW else None
 
     def within(self, log_odds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each interval row: the log of its sum of terms, and the mean and variance of its count within it."""
-        steps, lower = np.arange(len(self._ways), dtype=float), self.lower[self.hidden]
-        terms = self._ways + steps[:, None] * log_odds
+        first, ways = self.lower[self.hidden], self._narrow_ways
+        if ways is None:  # only the counts near the mean matter
+            last, mean = self.upper[self.hidden], np.exp(np.minimum(log_odds, 30))
+            mean = np.clip(mean if self.trials is None else self.trials[self.hidden] * mean / (1 + mean), first, last)
+            reach = 10 * np.sqrt(mean) + 40
+            first = first + np.floor(np.maximum(mean - reach - first, 0))
+            ways = self._ways(self.hidden, first, int((np.minimum(mean + reach, last) - first).max()) + 2)
+        steps = np.arange(len(ways), dtype=float)
+        terms = ways + steps[:, None] * log_odds
         top = terms.max(axis=0)
-        shares = np.exp(np.maximum(terms - top, -600.0))
+        shares = np.exp(np.maximum(terms - top, -300.0))
         total = shares.sum(axis=0)
         above = steps @ shares / total
         variance = np.einsum("ij,ij->j", shares, (steps[:, None] - above) ** 2) / total
-        return top + np.log(total) + lower * log_odds, lower + above, variance
+        return top + np.log(total) + first * log_odds, first + above, variance
 
 
 def distinct(tables: Sequence[Published], weight: np.ndarray) -> tuple[Published, ...]:

@@ -6,7 +6,7 @@ Every variance that is estimated is a size, held as log τ. A penalty's weight i
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.fields import Field, SizedField
 from tablecombine.engine.joint.raking import Raker, aim, hidden_noise
-from tablecombine.engine.joint.tree import RowPlaces, Tree, grow
+from tablecombine.engine.joint.tree import Tree
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.smoothing import Smoothing
@@ -28,27 +28,29 @@ class JointProblem:
     """η is the offset, plus the regressors times β, plus the fields."""
 
     cells: Cells
-    tables: tuple[Published, ...]
+    tree: Tree
     offset: np.ndarray | float
-    regressors: Regressors
     smoothing: Smoothing
     penalty_sizes: Mapping[str, int]  # the position among the sizes of each of the smoothing's penalties
     fields: tuple[Field, ...] = ()
-    group_of: np.ndarray | None = None  # of each unit, if a field needs particular groups
     held: np.ndarray | None = None
     workers: Workers = field(default_factory=Workers)
 
     @property
+    def tables(self) -> tuple[Published, ...]:
+        return self.tree.tables
+
+    @property
+    def regressors(self) -> Regressors:
+        return self.tree.regressors
+
+    @property
     def shape(self) -> tuple[int, int]:
-        return len(self.regressors.own.index), self.regressors.own.values.shape[2]
+        return self.tree.shape
 
-    @cached_property
-    def _places(self) -> RowPlaces:
-        return RowPlaces(self.tables, self.shape[0])
-
-    @cached_property
-    def tree(self) -> Tree:
-        return grow(self._places, self.regressors, self.group_of)
+    def with_tables(self, tables: Sequence[Published]) -> JointProblem:
+        """With other counts or slack in the same rows."""
+        return replace(self, tree=replace(self.tree, tables=tuple(tables)))
 
     @cached_property
     def raker(self) -> Raker:

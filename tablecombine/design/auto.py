@@ -1,0 +1,174 @@
+"""auto(): every interaction of up to three dimensions, shrunken, with the unseen ones sized from the seen ones.
+
+Each dimension has a few kinds of effect, each a covariance over its levels. A term is a product of kinds from
+different dimensions, times τ². An interaction's τ is expected to be near the product of its main effects' τ.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.design.formula.formula import Formula, fault
+from tablecombine.engine.arrays.axes import Axes, Axis, on, partition, refines
+from tablecombine.errors import suggest
+from tablecombine.tables.core.words import usual_name
+from tablecombine.template.template import Dimension, Template
+
+LEVEL, SPATIAL, LINE, CURVE, ROUGH, INFANT = "level", "spatial", "line", "curve", "rough", "infant"
+SHOWN, COARSE, NOT_SHOWN = "shown", "coarse bands", "not shown"
+_ORDER = 3
+_MAIN, _MAIN_SD = np.log(0.15), 1.5
+_RATIO, _RATIO_SD = np.log(0.4), 0.5
+_OWN_SD = 0.8
+import os
+_TAPER = float(os.environ.get("TAPER", -1.75))
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One kind of effect of a dimension, or of a grouping of it."""
+
+    variable: str
+    kind: str
+    dimension: Dimension
+    axis: Axis  # the levels that it tells apart
+    neighbours: sparse.csr_array | None = None  # over the groups of the axis
+
+    @property
+    def label(self) -> str:
+        return self.variable if self.kind == LEVEL else f"{self.kind}({self.variable})"
+
+    @property
+    def rank(self) -> int:
+        return 1 if self.kind in (LINE, INFANT) else self.axis.size - 1 - (self.kind in (CURVE, ROUGH))
+
+    @property
+    def independent(self) -> bool:
+        """Whether, but for its centring, each level of the dimension has its own."""
+        return self.kind in (LEVEL, ROUGH) and self.axis.full
+
+    def _taper(self) -> np.ndarray:
+        """Rates by age bend most in the first years."""
+        limits, scores = self.dimension.limits, self.dimension.scores
+        if limits is None or scores is None or not is_age(self.dimension):
+            return np.ones(len(self.dimension.levels))
+        return (scores + 5) ** _TAPER
+
+    def scale(self, shares: np.ndarray) -> np.ndarray:
+        """Each level's standard deviation, for an independent effect that is left uncentred."""
+        taper = self._taper() if self.kind == ROUGH else np.ones(len(shares))
+        return taper / np.sqrt(shares @ taper**2)
+
+    def root(self, shares: np.ndarray) -> np.ndarray:
+        """Levels × anything: R, where the covariance RR' is centred and has unit variance under these shares."""
+        scores, taken_out = self.dimension.scores, np.ones((len(shares), 1))
+        if self.kind in (LEVEL, INFANT):
+            root = np.eye(self.axis.size)[self.axis.codes]
+        elif self.kind == SPATIAL:
+            values, vectors = np.linalg.eigh(self._laplacian().toarray())
+            root = (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]))[self.axis.codes]
+        else:
+            assert scores is not None
+            root = scores[:, None]
+            if self.kind != LINE:
+                taken_out, root = np.c_[taken_out, scores - scores.mean()], np.diag(self._taper())
+            if self.kind == CURVE:
+                steps = self._taper() * np.sqrt(np.gradient(scores))
+                root = np.maximum(scores[:, None] - scores[1:-1], 0) * steps[1:-1]
+        weighted = taken_out.T * shares
+        root = root - taken_out @ np.linalg.solve(weighted @ taken_out, weighted @ root)
+        return root / np.sqrt(shares @ (root**2).sum(axis=1))
+
+    def _laplacian(self) -> sparse.csr_array:
+        assert self.neighbours is not None
+        return sparse.csr_array(sparse.diags_array(self.neighbours.sum(axis=1).astype(float)) - self.neighbours)
+
+    def precision(self) -> sparse.csr_array:
+        """Over the groups of the axis, with about unit variance, for a main effect that is too large for a root."""
+        if self.neighbours is None:
+            return sparse.eye_array(self.axis.size, format="csr")
+        return sparse.csr_array(self._laplacian() / 2 + sparse.diags_array(0.003 + (self.neighbours.sum(axis=1) == 0)))
+
+
+Term = tuple[Effect, ...]
+
+
+def is_age(dimension: Dimension) -> bool:
+    named = usual_name(dimension.name) == "age" or "age" in dimension.name.casefold().replace("_", " ").split()
+    return named and dimension.limits is not None and dimension.limits[0, 0] >= 0
+
+
+def effects(formula: Formula, template: Template) -> dict[str, list[Effect]]:
+    """The kinds of effect of each dimension that auto() takes in."""
+    for name in formula.auto or ():
+        attribute = template.attributes.get(name)
+        if attribute is None:
+            raise fault(formula, name, f"{name!r} is not a dimension or a grouping.{suggest(name, template.attributes)}")
+        if attribute.values is not None or len(attribute.axes) > 1:
+            raise fault(formula, name, f"auto() takes dimensions and their groupings. Write {name} as a term beside it.")
+    found: dict[str, list[Effect]] = {}
+    for name, attribute in template.attributes.items() if formula.auto is not None else ():
+        if attribute.values is not None or len(attribute.axes) != 1:
+            continue
+        dimension, codes = template.dimensions[attribute.axes[0].dim], attribute.codes[attribute.axes[0].codes]
+        own, axis = found.get(dimension.name, []), partition(dimension.name, codes)
+        curved = dimension.limits is not None and len(dimension.levels) >= 4
+        wanted = name in (formula.auto or ()) or not formula.auto or dimension.name in formula.auto
+        if not wanted or axis.size < 2 or (curved and name != dimension.name and name not in (formula.auto or ())):
+            continue
+        if curved and name == dimension.name:
+            own += [Effect(name, kind, dimension, axis) for kind in (LINE, CURVE, ROUGH)]
+            if is_age(dimension) and dimension.limits is not None and (first := dimension.limits[:, 1] <= 1).any():
+                own += [Effect(name, INFANT, dimension, partition(name, first))] if not first.all() else []
+        elif all(effect.axis is not axis for effect in own):
+            own.append(Effect(name, LEVEL, dimension, axis))
+        if name in template.neighbours and (near := template.neighbours[name][codes[axis.first]][:, codes[axis.first]]).nnz:
+            own.append(Effect(name, SPATIAL, dimension, axis, near))
+        found[dimension.name] = own
+    return found
+
+
+def terms(kinds: Sequence[Sequence[Effect]]) -> list[Term]:
+    """All products of one kind from each of up to three dimensions, main effects first."""
+    chosen = itertools.chain.from_iterable(itertools.combinations(kinds, order) for order in range(1, _ORDER + 1))
+    return [term for dimensions in chosen for term in itertools.product(*dimensions)]
+
+
+def label(term: Term) -> str:
+    return ":".join(effect.label for effect in term)
+
+
+def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of the terms' log τ."""
+    mains = [term[0] for term in listed if len(term) == 1]
+    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(len(listed), len(mains))
+    crossings = parents.sum(axis=1) - 1
+    covariance = _MAIN_SD**2 * parents @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
+    return (crossings + 1) * _MAIN + crossings * _RATIO, covariance + np.diag(_OWN_SD**2 * (crossings > 0))
+
+
+def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
+    """The positions of the terms that cross the same variables, by a name such as "county:age"."""
+    found: dict[str, list[int]] = {}
+    for i, term in enumerate(listed):
+        found.setdefault(":".join(effect.variable for effect in term), []).append(i)
+    return found
+
+
+def evidence(members: Sequence[Term], grids: Sequence[Sequence[Axes]]) -> str:
+    """What the tables show of an interaction. `grids` has those of each study's tables, which may show it together."""
+
+    def shows(grid: Axes, term: Term, fully: bool) -> bool:
+        axes = [(on(grid, effect.axis.dim), effect.axis) for effect in term if effect.axis.dim != "study"]
+        return all(own is not None and (not fully or refines((own,), (axis,))) for own, axis in axes)
+
+    def seen(fully: bool) -> bool:
+        studies = sum(any(all(shows(grid, term, fully) for term in members) for grid in own) for own in grids)
+        return studies >= 1 + any(effect.axis.dim == "study" for effect in members[0])
+
+    return SHOWN if seen(True) else COARSE if seen(False) else NOT_SHOWN

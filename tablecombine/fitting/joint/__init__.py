@@ -1,0 +1,1 @@
+"""Fitting by the joint likelihood of tables that count the same events."""

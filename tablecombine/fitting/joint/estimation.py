@@ -1,0 +1,190 @@
+"""Fit a model by its joint likelihood, and say what was found as an `Estimate`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tablecombine import progress
+from tablecombine.engine.arrays import threads
+from tablecombine.engine.arrays.axes import refines
+from tablecombine.engine.joint.climb import Climb, Summit
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.engine.joint.raking import Unraked
+from tablecombine.engine.joint.workers import Workers
+from tablecombine.engine.solve.rank import NullSpace
+from tablecombine.errors import InputError
+from tablecombine.fitting.estimation import Estimate
+from tablecombine.fitting.joint import figures
+from tablecombine.fitting.joint.posterior import JointCovariance, JointFit, State
+from tablecombine.fitting.uncertainty import unsupported_overlap
+from tablecombine.model.joint.build import JointModel
+from tablecombine.model.model import BOUNDARY, ESTIMABLE, PRIOR, Model, Tuning
+from tablecombine.template.declared import STUDY
+
+_SLACKS = (1e-7, 1e-2, 1.0)  # tried in turn, until some table of counts comes near enough to all the rows
+_DAMPING = 0.01  # the precision that the first step gives to an effect of one on η
+_COMPOSITE = 'Leave it out, or write a formula without auto() and set shared_events = "composite".'
+
+
+def require_plain(model: Model) -> None:
+    """Refuse what the joint likelihood has no place for."""
+    if obstacle := unsupported_overlap(model.layout):
+        raise InputError(f"{obstacle} auto() and the joint likelihood need it.")
+    for source, rule in zip(model.layout.sources, model.dispersion_rules, strict=True):
+        faults = {
+            "a dispersion": rule != 1,
+            "a likelihood_weight": source.input.likelihood_weight != 1,
+            f"the {source.kind} family": not source.likelihood.additive,
+        }
+        for what in (name for name, found in faults.items() if found):
+            raise InputError(
+                f"{source.input.table.origin}: auto() and the joint likelihood cannot take {what}, which source "
+                f"{source.name!r} has. In auto(), the interactions already allow for extra variation. {_COMPOSITE}"
+            )
+
+
+def estimate(
+    model: Model,
+    max_iterations: int,
+    on_step: Callable[[np.ndarray], None] | None = None,
+    resume: np.ndarray | None = None,
+    workers: Workers | None = None,
+) -> Estimate:
+    """`on_step` sees the coefficients and then the sizes, after each round. `resume` starts from such sizes."""
+    require_plain(model)
+    progress.report("arranging the joint likelihood")
+    with threads.alone(True):
+        joint = JointModel(model)
+        slacks = _SLACKS[-1:] if model.layout.contradictions else _SLACKS if model.layout.same_events else (0.0, *_SLACKS)
+        missed = None
+        for slack in slacks:
+            try:
+                return _estimate(joint, slack, missed, max_iterations, on_step, resume, workers or Workers())
+            except Unraked as failure:
+                missed = missed or unraked_place(joint, failure)
+        raise InputError(f"{missed}: no table of counts comes near this row and the other tables of its study.")
+
+
+def unraked_place(joint: JointModel, failure: Unraked) -> str:
+    labels = np.concatenate([table.label for table in joint.tables if table.label is not None])
+    return joint.space.origin(int(labels[failure.row]))
+
+
+def _estimate(
+    joint: JointModel,
+    slack: float,
+    missed: str | None,
+    max_iterations: int,
+    on_step: Callable[[np.ndarray], None] | None,
+    resume: np.ndarray | None,
+    workers: Workers,
+) -> Estimate:
+    model, prior, count = joint.model, joint.size_prior(), joint.explicit
+    sizes = prior.mean if resume is None or len(resume) != count + len(prior.mean) else resume[count:]
+    certain = _resolved(joint)
+    problem = replace(joint.posed(None if certain else model.free, slack), workers=workers)
+    first = _first_factor(problem, joint, sizes)
+    if certain and not (certain := _full_rank(first, joint)) and not model.free.all():
+        problem = replace(joint.posed(model.free, slack), workers=workers)
+        first = _first_factor(problem, joint, sizes)
+
+    def on_round(beta: np.ndarray, sizes: np.ndarray) -> None:
+        if on_step is not None:
+            on_step(np.append(beta[:count], sizes))
+
+    climb, factors = Climb(problem, prior, max_iterations), [first]
+    del first
+    summit = climb.run(joint.rough, sizes, factors.pop(), on_round)
+    return _described(joint, problem, summit, certain, slack, missed)
+
+
+def _resolved(joint: JointModel) -> bool:
+    """Whether, in every study, each term is constant within the rows of some whole table.
+
+    The tables then lose no direction of the columns, unless a penalty on a term that they do not resolve holds it.
+    """
+    model, space = joint.model, joint.space
+    grids: dict[str, list] = {study: [] for study in space.place}
+    for source in model.layout.sources:
+        if source.likelihood.group is not None:
+            return False
+        if source.rows.starts is None and not space.cells.weight[space.place[source.study]][space.rows_of(source) < 0].any():
+            grids[source.study].append(source.rows.axes)
+    for term, axes in zip(model.design.terms, model.design.term_axes, strict=True):
+        own = tuple(axis for axis in axes if axis.dim != STUDY)
+        shrunk = any(penalty.rank == len(term.columns) for penalty in term.penalties)
+        if not shrunk and not all(any(refines(grid, own) for grid in listed) for listed in grids.values()):
+            return False
+    return True
+
+
+def _ranges(joint: JointModel) -> np.ndarray:
+    """Each column's mean square where it is not zero."""
+    regressors, ones = joint.problem.regressors, np.ones(joint.space.shape)
+    used = np.sum([replace(p, values=1.0 * (p.values != 0)).transposed_times(ones, joint.width) for p in regressors.parts], 0)
+    return np.where(used > 0, regressors.squares(ones) / np.maximum(used, 1), 1.0)
+
+
+def _first_factor(problem: JointProblem, joint: JointModel, sizes: np.ndarray) -> Factorisation:
+    noise = expected_noise(problem.cells, problem.tables, joint.rough, joint.rough, None)
+    return problem.factor(joint.rough, noise, sizes, _DAMPING * _ranges(joint))
+
+
+def _full_rank(first: Factorisation, joint: JointModel) -> bool:
+    """Whether the damping is only a small part of what holds each column, given those before it."""
+    columns = first.tree.top_columns
+    return bool((first.column_spreads * _DAMPING * _ranges(joint)[columns] < 1e-2).all())
+
+
+def _described(
+    joint: JointModel, problem: JointProblem, summit: Summit, certain: bool, slack: float, missed: str | None
+) -> Estimate:
+    model, count, point, seen = joint.model, joint.explicit, summit.point, summit.evidence
+    progress.report("computing the figures of fit")
+    effective = float(seen.edf.sum() + seen.field_edf - seen.edf[joint.totals].sum())
+    if certain:
+        status = np.where(seen.edf[:count] < 1e-9, PRIOR, ESTIMABLE).astype(object)
+        undetermined = unobserved = NullSpace(np.zeros((count, 0)), np.ones(count), 1.0, 0.0)
+        rank, generic = count if not model.penalised.any() else min(count, round(float(seen.edf[:count].sum()))), np.zeros(count)
+    else:
+        status, undetermined, unobserved = model.status, model.undetermined, model.ranks.generic
+        rank, generic = int(model.ranks.kept.sum()), model.ranks.point
+    vanished = summit.factor.full_information[:count] < 1e-2 * _ranges(joint)[:count]
+    unbounded = seen.variances[:count] * _ranges(joint)[:count] > 100
+    status = np.where((vanished | (seen.variances[:count] * _ranges(joint)[:count] > 1e5)) & unbounded & ~model.penalised, BOUNDARY, status)
+    state = State(
+        joint.choices,
+        point.beta.copy(),
+        point.effects.copy(),
+        point.raked.multipliers,
+        joint.size_names,
+        summit.sizes,
+        summit.size_covariance,
+        figures.log_likelihood(joint, problem, point),
+        slack,
+        missed,
+    )
+    trace = figures.pearson_trace(joint, summit.factor, point.odds)
+    local = not joint.auto.terms and type(problem.workers) is Workers
+    fit = JointFit(model, state, status, undetermined, joint, summit.factor if local else None)
+    weights = {name: weight for name, weight in problem.weights(summit.sizes).items() if name in model.smoothing.units}
+    return Estimate(
+        state.beta[:count],
+        status,
+        None if summit.converged else "it reached the limit of steps. Raise max_iterations",
+        summit.steps,
+        Tuning(model.given_dispersions, weights),
+        rank,
+        generic,
+        undetermined,
+        unobserved,
+        covariance=JointCovariance(fit, seen.variances[:count]),
+        edf=seen.edf[:count],
+        effective=effective,
+        trace=trace,
+        joint=fit,
+    )

@@ -1,0 +1,60 @@
+"""The log-likelihood of a joint fit, and what Pearson's χ² loses to it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from tablecombine.engine.joint import posterior
+from tablecombine.engine.joint.climb import Point
+from tablecombine.engine.joint.counts import spans, totals
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.model.joint.build import JointModel
+
+_PROBED = 2_000_000  # probes × cells
+
+
+def _stirling(count: np.ndarray) -> np.ndarray:
+    """Minus the log-probability of a Poisson count at its own mean. It is near log(2π count) / 2, and zero at zero."""
+    return np.where(count > 1e6, np.log(2 * np.pi * np.maximum(count, 1)) / 2, gammaln(count + 1) - xlogy(count, count) + count)
+
+
+def log_likelihood(joint: JointModel, problem: JointProblem, point: Point) -> float:
+    """The saddlepoint approximation, which is exact for tables that do not overlap.
+
+    Each row's constant is that of a count whose variance is what is left of the row's, given the rows before it.
+    """
+    value = point.raked.value
+    for table in problem.tables:
+        exact = table.lower == table.upper
+        value -= _stirling(table.lower[exact]).sum()
+        if table.trials is not None:
+            value -= (_stirling(table.trials - table.lower) - _stirling(table.trials))[exact].sum()
+    for source in joint.model.layout.sources:
+        if source.likelihood.group is not None:
+            value += _stirling(np.bincount(source.likelihood.group, source.likelihood.count)).sum()
+    if len(problem.tables) > 1:
+        factor = problem.raker.factor_at(point.raked.odds, point.raked.multipliers)
+        used = np.isfinite(factor.pivots) & np.isfinite(factor.noise)
+        left = np.where(factor.pivots > 1e-5 * factor.row_variance, factor.pivots, 0.0)
+        value -= (_stirling(left[used]) - _stirling((factor.row_variance + factor.noise)[used])).sum()
+    return float(value)
+
+
+def pearson_trace(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> float:
+    """The variances of all sources' fitted rows, each over that of its count. In a large study, from random probes."""
+    cells, tables = joint.space.cells, joint.space.published[0]
+    variance = totals(tables, cells.variance(odds)) + expected_noise(cells, tables, odds, odds, None)
+    scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(variance)), where=variance > 0)
+    count = max(2, min(_PROBED // len(odds), 200_000 // len(scale)))
+    if count >= len(scale):
+        probes = np.diag(scale)
+    else:
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(scale))) * scale / np.sqrt(count)
+    parts = list(zip(tables, spans(tables), strict=True))
+    gradient = np.array([sum(table.spread(probe[span]) for table, span in parts) for probe in probes]) * factor.slope.ravel()
+    by_unit = gradient.reshape(len(probes), *factor.tree.shape)
+    columns = np.array([factor.tree.regressors.transposed_times(own) for own in by_unit])
+    eta = posterior.response(factor, gradient=by_unit.swapaxes(0, 1), columns=columns)[1]
+    return float(np.vdot(gradient, eta)) - (joint.totals.stop - joint.totals.start)

@@ -1,0 +1,216 @@
+"""A joint fit's rates, with their errors and draws. The factorisation behind those is made when it is first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tablecombine import progress
+from tablecombine.design import auto
+from tablecombine.engine.arrays import threads
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.joint import posterior
+from tablecombine.engine.joint.counts import Published
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.solve.rank import NullSpace
+from tablecombine.model.joint.build import Choices, JointModel
+from tablecombine.model.model import NOT_ESTIMABLE, Model
+
+_AT_ONCE = 4_000_000  # vectors × cells
+import os
+_DOUBT = float(os.environ.get("DOUBT", 0.5))  # intervals take each log τ this many times its variance above its estimate
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What a joint fit found. With the model, it is enough for every later result."""
+
+    choices: Choices
+    beta: np.ndarray  # of the design's columns, and the others of `JointModel`
+    effects: np.ndarray  # the fields' sum at each cell; empty if there are none
+    multipliers: np.ndarray
+    size_names: Sequence[str]
+    sizes: np.ndarray
+    size_covariance: np.ndarray
+    log_likelihood: float
+    slack: float
+    missed: str | None  # a row that could not be met along with the others
+
+
+class JointFit:
+    def __init__(
+        self,
+        model: Model,
+        state: State,
+        status: np.ndarray,
+        undetermined: NullSpace,
+        joint: JointModel | None = None,
+        factor: Factorisation | None = None,
+    ) -> None:
+        self.state, self.free, self.undetermined = state, status != NOT_ESTIMABLE, undetermined
+        self.joint, self._factor = joint or JointModel(model, state.choices), factor
+
+    @cached_property
+    def problem(self) -> JointProblem:
+        return self.joint.posed(self.free, self.state.slack)
+
+    def _eta(self, beta: np.ndarray) -> np.ndarray:
+        linear = self.joint.problem.linear(beta)
+        return linear + self.state.effects if len(self.state.effects) else linear
+
+    @cached_property
+    def eta(self) -> np.ndarray:
+        """With the offset."""
+        return self._eta(self.state.beta) + self.joint.space.offset
+
+    def beyond_design(self) -> dict[str, Factor]:
+        """For each study, the part of η that the design's columns do not give."""
+        if not len(self.state.effects) and self.joint.width == self.joint.explicit:
+            return {}
+        return self.joint.space.factors(self._eta(self.state.beta * (np.arange(self.joint.width) >= self.joint.explicit)))
+
+    @property
+    def wide_sizes(self) -> np.ndarray:
+        """The sizes for intervals, in which auto()'s are raised for their own uncertainty."""
+        doubt = self.state.size_covariance.diagonal() * (np.arange(len(self.state.sizes)) < len(self.joint.auto.terms))
+        return self.state.sizes + _DOUBT * doubt
+
+    @property
+    def factor(self) -> Factorisation:
+        if self._factor is None:
+            progress.report("computing standard errors")
+            problem, multipliers = self.problem, self.state.multipliers
+            odds = problem.cells.odds(self.eta)
+            noise = expected_noise(problem.cells, problem.tables, odds, problem.raker.tilted(odds, multipliers), multipliers)
+            with threads.alone(True):
+                self._factor = problem.factor(odds, noise, self.wide_sizes)
+        return self._factor
+
+    def draws(self, random: np.random.Generator, count: int, part: int) -> np.ndarray:
+        """Of the errors in β (part 0) or in η (part 1)."""
+        pieces = threads.pieces(count, _AT_ONCE // len(self.eta))
+        return np.concatenate([posterior.draw(self.factor, random, p.stop - p.start)[part] for p in pieces])
+
+    @cached_property
+    def cells(self) -> Rates:
+        return AssumedRates(self) if self.joint.auto.terms else Rates(self)
+
+    def interactions(self) -> pd.DataFrame:
+        """Each interaction of auto(): the standard deviation of its effects on η, 95% limits, and the evidence."""
+        frame, state = planned_interactions(self.joint.model), self.state
+        found, sizes = auto.interactions(self.joint.auto.terms), []
+        frame = frame[frame["term"].isin(found)].reset_index(drop=True)
+        for members in map(found.__getitem__, frame["term"]):
+            parts = np.exp(2 * state.sizes[members])
+            error = np.sqrt(parts @ state.size_covariance[np.ix_(members, members)] @ parts) / parts.sum()
+            sizes.append(np.sqrt(parts.sum()) * np.exp(np.array([0, -1.96, 1.96]) * error))
+        frame[["size", "lower", "upper"]] = np.array(sizes).reshape(-1, 3)
+        return frame[["term", "size", "lower", "upper", "evidence"]]
+
+
+def planned_interactions(model: Model) -> pd.DataFrame:
+    """`term` and `evidence` for each interaction of the model's auto(). It needs no fit, and no counts."""
+    layout = model.layout
+    terms = auto.terms(list(auto.effects(model.formula, layout.template).values()))
+    grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
+    rows = [(name, auto.evidence([terms[i] for i in own], grids)) for name, own in auto.interactions(terms).items()]
+    return pd.DataFrame(rows, columns=["term", "evidence"])
+
+
+def loose_directions(joint: JointModel, undetermined: NullSpace, totals: bool) -> np.ndarray:
+    """Directions × cells: some random changes of η that the tables cannot see. Those of fixed `totals` may count."""
+    random, directions = np.random.default_rng(0), np.zeros((2, joint.width))
+    directions[:, : joint.explicit] = (undetermined.directions @ random.standard_normal((undetermined.basis.shape[1], 2))).T
+    scale = np.abs(np.array([joint.problem.linear(own) for own in directions])).max() if directions.any() else 0.0
+    directions = directions / scale if scale > 1e-9 else directions * 0
+    if totals:
+        directions[:, joint.totals] = random.standard_normal((2, joint.totals.stop - joint.totals.start))
+    return np.array([joint.problem.linear(own) for own in directions if own.any()]).reshape(-1, joint.space.template.n_cells)
+
+
+def moves(gradient: sparse.csr_array, directions: np.ndarray) -> np.ndarray:
+    """Whether each quantity changes along some of the directions."""
+    if not len(directions):
+        return np.zeros(gradient.shape[0], dtype=bool)
+    return np.abs(gradient @ directions.T).max(axis=1) > 1e-6 * abs(gradient).sum(axis=1)
+
+
+class Rates:
+    """The fitted rates or probabilities, as `inference.providers.Cells`."""
+
+    def __init__(self, fit: JointFit) -> None:
+        self.fit, self.space, layout = fit, fit.joint.space, fit.joint.model.layout
+        self.link = layout.trials_link if layout.measure == "probability" else "log"
+        self._loose = loose_directions(fit.joint, fit.undetermined, layout.measure != "share")
+        self.all_determined = not len(self._loose)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return inverse_link(self.link, self.fit.eta)
+
+    def values(self, study: str) -> np.ndarray:
+        return self._values[self.space.place[study]]
+
+    def variances(self, slopes: Mapping[str, sparse.csr_array]) -> np.ndarray:
+        gradient = self.space.flat(dict(slopes))
+        gradient.data = gradient.data * inverse_link(self.link, self.fit.eta, 1)[gradient.indices]
+        with threads.alone(True):
+            return np.where(moves(gradient, self._loose), np.nan, self.fit.factor.variances(gradient, False))
+
+    def draws(self, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        values = inverse_link(self.link, self.fit.eta + self.fit.draws(random, count, 1))
+        return {study: values[:, place] for study, place in self.space.place.items()}
+
+
+class AssumedRates(Rates):
+    """Those of auto(), in which whatever no table shows rests on the prior."""
+
+    def by_prior(self, slopes: Mapping[str, sparse.csr_array]) -> np.ndarray:
+        return ~of_one_table(self.space.flat(dict(slopes)), self.space.cells.weight, self.space.published[0])
+
+
+def of_one_table(slopes: sparse.csr_array, weight: np.ndarray, tables: Sequence[Published]) -> np.ndarray:
+    """Whether each function of the rates is a function of the expected counts in the rows of one table."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        whole = slopes.power(2) @ np.where(weight > 0, 1 / weight, 1e100)
+    found = np.zeros(slopes.shape[0], dtype=bool)
+    for table in tables:
+        by_row = sparse.csr_array((slopes.data.copy(), table.row[slopes.indices], slopes.indptr.copy()), (len(found), len(table) + 1))
+        sums = table.total(weight)
+        found |= by_row.power(2) @ np.append(np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0), 0) >= whole * (1 - 1e-9)
+    return found
+
+
+class JointCovariance(Covariance):
+    """Of the design's coefficients. Only its diagonal is kept."""
+
+    def __init__(self, fit: JointFit, variances: np.ndarray) -> None:
+        self.fit, self._variances = fit, variances
+
+    def diagonal(self) -> np.ndarray:
+        return self._variances
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        columns = np.zeros((vectors.size // len(self._variances), self.fit.joint.width))
+        columns[:, : len(self._variances)] = vectors.reshape(len(self._variances), -1).T
+        pieces = threads.pieces(len(columns), _AT_ONCE // len(self.fit.eta))
+        solved = np.concatenate([self.fit.factor.solve(columns=columns[part]).coefficients for part in pieces])
+        return solved[:, : len(self._variances)].T.reshape(vectors.shape)
+
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        top = self.fit.factor.tree.top_columns
+        if np.isin(columns, top).all():
+            place = np.searchsorted(top, columns)
+            return self.fit.factor.top_covariance[np.ix_(place, place)]
+        return self.times(sparse.eye_array(len(self._variances), format="csc")[:, columns].toarray())[columns]
+
+    def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return self.fit.draws(random, count, 0)[:, : len(self._variances)]

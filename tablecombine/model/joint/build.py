@@ -1,0 +1,116 @@
+"""From a model to its joint problem.
+
+After the design's columns come one for each fixed total, which leaves that total free, and then those of any main
+effect of auto() that is too large to be a field. The sizes are those of auto()'s terms, and then the design's penalties.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from tablecombine.design import auto
+from tablecombine.engine.joint.counts import distinct
+from tablecombine.engine.joint.problem import JointProblem
+from tablecombine.engine.joint.raking import rough_table
+from tablecombine.engine.joint.sizes import SizePrior
+from tablecombine.engine.joint.tree import RowPlaces, grow
+from tablecombine.engine.objective.penalty import Penalty
+from tablecombine.engine.objective.smoothing import Smoothing
+from tablecombine.errors import InputError
+from tablecombine.model.joint import columns, plan
+from tablecombine.model.joint.cells import CellSpace
+from tablecombine.model.joint.fields import arrange
+from tablecombine.model.model import Model
+
+_FREE_TOTAL = 1e-4  # the precision of a fixed total's log, which only keeps overlapping totals apart
+_VAGUE = 1e-4  # of the log τ of a term that the formula names
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """What makes auto() one definite prior. A saved fit keeps them."""
+
+    unit: str | None
+    arrays: int
+    shares: dict[str, np.ndarray]  # of each dimension's levels, under which its effects are centred and scaled
+
+
+class JointModel:
+    def __init__(self, model: Model, choices: Choices | None = None) -> None:
+        self.model, layout = model, model.layout
+        self.kinds = auto.effects(model.formula, layout.template)
+        unit = plan.choose_unit(layout, self.kinds) if choices is None else choices.unit
+        space = self.space = CellSpace(layout, unit)
+        sources, pools = space.published
+        self.tables = distinct([*sources, *pools], space.cells.weight) if sources else ()
+        if not self.tables:
+            origin = layout.sources[0].input.table.origin
+            raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
+        arrays = plan.most_arrays(layout, unit, self.kinds.get(unit, ())) if unit and self.kinds else 1
+        self.choices = choices or Choices(unit, arrays, self._shares())
+        self._places = RowPlaces(self.tables, space.shape[0])
+        self.auto = arrange(self.kinds, self.choices.shares, space, self._places.alike, self.choices.arrays)
+        self.explicit = len(model.design.columns)
+        self.totals = slice(self.explicit, self.explicit + sum(s.likelihood.n_totals for s in layout.sources))
+        self.width = self.totals.stop + sum(effect.axis.size for effect in self.auto.as_columns)
+        self.size_names = [*map(auto.label, self.auto.terms), *model.smoothing.units]
+
+    @cached_property
+    def rough(self) -> np.ndarray:
+        """Odds that roughly give the tables."""
+        cells = self.space.cells
+        return rough_table(cells, self.tables, cells.odds(np.zeros(len(cells.weight)) + self.space.offset))
+
+    def _shares(self) -> dict[str, np.ndarray]:
+        if not self.kinds:
+            return {}
+        events = self.space.cells.mean(self.rough).reshape(list(self.space.sizes.values()))
+        sums = {n: np.moveaxis(events, i, 0).reshape(size, -1).sum(axis=1) for i, (n, size) in enumerate(self.space.sizes.items())}
+        return {name: 0.8 * sums[name] / sums[name].sum() + 0.2 / len(sums[name]) for name in self.kinds}
+
+    @cached_property
+    def problem(self) -> JointProblem:
+        model, space, width = self.model, self.space, self.width
+        pieces, first = list(columns.design_pieces(model.design, space, width)), self.explicit
+        for source in model.layout.sources:
+            if (group := source.likelihood.group) is not None:
+                level = np.full(space.template.n_cells, -1)
+                level[space.place[source.study]] = np.append(group, -1)[space.rows_of(source)]
+                pieces.append(columns.indicators(level, first, space, width))
+                first += source.likelihood.n_totals
+        units = {name: unit.padded(width - self.explicit) for name, unit in model.smoothing.units.items()}
+        sizes = {name: len(self.auto.terms) + i for i, name in enumerate(units)}
+        for effect in self.auto.as_columns:
+            pieces.append(columns.unit_indicators(effect.axis, first, space, width))
+            own, name = effect.precision().tocoo(), f"auto: {effect.label}"
+            units[name] = Penalty.of(sparse.csr_array((own.data, (own.row + first, own.col + first)), (width, width)))
+            sizes[name], first = self.auto.terms.index((effect,)), first + effect.axis.size
+        prior = model.smoothing.prior.padded(width - self.explicit)
+        prior.diagonal[self.totals] = _FREE_TOTAL
+        smoothing = Smoothing(prior, units) if width > self.explicit else model.smoothing
+        alone = np.any([part.columns for part in (prior, *units.values())], axis=0)
+        for coupling in (unit.coupling for unit in units.values() if unit.coupling is not None):
+            alone[coupling.indices] = False
+        tree = grow(self._places, columns.regressors(pieces, space, alone), self.auto.group_of)
+        return JointProblem(space.cells, tree, space.offset, smoothing, sizes, self.auto.fields)
+
+    def posed(self, free: np.ndarray | None, slack: float) -> JointProblem:
+        """With the design's other columns held at zero, and with rows that may miss their counts by this slack."""
+        held = np.zeros(self.width, dtype=bool)
+        held[: self.explicit] = False if free is None else ~free
+        return replace(self.problem, held=held).with_tables([table.loosened(slack) for table in self.tables])
+
+    def size_prior(self) -> SizePrior:
+        """A penalty that the formula names has next to no prior. Its mean is only where the search starts."""
+        mean, covariance = auto.heredity(self.auto.terms)
+        units, starts = self.model.smoothing.units.values(), []
+        information = self.problem.regressors.squares(self.space.cells.variance(self.rough).reshape(self.space.shape))
+        for unit in units:
+            own = information[: self.explicit][unit.columns]
+            typical = np.log(np.maximum(own, 1e-3 * own.mean() + 1e-12) / unit.diagonal[unit.columns]).mean()
+            starts.append(-(typical + np.log(0.1)) / 2)
+        return SizePrior(np.append(mean, starts), linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units))))

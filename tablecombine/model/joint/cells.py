@@ -1,0 +1,129 @@
+"""All studies' cells as one flat array, with the unit's dimension moving slowest, and the tables as sets of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays.axes import ordered
+from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.joint.counts import Cells, Published
+from tablecombine.template.declared import STUDY
+from tablecombine.template.layout import Layout
+from tablecombine.template.source_rows import Observed
+from tablecombine.template.template import Template
+
+
+class CellSpace:
+    """With no `unit`, all the cells are one unit."""
+
+    def __init__(self, layout: Layout, unit: str | None) -> None:
+        dimensions, count = layout.template.dimensions, layout.template.n_cells
+        advice = 'Use coarser bands or fewer dimensions, or a formula with shared_events = "composite".'
+        memory.require(60.0 * count, f"a whole table of {count:,} cells", advice)
+        self.layout, self.unit = layout, unit
+        self.inner = [name for name in dimensions if name != unit]
+        self.template = Template({name: dimensions[name] for name in ([unit] if unit else []) + self.inner}, {})
+        self.sizes = {name: len(own.levels) for name, own in self.template.dimensions.items()}
+        self.shape = (self.sizes[unit], count // self.sizes[unit]) if unit else (1, count)
+        self._study = Template({name: own for name, own in dimensions.items() if name != STUDY}, {})
+        order = [list(self.sizes).index(name) for name in (STUDY, *self._study.dimensions)]
+        index = np.arange(count).reshape(list(self.sizes.values())).transpose(order).reshape(len(layout.studies), -1)
+        self.place = dict(zip(layout.studies, index, strict=True))  # of each study's cells, in the template's order
+
+    def _expanded(self, factor: Factor) -> np.ndarray:
+        return factor.values.ravel()[self._study.cells_of(factor.axes)]
+
+    def by_study(self, values: Sequence[np.ndarray | float]) -> np.ndarray:
+        """From each study's cells in the template's order."""
+        out = np.empty(self.template.n_cells)
+        for place, own in zip(self.place.values(), values, strict=True):
+            out[place] = own
+        return out
+
+    def factors(self, values: np.ndarray) -> dict[str, Factor]:
+        """Each study's part of a flat array."""
+        axes = [own.axis for own in self._study.dimensions.values()]
+        return {study: Factor.of(values[place], axes) for study, place in self.place.items()}
+
+    def flat(self, slopes: dict[str, sparse.csr_array]) -> sparse.csr_array:
+        """From matrices over each study's cells to their sum over all."""
+        parts = [
+            sparse.csr_array((own.data, self.place[study][own.indices], own.indptr), (own.shape[0], self.template.n_cells))
+            for study, own in slopes.items()
+        ]
+        return sparse.csr_array(sum(parts[1:], parts[0]))
+
+    @cached_property
+    def cells(self) -> Cells:
+        layout, axes = self.layout, ordered(own.axis for own in self._study.dimensions.values())
+        weight = self.by_study([self._expanded(margin(layout.weights[study].factors, axes)) for study in self.place])
+        of_trials = {source.study for source in layout.sources if source.likelihood.trials is not None}
+        if not of_trials:
+            return Cells(weight)
+        trials = self.by_study([study in of_trials for study in self.place])
+        return Cells(weight, trials, layout.trials_link == "cloglog")
+
+    @cached_property
+    def offset(self) -> np.ndarray | float:
+        if not any(self.layout.offsets.values()):
+            return 0.0
+        return self.by_study([sum(map(self._expanded, self.layout.offsets[study]), 0.0) for study in self.place])
+
+    def rows_of(self, source: Observed) -> np.ndarray:
+        """The row of each of its study's cells, or -1."""
+        return self._expanded(source.rows.spread(np.arange(len(source.rows)), elsewhere=-1)).astype(np.int32)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.cumsum([0, *(len(source.rows) for source in self.layout.sources)])
+
+    def origin(self, label: int) -> str:
+        """The file and the place in it of the row with this label."""
+        i = int(np.searchsorted(self._starts, label, side="right")) - 1
+        source = self.layout.sources[i]
+        return source.input.table.place(int(source.order[label - self._starts[i]]))
+
+    @cached_property
+    def published(self) -> tuple[list[Published], list[Published]]:
+        """The sources' rows, scaled up for what they miss; and the known sums of their suppressed rows.
+
+        Sources of different studies share a table.
+        """
+        layers: dict[tuple[bool, bool, int], list[tuple[str, Published]]] = {}
+        for source, factor, start in zip(self.layout.sources, self.layout.shortfalls(), self._starts, strict=False):
+            if not len(source.rows):
+                continue
+            (lower, upper), row, law = source.limits() * factor, self.rows_of(source), source.likelihood
+            slack = np.zeros(len(lower)) if source.coverage is None else np.maximum(factor - 1, 0)
+            own = [Published(row, lower, upper, slack, None, start + np.arange(len(lower)))]
+            if law.pool is not None and law.pool_counts is not None and (law.pool >= 0).any():
+                pools, first, number = np.unique(np.append(law.pool, -1), return_index=True, return_inverse=True)
+                sums, first = law.pool_counts[pools[1:]] * factor[first[1:]], first[1:]
+                own.append(Published(number[row] - 1, sums, sums, slack[first], None, start + first))
+            for pooled, table in enumerate(own):
+                keys = ((bool(pooled), law.trials is not None, i) for i in range(len(self.layout.sources)))
+                key = next(k for k in keys if all(study != source.study for study, _ in layers.get(k, ())))
+                layers.setdefault(key, []).append((source.study, table))
+        stacked = {key: self._stacked(parts, key[1]) for key, parts in layers.items()}
+        return [t for key, t in stacked.items() if not key[0]], [t for key, t in stacked.items() if key[0]]
+
+    def _stacked(self, parts: list[tuple[str, Published]], of_trials: bool) -> Published:
+        ends = np.cumsum([len(table) for _, table in parts])
+        row = np.full(self.template.n_cells, ends[-1], dtype=np.intp)
+        for (study, table), end in zip(parts, ends, strict=True):
+            row[self.place[study]] = np.where(table.row < 0, ends[-1], table.row + end - len(table))
+        lower, upper, slack, label = (
+            np.concatenate([getattr(table, name) for _, table in parts]) for name in ("lower", "upper", "slack", "label")
+        )
+        whole = Published(row, lower, upper, slack, None, label)
+        if not of_trials:
+            return whole
+        trials = whole.total(self.cells.weight)
+        return replace(whole, lower=np.minimum(lower, trials), upper=np.minimum(upper, trials), trials=trials)
