@@ -214,8 +214,15 @@ class Analysis:
 
                 record = Checkpoint(checkpoint, model)
                 options |= {"resume": record.beta, "on_step": record.save}
-            working = model if scheduler is None else on_cluster(model, cluster)
-            found = estimate(working, None if start is None else warm_start(working, start), **options)
+            if model.joint:
+                from tablecombine.engine.joint.workers import ClusterWorkers
+                from tablecombine.fitting.joint import estimation
+
+                del options["seed"]
+                found = estimation.estimate(model, workers=scheduler and ClusterWorkers(cluster), **options)
+            else:
+                working = model if scheduler is None else on_cluster(model, cluster)
+                found = estimate(working, None if start is None else warm_start(working, start), **options)
         fit = Fit(model, found, self._text)
         if not fit.converged:
             warnings.warn(f"The fit did not converge: {found.cause}.", ConvergenceWarning, stacklevel=2)

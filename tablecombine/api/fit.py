@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from tablecombine.api.completed import Completed
     from tablecombine.api.constrained import ConstrainedFit
     from tablecombine.model.hypothesis_parser import Hypothesis
 
@@ -172,6 +173,22 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
         from tablecombine.inference.draws import draws
 
         return draws(self, n, seed, by=by, where=where, measure=measure)
+
+    def complete(self) -> Completed:
+        """The table that nobody published: counts that add up to every published row, with errors, limits and draws.
+
+        `predict` gives the underlying rates. This says what happened.
+
+        Examples
+        --------
+        >>> tc.example("regional-mortality").fit("auto()").complete().table("district").shape[1]
+        5
+        """
+        from tablecombine import progress
+        from tablecombine.api.completed import Completed
+
+        with progress.shown():
+            return Completed(self)
 
     def simulate(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
         """New counts from the fitted model: a column for each simulation, and the rows of `residuals`.

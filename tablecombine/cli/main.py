@@ -21,6 +21,7 @@ COMMANDS = {
     "check": "say what the tables can and cannot determine",
     "fit": "combine the tables into one model",
     "predict": "predict any margin from a saved fit",
+    "complete": "give the counts that nobody published, from a saved fit",
     "lifetable": "turn a saved fit into a life table",
     "report": "show a saved fit as one HTML page",
     "test": "test terms or linear hypotheses of a saved fit, or give ratios",

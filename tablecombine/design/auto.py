@@ -25,8 +25,7 @@ _ORDER = 3
 _MAIN, _MAIN_SD = np.log(0.15), 1.5
 _RATIO, _RATIO_SD = np.log(0.4), 0.5
 _OWN_SD = 0.8
-import os
-_TAPER = float(os.environ.get("TAPER", -1.75))
+_TAPER = -1.75
 
 
 @dataclass(frozen=True, eq=False)

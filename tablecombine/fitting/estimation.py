@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from tablecombine.fitting.flat_maximum import find_ridge
 from tablecombine.fitting.tuning import Tuner, first_tuning
 from tablecombine.fitting.uncertainty import Uncertainty, unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, Model, Tuning
+
+if TYPE_CHECKING:
+    from tablecombine.fitting.joint.posterior import JointFit, Rates
 
 _TUNING_ROUNDS = 200
 _UNSETTLED = "the smoothness or dispersion did not settle. Use fewer smooth terms, or give the dispersion"
@@ -55,6 +58,12 @@ class Estimate:
     effective: float | None = None  # tr(H⁻¹B)
     trace: float | None = None  # the same with likelihood weights of one
     dispersion_df: float = float("inf")
+    joint: JointFit | None = None  # of a fit by the joint likelihood
+
+    @property
+    def cells(self) -> Rates | None:
+        """The cells' values and errors, where the coefficients alone do not give them."""
+        return None if self.joint is None else self.joint.cells
 
 
 def estimate(
@@ -71,6 +80,10 @@ def estimate(
 
     `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them.
     """
+    if model.joint:
+        from tablecombine.fitting.joint import estimation
+
+        return estimation.estimate(model, restarts, max_iterations, on_step, resume)
     with threads.alone(model.problem.expensive):
         return _estimate(model, start, restarts, seed, {"max_iterations": max_iterations}, on_step, resume)
 

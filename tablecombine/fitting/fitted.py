@@ -48,6 +48,8 @@ class Fitted:
 
     def __init__(self, model: Model, found: Estimate, analysis_text: str | None = None) -> None:
         self.model = model.with_parameters(found.tuning.parameters)
+        if found.joint is not None:
+            self.model = self.model.with_effects(found.joint.beyond_design())
         self.estimate, self.analysis_text = found, analysis_text
         self.versions: dict[str, str] | None = None  # of the libraries that made a loaded fit
 
@@ -129,6 +131,8 @@ class Fitted:
     @property
     def log_likelihood(self) -> float:
         """With its constants, as in R, and without any penalty."""
+        if self.estimate.joint is not None:
+            return self.estimate.joint.state.log_likelihood
         return float(self.likelihood_weights @ self.goodness.log_likelihood)
 
     @property
@@ -141,6 +145,8 @@ class Fitted:
         """A given dispersion divides the log-likelihood. With an estimated one there is no AIC."""
         if self.estimate.effective is None or math.isfinite(self.estimate.dispersion_df):
             return None
+        if self.estimate.joint is not None:
+            return -2 * self.log_likelihood + 2 * self.estimate.effective
         weights = self.likelihood_weights / self.estimate.tuning.dispersions
         return float(-2 * weights @ self.goodness.log_likelihood + 2 * self.estimate.effective)
 
@@ -233,6 +239,17 @@ class Fitted:
         return pd.DataFrame(rows, columns=["term", "penalty", "columns", "edf", "lambda", "sd"])
 
     @property
+    def interactions(self) -> pd.DataFrame:
+        """Each interaction of `auto()`: its `term`, its `size` with 95% limits, and the tables' `evidence`.
+
+        The size is the standard deviation of its effects on the link scale. The evidence is "shown", "coarse bands" or
+        "not shown". The size of one that is not shown is assumed from the others.
+        """
+        if self.estimate.joint is None or not self.converged:
+            return pd.DataFrame(columns=["term", "size", "lower", "upper", "evidence"])
+        return self.estimate.joint.interactions()
+
+    @property
     def notes(self) -> list[str]:
         """What was summed over, left out or retyped in reading each table."""
         notes = self.model.layout.notes
@@ -247,6 +264,8 @@ class Fitted:
         listed = [] if self.converged else [Caution("no-convergence", f"The fit did not converge: {found.cause}.")]
         if obstacle := unsupported_overlap(model.layout):
             listed.append(Caution("no-errors", obstacle))
+        if found.joint is not None:
+            listed += found.joint.cautions()
         listed += about_same_events(model.layout)
         listed += cautions.about_columns(model, found)
         listed += cautions.about_maxima(found)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tablecombine.design import auto
 from tablecombine.engine.arrays.axes import Axes, Axis, join, on
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
@@ -52,7 +53,7 @@ _BY_STATUS = {
 def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
     for verdict, (code, message) in _BY_STATUS.items():
         # A column that rests on curvature is no less fragile for having run to a boundary.
-        columns = (model.status if verdict == CURVATURE else found.status) == verdict
+        columns = (model.status if verdict == CURVATURE and found.joint is None else found.status) == verdict
         if columns.any() and not (verdict == PRIOR and _only_centred(model, found)):
             yield Caution(code, message.format(listing(np.array(model.design.columns)[columns], most=4)))
 
@@ -167,7 +168,8 @@ def about_weights(model: Model) -> Iterator[Caution]:
     layout, design = model.layout, model.design
     yield from about_tables(layout)
     yield from (Caution("level-order", message) for message in design.order_warnings)
-    varying = join(*design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
+    crossed = [(effect.axis,) for own in auto.effects(model.formula, layout.template).values() for effect in own]
+    varying = join(*crossed, *design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
     mixing: dict[str, list[str]] = {}
     splitting: dict[str, list[str]] = {}
     open_bands = {name for name, dimension in layout.template.dimensions.items() if dimension.open_assumed}

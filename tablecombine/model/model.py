@@ -13,6 +13,7 @@ from scipy import sparse
 from tablecombine.design.blocks import Design, build_design, variables
 from tablecombine.design.formula.formula import Formula
 from tablecombine.engine.arrays.axes import join, on
+from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import Surface
@@ -49,6 +50,24 @@ class Model:
     priors: Sequence[Prior] = ()
     sort_levels: bool = True  # see `design.level_order`; off for fits that were saved without it
     _surfaces: dict[tuple[Any, ...], Surface] = field(default_factory=dict, init=False, repr=False)
+    effects: dict[str, Factor] = field(default_factory=dict, init=False, repr=False)  # see `with_effects`
+
+    @property
+    def joint(self) -> bool:
+        """Whether it is fitted by the joint likelihood."""
+        stated = self.layout.inputs.shared_events
+        if stated == "composite" and self.formula.auto is not None:
+            raise InputError('auto() needs the joint likelihood. Leave out shared_events = "composite".')
+        return stated == "joint" or self.formula.auto is not None
+
+    def with_effects(self, effects: Mapping[str, Factor]) -> Model:
+        """With each study's fitted effects of auto() added to η. A model derived from it has none."""
+        if not effects:
+            return self
+        model = replace(self)
+        model.effects.update(effects)
+        vars(model).update({key: value for key, value in vars(self).items() if key in ("design", "smoothing")})
+        return model
 
     @cached_property
     def design(self) -> Design:
@@ -78,6 +97,7 @@ class Model:
         """A study's cells. Studies that the model and the weights do not tell apart share one surface."""
         weights = self.layout.weights[study].factors if weights is None else weights
         offsets, level = self.layout.offsets[study], self.layout.studies.index(study)
+        offsets = (*offsets, self.effects[study]) if self.effects else offsets
         groups = [axis.codes[level] for block in self.design.blocks if (axis := on(block.axes, STUDY))]
         key = (weights, offsets, link, *groups)
         if key not in self._surfaces:

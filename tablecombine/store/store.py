@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import platform
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,11 @@ from tablecombine.model.model import Model
 from tablecombine.store.atomic import replacing
 from tablecombine.store.hdf5_tree import Branch, read_tree, write_tree
 from tablecombine.store.stored_estimate import estimate_from, estimate_tree
-from tablecombine.store.stored_inputs import inputs_from, inputs_tree
+from tablecombine.store.stored_inputs import inputs_from, inputs_tree, needs_format_2
 from tablecombine.template.layout import lay_out
 from tablecombine.version import __version__
 
-FORMAT, VERSION = "tablecombine fit", 1
+FORMAT, VERSION = "tablecombine fit", 2
 
 
 def versions(fit: Fitted) -> dict[str, str]:
@@ -30,11 +31,19 @@ def versions(fit: Fitted) -> dict[str, str]:
     return fit.versions or {"tablecombine": __version__, "python": platform.python_version(), **libraries}
 
 
+def _format_of(fit: Fitted) -> int:
+    """The first format that holds the fit, so that older releases can open it if they understand it."""
+    model, found = fit.model, fit.estimate
+    coupled = any(unit.coupling is not None for unit in model.smoothing.units.values())
+    newer = found.joint is not None or found.tuning.parameters or coupled or needs_format_2(model.layout.inputs)
+    return 2 if newer else 1
+
+
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit and its tables to one HDF5 file, whole or not at all."""
     import h5py
 
-    model = fit.model
+    model, found = fit.model, fit.estimate
     tree = Branch(
         versions=versions(fit),
         analysis_file=fit.analysis_text,
@@ -48,10 +57,14 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
             deviance=fit.deviance if math.isfinite(fit.deviance) else None,
         ),
         inputs=inputs_tree(model.layout.inputs),
-        estimate=estimate_tree(fit.estimate),
+        estimate=estimate_tree(found if found.joint is None else replace(found, covariance=None)),
     )
+    if found.joint is not None:
+        from tablecombine.store.stored_joint import joint_tree
+
+        tree["joint"] = joint_tree(found)
     with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, VERSION
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, _format_of(fit)
         write_tree(file, tree)
 
 
@@ -81,6 +94,10 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         raise InputError(f"{name}: the file is truncated or damaged ({error}). Copy it or fit it again.") from None
     settings = stored["coding"], stored["dispersion"], stored["priors"], stored.get("sort_levels", False)
     model = Model(lay_out(inputs), parse(stored["formula"]), *settings)
+    if "joint" in tree:
+        from tablecombine.store.stored_joint import with_joint
+
+        found = with_joint(found, model, tree["joint"], name)
     fit = Fitted(model, found, tree["analysis_file"])
     fit.versions = tree["versions"]
     same = list(model.design.columns) == stored["columns"]

@@ -127,8 +127,9 @@ class Climb:
             size = min(1.0, _REACH / max(np.abs(shift[problem.cells.weight > 0]).max(), 1e-300))
             for _ in range(12):
                 trial = self._point(penalty, point.state + size * step, gain * size / 10)
-                allowed = self._rounding + 20 * (point.raked.misfit + trial.raked.misfit)
-                if trial.value - point.value >= 1e-3 * size * gain - allowed:
+                # Where suppressed counts are forced to their bounds, raking gives slopes far better than values.
+                rise, level = trial.value - point.value, trial.gradient @ step[:length] >= -1.6 * gain
+                if rise >= 1e-3 * size * gain + 1 or (level and rise >= -1 - self._rounding - 0.01 * gain):
                     break
                 size /= 3
             else:
@@ -168,8 +169,6 @@ class Climb:
                 point, gain = self.ascend(factor, penalty, point, limits.gain)
             drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
             progress.report(f"step {self.steps}: {gain + size_gain:.3g} of log-likelihood to gain")
-            if _TRACE:
-                print(self.steps, f"gain {gain:.3g} size gain {size_gain:.3g} drift {drift:.3g} step {np.abs(step).max(initial=0):.2f} {_time.perf_counter()-_T0:.1f}", flush=True)
             converged = gain <= limits.gain and size_gain <= limits.size_gain and drift <= limits.drift
             if converged or spent:
                 return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
@@ -182,7 +181,3 @@ class Climb:
                 penalty = problem.penalty(sizes)
                 point.under(penalty)
             on_round(point.beta, sizes)
-
-
-import os as _os, time as _time
-_TRACE, _T0 = _os.environ.get("TRACE"), _time.perf_counter()

@@ -93,8 +93,8 @@ class Published:
         return Published(number[self.row], self.lower[kept], self.upper[kept], self.slack[kept], trials, label)
 
     def loosened(self, slack: float) -> Published:
-        """With at least this slack. If that is large, even a zero may give way."""
-        least = 0.1 * slack * (self.upper == 0) * (slack > 1e-4)
+        """With at least this slack, with which even a zero may give way."""
+        least = 0.1 * slack * (self.upper == 0)
         return replace(self, lower=self.lower + least, upper=self.upper + least, slack=np.maximum(self.slack, slack))
 
     @cached_property

@@ -17,9 +17,8 @@ import numpy as np
 from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 
-_MEMORY = 8  # sweeps that Anderson's extrapolation draws on
-_SWEEPS = 40  # about as dear as one factorisation
-_NEWTON_STEPS = 80
+_SWEEPS = 12  # that are still needed, beyond which Newton's method is quicker
+_MOST_STEPS = 150
 
 
 class Unraked(ArithmeticError):
@@ -36,6 +35,13 @@ class Raked:
     odds: np.ndarray
     value: float  # the log-probability, less the determinant
     misfit: float  # a χ² of the rows against their targets
+
+
+class _Swept(NamedTuple):
+    multipliers: np.ndarray
+    values: np.ndarray
+    misses: np.ndarray  # each row's, before its turn, in its standard deviations
+    misfit: float
 
 
 class Aim(NamedTuple):
@@ -84,6 +90,10 @@ class Raker:
             self.alive &= table.spread(table.upper, 1.0) > 0
         self._live = np.concatenate([table.total(self.alive.astype(float)) > 0 for table in tables])
         self._starved = np.flatnonzero(~self._live & (np.concatenate([table.lower for table in tables]) > 0))
+        slack = np.concatenate([table.slack for table in tables])
+        self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-3, 1.0))  # a slack row's miss counts 1/κ times
+        # A large row's miss may be a small suppressed row's error, so where there are such it counts for as much.
+        self._widest = 10.0 if any(len(table.hidden) for table in tables) else np.inf
         self._factor: Factorisation | None = None
 
     def _tilted(self, base: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
@@ -94,6 +104,13 @@ class Raker:
         np.exp(np.clip(tilt, -200, 200, out=tilt), out=tilt)
         return np.multiply(tilt, base, out=tilt)
 
+    def _base(self, odds: np.ndarray) -> np.ndarray:
+        return odds * self.alive if self.cells.trials is not None else odds * self.cells.weight * self.alive
+
+    def tilted(self, odds: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """The odds that these multipliers give."""
+        return self._odds(self._tilted(self._base(odds), multipliers))
+
     def _means(self, values: np.ndarray) -> np.ndarray:
         return values if self.cells.trials is None else self.cells.mean(values)
 
@@ -102,19 +119,18 @@ class Raker:
             return values
         return np.divide(values, self.cells.weight, out=np.zeros(len(values)), where=self.alive)
 
-    def _sweep(self, base: np.ndarray, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The new multipliers and values, and each row's miss before its turn, in its standard deviations."""
+    def _sweep(self, base: np.ndarray, multipliers: np.ndarray) -> _Swept:
         values, multipliers = self._tilted(base, multipliers), multipliers.copy()
         misses = np.empty(len(multipliers))
         for table, span in self._parts:
             now = aim(table, table.total(self._means(values)), multipliers[span])
-            scale = table.variance_at((now.target + now.reached) / 2)
+            scale = np.minimum(table.variance_at((now.target + now.reached) / 2), self._widest + 1e-6 * now.target)
             misses[span] = (now.target - now.reached) / np.sqrt(scale + 1e-3)
             step = (table.log_odds(now.target) - table.log_odds(now.reached)) / (1 + table.slack)
             step = np.clip(step, -50, 50) * self._live[span]
             multipliers[span] += step
             values *= table.spread(np.exp(step), 1.0)
-        return multipliers, values, misses
+        return _Swept(multipliers, values, misses, float(misses @ misses))
 
     def aims(self, means: np.ndarray, multipliers: np.ndarray) -> list[Aim]:
         return [aim(table, table.total(means), multipliers[span]) for table, span in self._parts]
@@ -132,66 +148,41 @@ class Raker:
         """Until the misfit is under the tolerance. Raises `Unraked` if it cannot be."""
         if len(self._starved):
             raise Unraked(int(self._starved[0]))
-        base = odds * self.alive if self.cells.trials is not None else odds * self.cells.weight * self.alive
+        base, tolerance = self._base(odds), tolerance * self._care
         start = np.zeros(len(self._live)) if multipliers is None else multipliers * self._live
-        state = self._by_sweeps(base, start, tolerance)
-        if not state[2] @ state[2] <= tolerance:
-            state = self._by_newton(base, state, tolerance)
-        multipliers, values, misses = state
-        tilted = self._odds(values)
-        rows = sum(each.value for each in self.aims(self._means(values), multipliers))
-        return Raked(multipliers, tilted, self.cells.cumulant_gain(tilted, odds) + rows, float(misses @ misses))
-
-    def _by_sweeps(self, base: np.ndarray, start: np.ndarray, tolerance: float) -> tuple[np.ndarray, ...]:
-        ends: list[np.ndarray] = []
-        errors: list[np.ndarray] = []
-        best, least = None, np.inf
-        for _ in range(_SWEEPS):
-            state = self._sweep(base, start)
-            if (misfit := state[2] @ state[2]) < least or best is None:
-                best, least = state, misfit
-            if misfit <= tolerance:
+        now, crawling, failures = self._sweep(base, start), self._factor is not None, 0
+        for _ in range(_MOST_STEPS):
+            if now.misfit <= tolerance or failures > 4:
                 break
-            if not misfit <= 4 * least:
-                ends, errors, start = [], [], best[0]
-                continue
-            ends, errors = [*ends[-_MEMORY:], state[0]], [*errors[-_MEMORY:], state[2]]
-            start = state[0]
-            if len(ends) > 2:
-                changes = np.diff(errors, axis=0)
-                mix = np.linalg.lstsq(changes @ changes.T, changes @ errors[-1], rcond=1e-10)[0]
-                jump = mix @ np.diff(ends, axis=0)
-                start = start - jump / max(1.0, np.abs(jump).max() / 3)
-        assert best is not None
-        return best
+            fresh = self._factor is None
+            after = self._newton(base, now) if crawling else self._sweep(base, now.multipliers)
+            ratio = min(after.misfit / now.misfit, 1.0)
+            if not after.misfit * ratio ** (4 if crawling else _SWEEPS) <= tolerance:
+                failures += crawling and fresh and not ratio < 0.99
+                self._factor, crawling = self._factor if ratio < 0.05 else None, True
+            now = after
+        if not now.misfit <= tolerance:
+            raise Unraked(int(np.argmax(np.abs(np.nan_to_num(now.misses, nan=np.inf)))))
+        tilted = self._odds(now.values)
+        rows = sum(each.value for each in self.aims(self._means(now.values), now.multipliers))
+        return Raked(now.multipliers, tilted, self.cells.cumulant_gain(tilted, odds) + rows, now.misfit)
 
-    def _by_newton(self, base: np.ndarray, state: tuple[np.ndarray, ...], tolerance: float) -> tuple[np.ndarray, ...]:
-        failures = 0
-        for _ in range(_NEWTON_STEPS):
-            multipliers, values, misses = state
-            aims = self.aims(self._means(values), multipliers)
-            noise, lost = self.noise(aims)
-            if fresh := self._factor is None:
-                self._factor = self._factorise(self.cells.variance(self._odds(values)), noise)
-            assert self._factor is not None
-            excess = np.concatenate([a.reached - a.target for a in aims]) / np.maximum(1 - lost, 1e-9)
-            found = self._factor.solve(rows=(excess * self._live)[None])
-            length, misfit = 1 / max(1.0, np.abs(found.tilt.ravel()[self.alive]).max() / 4), misses @ misses
-            for _ in range(6 if fresh else 1):
-                trial = self._sweep(base, multipliers - length * found.multipliers[0])
-                if trial[2] @ trial[2] < misfit:
-                    break
-                length /= 3
-            else:
-                trial, failures = self._by_sweeps(base, multipliers, tolerance), failures + fresh
-            state = trial
-            if state[2] @ state[2] <= tolerance:
-                return state
-            if not state[2] @ state[2] < misfit / 10:
-                self._factor = None
-            if failures > 5:
-                break
-        raise Unraked(int(np.argmax(np.abs(np.nan_to_num(state[2], nan=np.inf)))))
+    def _newton(self, base: np.ndarray, now: _Swept) -> _Swept:
+        """One step, perhaps on an old factor, and then a sweep."""
+        aims = self.aims(self._means(now.values), now.multipliers)
+        noise, lost = self.noise(aims)
+        tries = 1
+        if self._factor is None:
+            self._factor, tries = self._factorise(self.cells.variance(self._odds(now.values)), noise), 4
+        excess = np.concatenate([a.reached - a.target for a in aims]) / np.maximum(1 - lost, 1e-9)
+        found = self._factor.solve(rows=(excess * self._live)[None])
+        step, hidden = found.multipliers[0], lost > 0
+        length = 1 / max(1.0, np.abs(found.tilt.ravel() * self.alive).max() / 3, np.abs(step * hidden).max() / 3)
+        for _ in range(tries):
+            if (trial := self._sweep(base, now.multipliers - length * step)).misfit < now.misfit:
+                return trial
+            length /= 4
+        return self._sweep(base, now.multipliers)
 
 
 def rough_table(cells: Cells, tables: Sequence[Published], odds: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from tablecombine.model.joint.build import JointModel
 from tablecombine.model.model import BOUNDARY, ESTIMABLE, PRIOR, Model, Tuning
 from tablecombine.template.declared import STUDY
 
-_SLACKS = (1e-7, 1e-2, 1.0)  # tried in turn, until some table of counts comes near enough to all the rows
+_SLACKS = (0.0, 1e-2, 1.0)  # tried in turn, until some table of counts comes near enough to all the rows
 _DAMPING = 0.01  # the precision that the first step gives to an effect of one on η
 _COMPOSITE = 'Leave it out, or write a formula without auto() and set shared_events = "composite".'
 
@@ -49,6 +49,7 @@ def require_plain(model: Model) -> None:
 
 def estimate(
     model: Model,
+    restarts: int | None,
     max_iterations: int,
     on_step: Callable[[np.ndarray], None] | None = None,
     resume: np.ndarray | None = None,
@@ -56,10 +57,12 @@ def estimate(
 ) -> Estimate:
     """`on_step` sees the coefficients and then the sizes, after each round. `resume` starts from such sizes."""
     require_plain(model)
+    if restarts:
+        raise InputError(f"auto() and the joint likelihood take no restarts. {_COMPOSITE}")
     progress.report("arranging the joint likelihood")
     with threads.alone(True):
         joint = JointModel(model)
-        slacks = _SLACKS[-1:] if model.layout.contradictions else _SLACKS if model.layout.same_events else (0.0, *_SLACKS)
+        slacks = _SLACKS[-1:] if model.layout.contradictions else _SLACKS
         missed = None
         for slack in slacks:
             try:
@@ -112,7 +115,7 @@ def _resolved(joint: JointModel) -> bool:
     for source in model.layout.sources:
         if source.likelihood.group is not None:
             return False
-        if source.rows.starts is None and not space.cells.weight[space.place[source.study]][space.rows_of(source) < 0].any():
+        if source.rows.starts is None and not space.cells.weight[space.place[source.study]][space.rows_in(source.rows) < 0].any():
             grids[source.study].append(source.rows.axes)
     for term, axes in zip(model.design.terms, model.design.term_axes, strict=True):
         own = tuple(axis for axis in axes if axis.dim != STUDY)

@@ -21,12 +21,12 @@ from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.linalg.covariance import Covariance
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.engine.solve.rank import NullSpace
+from tablecombine.fitting.warnings import Caution
 from tablecombine.model.joint.build import Choices, JointModel
 from tablecombine.model.model import NOT_ESTIMABLE, Model
 
 _AT_ONCE = 4_000_000  # vectors × cells
-import os
-_DOUBT = float(os.environ.get("DOUBT", 0.5))  # intervals take each log τ this many times its variance above its estimate
+_DOUBT = 0.5  # intervals take each log τ this many times its variance above its estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +102,15 @@ class JointFit:
     @cached_property
     def cells(self) -> Rates:
         return AssumedRates(self) if self.joint.auto.terms else Rates(self)
+
+    def cautions(self) -> list[Caution]:
+        if self.state.missed is None:
+            return []
+        message = (
+            f"{self.state.missed}: no table of counts has this row and all the others of its study, so the fit meets "
+            "them only roughly. Check the tables, and the bounds of any suppressed counts."
+        )
+        return [Caution("totals-differ", message)]
 
     def interactions(self) -> pd.DataFrame:
         """Each interaction of auto(): the standard deviation of its effects on η, 95% limits, and the evidence."""

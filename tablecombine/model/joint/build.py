@@ -79,7 +79,7 @@ class JointModel:
         for source in model.layout.sources:
             if (group := source.likelihood.group) is not None:
                 level = np.full(space.template.n_cells, -1)
-                level[space.place[source.study]] = np.append(group, -1)[space.rows_of(source)]
+                level[space.place[source.study]] = np.append(group, -1)[space.rows_in(source.rows)]
                 pieces.append(columns.indicators(level, first, space, width))
                 first += source.likelihood.n_totals
         units = {name: unit.padded(width - self.explicit) for name, unit in model.smoothing.units.items()}

@@ -13,10 +13,11 @@ from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import ordered
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.joint.counts import Cells, Published
+from tablecombine.model.joint.settled import settled_limits
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
-from tablecombine.template.source_rows import Observed
 from tablecombine.template.template import Template
 
 
@@ -76,9 +77,18 @@ class CellSpace:
             return 0.0
         return self.by_study([sum(map(self._expanded, self.layout.offsets[study]), 0.0) for study in self.place])
 
-    def rows_of(self, source: Observed) -> np.ndarray:
-        """The row of each of its study's cells, or -1."""
-        return self._expanded(source.rows.spread(np.arange(len(source.rows)), elsewhere=-1)).astype(np.int32)
+    def rows_in(self, rows: Rows) -> np.ndarray:
+        """The row of each of a study's cells, or -1."""
+        row = rows.spread(np.arange(len(rows)), elsewhere=-1)
+        return self._expanded(Factor(row.values.astype(np.int32), row.axes))
+
+    def without_exposure(self, study: str, rows: Rows) -> np.ndarray:
+        """Whether each row has possible cells, none of which was given a weight where others were."""
+        weights = self.layout.weights[study]
+        if weights.given is None:
+            return np.zeros(len(rows), dtype=bool)
+        given, possible = (rows.total(margin(own, rows.axes)) for own in ((*weights.widths, weights.given), weights.widths))
+        return (given <= 0) & (possible > 0)
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -97,10 +107,15 @@ class CellSpace:
         Sources of different studies share a table.
         """
         layers: dict[tuple[bool, bool, int], list[tuple[str, Published]]] = {}
-        for source, factor, start in zip(self.layout.sources, self.layout.shortfalls(), self._starts, strict=False):
+        sources, factors, limits = self.layout.sources, self.layout.shortfalls(), {}
+        for study, weights in self.layout.weights.items():
+            if own_sources := [i for i, source in enumerate(sources) if source.study == study]:
+                found = settled_limits([sources[i] for i in own_sources], [factors[i] for i in own_sources], weights)
+                limits.update(zip(own_sources, found, strict=True))
+        for i, (source, factor, start) in enumerate(zip(sources, factors, self._starts, strict=False)):
             if not len(source.rows):
                 continue
-            (lower, upper), row, law = source.limits() * factor, self.rows_of(source), source.likelihood
+            (lower, upper), row, law = limits[i], self.rows_in(source.rows), source.likelihood
             slack = np.zeros(len(lower)) if source.coverage is None else np.maximum(factor - 1, 0)
             own = [Published(row, lower, upper, slack, None, start + np.arange(len(lower)))]
             if law.pool is not None and law.pool_counts is not None and (law.pool >= 0).any():
@@ -108,7 +123,7 @@ class CellSpace:
                 sums, first = law.pool_counts[pools[1:]] * factor[first[1:]], first[1:]
                 own.append(Published(number[row] - 1, sums, sums, slack[first], None, start + first))
             for pooled, table in enumerate(own):
-                keys = ((bool(pooled), law.trials is not None, i) for i in range(len(self.layout.sources)))
+                keys = ((bool(pooled), law.trials is not None, k) for k in range(len(sources)))
                 key = next(k for k in keys if all(study != source.study for study, _ in layers.get(k, ())))
                 layers.setdefault(key, []).append((source.study, table))
         stacked = {key: self._stacked(parts, key[1]) for key, parts in layers.items()}

@@ -33,7 +33,7 @@ def arrange(
     arrays: int,
 ) -> Arrangement:
     """`alike` labels the units that lie in the same wider rows. The top may have this many arrays."""
-    homes: dict[auto.Effect | None, Home] = {None: ("top", sparse.csr_array(np.ones((space.shape[0], 1))))}
+    homes: dict[auto.Effect | None, Home] = {None: ("top" if space.unit else "unit", sparse.csr_array(np.ones((space.shape[0], 1))))}
     group_of, as_columns, spare = None, [], arrays - 1
     own = kinds.get(space.unit or "", ())
     for effect in sorted(own, key=lambda e: (e.kind == auto.CURVE, e.kind != auto.LEVEL, -e.rank * (e.kind == auto.LEVEL))):

@@ -1,0 +1,178 @@
+"""A fit's means raked to the published rows, and the law of the true counts about them.
+
+Their errors come from the linear model at the raked table, given the rows: the counts' own variation, and that of the
+coefficients and of auto()'s effects. A composite fit's coefficients get the covariance of the joint likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from tablecombine import progress
+from tablecombine.engine.arrays import threads
+from tablecombine.engine.joint import posterior
+from tablecombine.engine.joint.counts import spans, totals
+from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.problem import JointProblem
+from tablecombine.engine.joint.raking import Raked, Unraked
+from tablecombine.errors import InputError
+from tablecombine.fitting.fitted import Fitted
+from tablecombine.fitting.joint.estimation import unraked_place
+from tablecombine.fitting.joint.posterior import loose_directions
+from tablecombine.model.joint.build import JointModel
+from tablecombine.model.model import BOUNDARY, NOT_ESTIMABLE
+
+_MISFIT = 1e-14  # for each row
+_SETTLED = 1e-7  # of a sum's variance before any row is known: less is rounding error
+_AT_ONCE = 4_000_000  # draws × cells
+
+
+class CompletedCounts:
+    """As `inference.providers.Cells`, a value is a count over its weight: the rate that was experienced."""
+
+    def __init__(self, fit: Fitted) -> None:
+        fit.require_convergence()
+        if contradictions := fit.model.layout.contradictions:
+            raise InputError(f"The table cannot be completed. {contradictions[0]}")
+        found, multipliers = fit.estimate, None
+        progress.report("raking the fit to the published rows")
+        if found.joint is not None:
+            joint, eta, self.sizes = found.joint.joint, found.joint.eta, found.joint.wide_sizes
+            multipliers = found.joint.state.multipliers if found.joint.state.missed is None else None
+        else:
+            joint = JointModel(fit.model)
+            eta = joint.problem.linear(np.pad(found.beta, (0, joint.width - joint.explicit))) + joint.space.offset
+            self.sizes = -np.log([found.tuning.smoothing[name] for name in joint.size_names]) / 2
+        self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
+        self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)
+        self.exact = self.problem.with_tables([replace(t, slack=np.zeros(len(t))) for t in joint.tables])
+        self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(t.lower.sum() for t in joint.tables)
+        self.fitted = self.cells.odds(eta if found.limits is None else np.clip(eta, -60, 60))
+        self.raked = self._rake(self.fitted, multipliers)
+        self.counts = self.cells.mean(self.raked.odds)
+
+    def _rake(self, odds: np.ndarray, multipliers: np.ndarray | None) -> Raked:
+        try:
+            with threads.alone(True):
+                return self.exact.raker.rake(odds, multipliers, self._tolerance)
+        except Unraked as failure:
+            raise InputError(
+                f"{unraked_place(self.joint, failure)}: the table cannot be completed, because no counts were found that "
+                "add up to this row and to all the others of its study. Check the tables, and the bounds of any "
+                "suppressed counts. If a table misses some events, give it undercount = true."
+            ) from None
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        raker = self.exact.raker
+        noise = raker.noise(raker.aims(self.counts, self.raked.multipliers))[0]
+        return noise + np.concatenate([t.slack * t.total(self.counts) for t in self.problem.tables])
+
+    @cached_property
+    def _dispersion(self) -> np.ndarray | float:
+        """Of each cell's count: the greatest of its study's sources."""
+        layout, given = self.fit.model.layout, self.fit.estimate.tuning.dispersions
+        if set(given) == {1.0}:
+            return 1.0
+        own = [[phi for phi, s in zip(given, layout.sources, strict=True) if s.study == study] for study in layout.studies]
+        return self.space.by_study([max(each, default=1.0) for each in own])
+
+    def factor_of(self, problem: JointProblem, noise: np.ndarray) -> Factorisation:
+        damping = np.zeros(self.joint.width)
+        damping[: self.joint.explicit] = 1e-2 * (self.fit.estimate.status == BOUNDARY)
+        with threads.alone(True):
+            return problem.factor(self.raked.odds, noise, self.sizes, damping, self._dispersion)
+
+    @cached_property
+    def factor(self) -> Factorisation:
+        progress.report("computing standard errors")
+        return self.factor_of(self.problem, self._noise)
+
+    @cached_property
+    def _loose(self) -> np.ndarray:
+        """Directions × cells: changes of the counts that no row sees, and of which the model says nothing."""
+        directions = loose_directions(self.joint, self.fit.estimate.undetermined, False)
+        if not len(directions):
+            return directions
+        factor = self.exact.raker.factor_at(self.raked.odds, self.raked.multipliers)
+        moved = (factor.variance.ravel() * directions).reshape(-1, *factor.tree.shape)
+        return directions - posterior.response(factor, counts=moved.swapaxes(0, 1))[2]
+
+    @property
+    def all_determined(self) -> bool:
+        return not self._loose.size
+
+    def of_sums(self, weights: sparse.csr_array, factor: Factorisation | None = None) -> np.ndarray:
+        """The variances of sums of the counts; NaN for one that the tables and the model do not determine."""
+        factor = factor or self.factor
+        with threads.alone(True):
+            found = factor.variances(weights, True)
+        variance = factor.variance.ravel()
+        found[found < _SETTLED * (weights.power(2) @ variance)] = 0.0
+        if self._loose.size:
+            found[np.abs(weights @ (self._loose * variance).T).max(axis=1) > 1e-5 * (abs(weights) @ variance) + 1e-7] = np.nan
+        return found
+
+    @cached_property
+    def forced(self) -> np.ndarray:
+        """The labels of the suppressed rows whose counts the tables leave no room to vary."""
+        sources = self.space.published[0]
+        labels = np.concatenate([table.label for table in sources if table.label is not None])
+        hidden = np.concatenate([np.isnan(source.likelihood.count) for source in self.space.layout.sources])[labels]
+        if not hidden.any():
+            return np.zeros(0, dtype=np.intp)
+        drawn = posterior.draw(self.factor, np.random.default_rng(0), 4)[2]
+        spread = np.sqrt(np.mean([totals(sources, own) ** 2 for own in drawn], axis=0))
+        return labels[hidden & (spread < 2e-3)]
+
+    def _per_weight(self, counts: np.ndarray) -> np.ndarray:
+        """Where nobody is at risk, the fitted rate stands."""
+        unit = replace(self.cells, weight=np.ones(len(self.counts))).mean(self.fitted)
+        return np.where(self.cells.weight > 0, counts / np.maximum(self.cells.weight, 1e-300), unit)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self._per_weight(self.counts)
+
+    def values(self, study: str) -> np.ndarray:
+        return self._values[self.space.place[study]]
+
+    def variances(self, slopes: Mapping[str, sparse.csr_array]) -> np.ndarray:
+        weights = self.space.flat(dict(slopes))
+        own = self.cells.weight[weights.indices]
+        weights.data = np.divide(weights.data, own, out=np.zeros(len(own)), where=own > 0)
+        return self.of_sums(weights)
+
+    def draws(self, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+        values = self._per_weight(self.draw_counts(random, count))
+        return {study: values[:, place] for study, place in self.space.place.items()}
+
+    def draw_counts(self, random: np.random.Generator, count: int) -> np.ndarray:
+        """Draws × cells. Each is the completed table with its errors drawn, none negative, and raked again."""
+        out, tables, factor = np.empty((count, len(self.counts))), self.problem.tables, self.factor
+        spread = np.concatenate([1.0 * (table.upper > table.lower) for table in tables])
+        spread = np.minimum(spread / np.sqrt(np.maximum(self._noise, 1e-100)), 3.0)
+        for part in threads.pieces(count, _AT_ONCE // len(self.counts)):
+            for i, eta in enumerate(posterior.draw(factor, random, part.stop - part.start)[1], part.start):
+                progress.report(f"draw {i + 1:,} of {count:,}")
+                rows = spread * random.standard_normal(len(spread))
+                shift = sum(table.spread(rows[span]) for table, span in zip(tables, spans(tables), strict=True))
+                odds = self.fitted * np.exp(np.clip(eta * self.cells.chain(self.fitted), -8, 8) + shift)
+                out[i] = self.cells.mean(self._rake(odds * self._chance(random), self.raked.multipliers).odds)
+        return out
+
+    def _chance(self, random: np.random.Generator) -> np.ndarray:
+        """Factors on the odds with which a gamma or beta count has its mean and variance. None is quite zero."""
+
+        def factor(mean: np.ndarray) -> np.ndarray:
+            shape = np.maximum(mean / self._dispersion, 1e-12)
+            return 1e-3 + (1 - 1e-3) * random.gamma(shape) / shape
+
+        if self.cells.trials is None:
+            return factor(self.counts)
+        return factor(self.counts) / np.where(self.cells.trials > 0, factor(self.cells.weight - self.counts), 1.0)

@@ -1,0 +1,36 @@
+"""What a fit by the joint likelihood adds to an estimate, to and from a tree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from tablecombine.errors import InputError
+from tablecombine.fitting.estimation import Estimate
+from tablecombine.fitting.joint.posterior import JointCovariance, JointFit, State
+from tablecombine.model.joint.build import Choices
+from tablecombine.model.model import Model
+from tablecombine.store.hdf5_tree import Branch, Tree, listed
+
+_AS_THEY_ARE = ("beta", "effects", "multipliers", "size_names", "sizes", "size_covariance", "log_likelihood", "slack", "missed")
+
+
+def joint_tree(found: Estimate) -> Branch:
+    assert found.joint is not None and found.covariance is not None
+    state, choices = found.joint.state, found.joint.state.choices
+    return Branch(
+        {key: getattr(state, key) for key in _AS_THEY_ARE},
+        unit=choices.unit,
+        arrays=choices.arrays,
+        dimensions=list(choices.shares),
+        shares=Branch.listing(choices.shares.values()),
+        variances=found.covariance.diagonal(),
+    )
+
+
+def with_joint(found: Estimate, model: Model, tree: Tree, name: str) -> Estimate:
+    choices = Choices(tree["unit"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True)))
+    fit = JointFit(model, State(choices, **{key: tree[key] for key in _AS_THEY_ARE}), found.status, found.undetermined)
+    stored = tree["size_names"], len(tree["beta"]), len(tree["multipliers"])
+    if stored != (fit.joint.size_names, fit.joint.width, sum(map(len, fit.joint.tables))):
+        raise InputError(f"{name}: the stored effects do not belong to the stored tables. Fit the model again.")
+    return replace(found, joint=fit, covariance=JointCovariance(fit, tree["variances"]))
