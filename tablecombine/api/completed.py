@@ -149,7 +149,11 @@ class Completed:
         return life_table(self._done.provider, by, where, **self._options(options))
 
     def life_expectancy_difference(
-        self, between: str, by: str | Sequence[str] | None = None, where: Mapping[str, Any] | None = None, **options: Any
+        self,
+        between: str,
+        by: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Gaps in the life expectancy of the deaths that happened.
 

@@ -8,7 +8,9 @@ from tablecombine.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT.h5", help="a saved fit")
-    parser.add_argument("--by", metavar="NAMES", help="dimensions or groupings, such as age,sex (default: all dimensions)")
+    parser.add_argument(
+        "--by", metavar="NAMES", help="dimensions or groupings, such as age,sex (default: all dimensions)"
+    )
     add_where(parser)
     parser.add_argument("--level", type=float, default=0.95, help="of the limits (default 0.95)")
     parser.add_argument("--draws", type=int, metavar="N", help="add N columns, each a table that could have happened")

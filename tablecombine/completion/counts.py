@@ -51,7 +51,9 @@ class CompletedCounts:
         self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
         self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)
         self.exact = self.problem.with_tables([replace(t, slack=np.zeros(len(t))) for t in joint.tables])
-        self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(t.lower.sum() for t in joint.tables)
+        self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(
+            t.lower.sum() for t in joint.tables
+        )
         self.fitted = self.cells.odds(eta if found.limits is None else np.clip(eta, -60, 60))
         self.raked = self._rake(self.fitted, multipliers)
         self.counts = self.cells.mean(self.raked.odds)
@@ -62,8 +64,8 @@ class CompletedCounts:
                 return self.exact.raker.rake(odds, multipliers, self._tolerance)
         except Unraked as failure:
             raise InputError(
-                f"{unraked_place(self.joint, failure)}: the table cannot be completed, because no counts were found that "
-                "add up to this row and to all the others of its study. Check the tables, and the bounds of any "
+                f"{unraked_place(self.joint, failure)}: the table cannot be completed, because no counts were found "
+                "that add up to this row and to all the others of its study. Check the tables, and the bounds of any "
                 "suppressed counts. If a table misses some events, give it undercount = true."
             ) from None
 
@@ -79,7 +81,9 @@ class CompletedCounts:
         layout, given = self.fit.model.layout, self.fit.estimate.tuning.dispersions
         if set(given) == {1.0}:
             return 1.0
-        own = [[phi for phi, s in zip(given, layout.sources, strict=True) if s.study == study] for study in layout.studies]
+        own = [
+            [phi for phi, s in zip(given, layout.sources, strict=True) if s.study == study] for study in layout.studies
+        ]
         return self.space.by_study([max(each, default=1.0) for each in own])
 
     def factor_of(self, problem: JointProblem, noise: np.ndarray) -> Factorisation:
@@ -115,7 +119,9 @@ class CompletedCounts:
         variance = factor.variance.ravel()
         found[found < _SETTLED * (weights.power(2) @ variance)] = 0.0
         if self._loose.size:
-            found[np.abs(weights @ (self._loose * variance).T).max(axis=1) > 1e-5 * (abs(weights) @ variance) + 1e-7] = np.nan
+            found[
+                np.abs(weights @ (self._loose * variance).T).max(axis=1) > 1e-5 * (abs(weights) @ variance) + 1e-7
+            ] = np.nan
         return found
 
     @cached_property

@@ -23,11 +23,19 @@ from tablecombine.template.declared import STUDY
 def _candidates(done: Completion) -> list[list[str]]:
     """Crossings of up to three dimensions or groupings that no table gives, short of the whole table."""
     template = done.layout.template
-    usable = {n: a.axes for n, a in template.attributes.items() if a.values is None and len(a.axes) == 1 and not on(a.axes, STUDY)}
+    usable = {
+        n: a.axes
+        for n, a in template.attributes.items()
+        if a.values is None and len(a.axes) == 1 and not on(a.axes, STUDY)
+    }
     found, whole = [], join(*usable.values())
     for names in itertools.chain.from_iterable(itertools.combinations(usable, order) for order in (1, 2, 3)):
         axes = join(*(usable[name] for name in names))
-        given = {s.study for s in done.layout.sources if refines(s.rows.axes, axes) and not np.isnan(s.likelihood.count).any()}
+        given = {
+            s.study
+            for s in done.layout.sources
+            if refines(s.rows.axes, axes) and not np.isnan(s.likelihood.count).any()
+        }
         if len(axes) == len(names) and axes != whole and len(given) < len(done.layout.studies):
             found.append(list(names))
     return found
@@ -47,7 +55,9 @@ def further_tables(
         raise InputError("That margin has no error to narrow: the tables give it, or say nothing of it.")
     for names in _candidates(done) if candidates is None else map(prediction.names, candidates):
         progress.report(f"trying a table by {', '.join(names)}")
-        axes = join(template.dimensions[STUDY].attribute({}).axes, *(template.attribute(n, "candidates").axes for n in names))
+        axes = join(
+            template.dimensions[STUDY].attribute({}).axes, *(template.attribute(n, "candidates").axes for n in names)
+        )
         row, nothing = space.template.cells_of(axes), np.zeros(size(axes))
         places = RowPlaces([*counts.problem.tables, Published(row, nothing, nothing, nothing)], space.shape[0])
         groups = counts.joint.auto.group_of

@@ -16,7 +16,9 @@ def count_limits(
         below, above = np.maximum(mean - least, 1e-12), np.maximum(np.minimum(most - mean, 1e15), 1e-12)
         span = below + above
         excess = np.maximum(se**2 * span / (below * above), 0.5)
-        skew = (above - below) / span * (2 * excess - 1) / se / (1 + np.maximum(excess - 1, 0) / np.maximum(span - 1, 1))
+        skew = (
+            (above - below) / span * (2 * excess - 1) / se / (1 + np.maximum(excess - 1, 0) / np.maximum(span - 1, 1))
+        )
         sixth = np.clip(np.where(se > 0, skew, 0.0), -5, 5) / 6
     ends = []
     for normal in (-multiplier, multiplier):

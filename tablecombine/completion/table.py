@@ -45,7 +45,10 @@ class Completion:
         found = []
         if self.fit.model.formula.auto is None:
             misfits = [own.message for own in self.fit.warnings if own.code == "lack-of-fit"]
-            found += [Caution("lack-of-fit", f"{text.split(' The e')[0]} {_ABOUT_THE_FIT}, and are too small. Use auto().") for text in misfits]
+            found += [
+                Caution("lack-of-fit", f"{text.split(' The e')[0]} {_ABOUT_THE_FIT}, and are too small. Use auto().")
+                for text in misfits
+            ]
         if len(forced := self.counts.forced):
             places = listing([self.counts.space.origin(int(label)) for label in forced[:4]], most=3)
             found.append(
@@ -60,14 +63,19 @@ class Completion:
     @cached_property
     def _bounds(self) -> Bounds:
         counts = self.counts
-        loose = [replace(t, lower=t.lower / (1 + t.slack), upper=np.where(t.slack > 0, np.inf, t.upper)) for t in counts.joint.tables]
+        loose = [
+            replace(t, lower=t.lower / (1 + t.slack), upper=np.where(t.slack > 0, np.inf, t.upper))
+            for t in counts.joint.tables
+        ]
         return Bounds(loose, counts.cells, counts.exact.raker.alive)
 
     def sums(
         self, by: str | Sequence[str] | None, where: Mapping[str, Any] | None
     ) -> tuple[pd.DataFrame, sparse.csr_array, np.ndarray]:
         """The labels of a margin's rows; rows × cells of ones; and which rows have no exposure that anybody gave."""
-        listed = [name for name in self.layout.template.dimensions if name != STUDY] if by is None else prediction.names(by)
+        listed = (
+            [name for name in self.layout.template.dimensions if name != STUDY] if by is None else prediction.names(by)
+        )
         prediction.refuse_clashes(listed, (*prediction.NUMBERS, "published", "masked"))
         studies, kept, conditions = split_study(self.layout, listed, prediction.conditions(where))
         grid, space = Grid.of(self.layout, kept, conditions, "count"), self.counts.space
@@ -110,20 +118,31 @@ class Completion:
         return frame
 
     def draws(
-        self, n: int, seed: int, by: str | Sequence[str] | None, where: Mapping[str, Any] | None, mask_below: float | None
+        self,
+        n: int,
+        seed: int,
+        by: str | Sequence[str] | None,
+        where: Mapping[str, Any] | None,
+        mask_below: float | None,
     ) -> pd.DataFrame:
         for name, value, least in (("n", n, 1), ("seed", seed, 0)):
             if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
                 raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
         (labels, sums, unknown), threshold = self.sums(by, where), self.threshold(mask_below)
-        memory.require(2.0 * n * (sums.shape[1] + len(labels)), f"{n:,} draws of {sums.shape[1]:,} cells", "Ask for fewer.")
+        memory.require(
+            2.0 * n * (sums.shape[1] + len(labels)), f"{n:,} draws of {sums.shape[1]:,} cells", "Ask for fewer."
+        )
         if not self.counts.all_determined:
             unknown |= np.isnan(self.counts.of_sums(sums))
         if threshold is not None:
             unknown |= _under(sums @ self.counts.counts, threshold)
         values = np.where(unknown, np.nan, self.counts.draw_counts(np.random.default_rng(seed), n) @ sums.T)
         columns = pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else labels.squeeze(axis=1)
-        return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), pd.Index(columns) if labels.shape[1] == 1 else columns if labels.shape[1] else ["count"])
+        return pd.DataFrame(
+            values,
+            pd.RangeIndex(n, name="draw"),
+            pd.Index(columns) if labels.shape[1] == 1 else columns if labels.shape[1] else ["count"],
+        )
 
 
 def _under(counts: np.ndarray, threshold: float) -> np.ndarray:

@@ -107,9 +107,13 @@ def effects(formula: Formula, template: Template) -> dict[str, list[Effect]]:
     for name in formula.auto or ():
         attribute = template.attributes.get(name)
         if attribute is None:
-            raise fault(formula, name, f"{name!r} is not a dimension or a grouping.{suggest(name, template.attributes)}")
+            raise fault(
+                formula, name, f"{name!r} is not a dimension or a grouping.{suggest(name, template.attributes)}"
+            )
         if attribute.values is not None or len(attribute.axes) > 1:
-            raise fault(formula, name, f"auto() takes dimensions and their groupings. Write {name} as a term beside it.")
+            raise fault(
+                formula, name, f"auto() takes dimensions and their groupings. Write {name} as a term beside it."
+            )
     found: dict[str, list[Effect]] = {}
     for name, attribute in template.attributes.items() if formula.auto is not None else ():
         if attribute.values is not None or len(attribute.axes) != 1:
@@ -126,7 +130,10 @@ def effects(formula: Formula, template: Template) -> dict[str, list[Effect]]:
                 own += [Effect(name, INFANT, dimension, partition(name, first))] if not first.all() else []
         elif all(effect.axis is not axis for effect in own):
             own.append(Effect(name, LEVEL, dimension, axis))
-        if name in template.neighbours and (near := template.neighbours[name][codes[axis.first]][:, codes[axis.first]]).nnz:
+        if (
+            name in template.neighbours
+            and (near := template.neighbours[name][codes[axis.first]][:, codes[axis.first]]).nnz
+        ):
             own.append(Effect(name, SPATIAL, dimension, axis, near))
         found[dimension.name] = own
     return found
@@ -145,7 +152,9 @@ def label(term: Term) -> str:
 def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the terms' log τ."""
     mains = [term[0] for term in listed if len(term) == 1]
-    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(len(listed), len(mains))
+    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(
+        len(listed), len(mains)
+    )
     crossings = parents.sum(axis=1) - 1
     covariance = _MAIN_SD**2 * parents @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
     return (crossings + 1) * _MAIN + crossings * _RATIO, covariance + np.diag(_OWN_SD**2 * (crossings > 0))

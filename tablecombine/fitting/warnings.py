@@ -101,6 +101,8 @@ def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[C
         + (
             "The estimated dispersion widens the errors to allow for it."
             if estimated
+            else "The errors are too small: add terms, or auto()."
+            if model.joint
             else 'The errors are too small: add terms, or set dispersion = "estimate".'
         ),
     )
@@ -169,7 +171,9 @@ def about_weights(model: Model) -> Iterator[Caution]:
     yield from about_tables(layout)
     yield from (Caution("level-order", message) for message in design.order_warnings)
     crossed = [(effect.axis,) for own in auto.effects(model.formula, layout.template).values() for effect in own]
-    varying = join(*crossed, *design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets))
+    varying = join(
+        *crossed, *design.term_axes, *(offset.axes for offsets in layout.offsets.values() for offset in offsets)
+    )
     mixing: dict[str, list[str]] = {}
     splitting: dict[str, list[str]] = {}
     open_bands = {name for name, dimension in layout.template.dimensions.items() if dimension.open_assumed}

@@ -31,7 +31,7 @@ class Checkpoint:
         described = [model.design.columns, model.coding, model.dispersion, list(model.priors)]
         terms = [[term.name for term in model.design.terms], list(model.design.penalties)]
         if model.joint:
-            described += ["joint", model.formula.auto]
+            described += ["joint", str(model.formula.auto)]
         self._open_ended = model.joint  # its sizes follow its coefficients
         self._prints = {"data": fingerprint(inputs_tree(model.layout.inputs)), "model": fingerprint(described + terms)}
         self._formula = model.formula.text
@@ -67,7 +67,7 @@ class Checkpoint:
                 which = "with another coding, dispersion or prior" if same else record["formula"]
                 raise InputError(f"{self.path}: this checkpoint is of another model ({which}). {way_out}")
             beta = None if record["coefficients"] is None else np.array(record["coefficients"], dtype=float)
-            length = max(columns, np.size(beta)) if self._open_ended else columns
+            length = max(columns, beta.size) if self._open_ended and beta is not None else columns
             if beta is None or (beta.shape == (length,) and np.isfinite(beta).all()):
                 return int(record["steps"]), beta
         except InputError:

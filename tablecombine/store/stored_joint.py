@@ -11,7 +11,17 @@ from tablecombine.model.joint.build import Choices
 from tablecombine.model.model import Model
 from tablecombine.store.hdf5_tree import Branch, Tree, listed
 
-_AS_THEY_ARE = ("beta", "effects", "multipliers", "size_names", "sizes", "size_covariance", "log_likelihood", "slack", "missed")
+_AS_THEY_ARE = (
+    "beta",
+    "effects",
+    "multipliers",
+    "size_names",
+    "sizes",
+    "size_covariance",
+    "log_likelihood",
+    "slack",
+    "missed",
+)
 
 
 def joint_tree(found: Estimate) -> Branch:

@@ -97,7 +97,13 @@ class Climb:
         return Point(self.problem, penalty, state, max(1e-3 * gain, self._least_misfit))
 
     def leap(
-        self, factor: Factorisation, penalty: Penalty, eta: np.ndarray, score: np.ndarray, multipliers: np.ndarray, gain: float
+        self,
+        factor: Factorisation,
+        penalty: Penalty,
+        eta: np.ndarray,
+        score: np.ndarray,
+        multipliers: np.ndarray,
+        gain: float,
     ) -> Point:
         """To the maximum of the quadratic about an η that the present priors need not be able to give."""
         problem = self.problem
@@ -141,7 +147,11 @@ class Climb:
         return point, gain
 
     def run(
-        self, odds: np.ndarray, sizes: np.ndarray, first: Factorisation, on_round: Callable[[np.ndarray, np.ndarray], None]
+        self,
+        odds: np.ndarray,
+        sizes: np.ndarray,
+        first: Factorisation,
+        on_round: Callable[[np.ndarray, np.ndarray], None],
     ) -> Summit:
         """From rough odds, and a damped factor at them. `on_round` sees β and the sizes."""
         problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)

@@ -33,7 +33,9 @@ class Columns:
         memory.require(3.0 * slots * row_of_cell.size, "the formula's columns", "Use fewer or coarser terms.")
         index, values = np.full((part_of_row.max() + 1, slots), -1), np.zeros((slots, matrix.shape[0]))
         index[part, slot], values[slot[pair], entries.row] = column, entries.data
-        return Columns(index[part_of_row[row_of_cell[:, 0]]], np.ascontiguousarray(values[:, row_of_cell].swapaxes(0, 1)))
+        return Columns(
+            index[part_of_row[row_of_cell[:, 0]]], np.ascontiguousarray(values[:, row_of_cell].swapaxes(0, 1))
+        )
 
     @staticmethod
     def joined(parts: Sequence[Columns], units: int, cells: int) -> Columns:
@@ -86,7 +88,8 @@ class Regressors:
 
     @staticmethod
     def none(units: int, cells: int) -> Regressors:
-        return Regressors(*(Columns.joined([], count, cells) for count in (1, units, units)), 0)
+        empty = Columns.joined([], units, cells)
+        return Regressors(Columns.joined([], 1, cells), empty, empty, 0)
 
     @property
     def parts(self) -> tuple[Columns, Columns, Columns]:

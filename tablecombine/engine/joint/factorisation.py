@@ -202,7 +202,9 @@ class Factorisation:
             border[:, : self._rows] += rows[:, tree.top_rows]
         if columns is not None:
             border[:, self._rows : self._start] += columns[:, tree.top_columns]
-        top = self._on_border(self._whitening.T @ (self._signs[:, None] * (self._whitening @ self._on_front(border.T)))).T
+        top = self._on_border(
+            self._whitening.T @ (self._signs[:, None] * (self._whitening @ self._on_front(border.T)))
+        ).T
         found = Solution(
             np.zeros((vectors, tree.n_rows)),
             np.empty((tree.shape[0], vectors, tree.shape[1])),
@@ -241,9 +243,15 @@ class Factorisation:
         for field in self.fields:
             precision = sums[0]
             if field is not self._own:
-                blocks = (self._whitening[s.start :, s] for s, r in zip(self._spans, self._roots, strict=True) if r is field.root)
+                blocks = (
+                    self._whitening[s.start :, s]
+                    for s, r in zip(self._spans, self._roots, strict=True)
+                    if r is field.root
+                )
                 posterior = sums[1] if field is self._grouped else sum(block.T @ block for block in blocks)
-                precision = field.root.unwhitened(field.field.loadings.shape[1] * np.eye(len(posterior)) - posterior)
+                precision = field.root.unwhitened(
+                    field.field.loadings.shape[1] * np.eye(len(field.root.pivots)) - posterior
+                )
             traces.append(field.variances * field.field.terms.traces(precision))
         return Derivatives(variances, traces, products)
 
@@ -259,7 +267,9 @@ class Factorisation:
         home[quantity] = group
         wider = np.bincount(quantity, home[quantity] != group, count) > 0
         if wider.sum() > 1 and wider.sum() * self._border > 4e7:
-            return np.concatenate([self.variances(weights[part], of_counts) for part in threads.pieces(count, -(-count // 2))])
+            return np.concatenate(
+                [self.variances(weights[part], of_counts) for part in threads.pieces(count, -(-count // 2))]
+            )
         order = np.argsort(group.astype(np.min_scalar_type(len(tree.groups))), kind="stable")
         entries = np.split(order, np.cumsum(np.bincount(group, minlength=len(tree.groups)))[:-1])
         busy = [i for i, own in enumerate(entries) if len(own)]
@@ -270,7 +280,9 @@ class Factorisation:
             own = entries[i]
             touched[i], row = np.unique(quantity[own], return_inverse=True)
             shape = (len(touched[i]), len(tree.groups[i].units) * tree.shape[1])
-            matrix = sparse.csr_array((weights.data[own], (row, place[unit[own]] * tree.shape[1] + cell[own])), shape=shape)
+            matrix = sparse.csr_array(
+                (weights.data[own], (row, place[unit[own]] * tree.shape[1] + cell[own])), shape=shape
+            )
             return self._inverse_for(i), matrix, of_counts, wider[touched[i]]
 
         out, border, number = np.zeros(count), np.zeros((wider.sum(), self._border)), np.cumsum(wider) - 1

@@ -69,7 +69,11 @@ class JointProblem:
         return self.regressors.times(beta[None]).ravel()
 
     def factor(
-        self, odds: np.ndarray, noise: np.ndarray, sizes: np.ndarray, damping: np.ndarray | float = 0.0,
+        self,
+        odds: np.ndarray,
+        noise: np.ndarray,
+        sizes: np.ndarray,
+        damping: np.ndarray | float = 0.0,
         dispersion: np.ndarray | float = 1.0,
     ) -> Factorisation:
         """The linear model about these odds."""

@@ -111,7 +111,9 @@ def grow(places: RowPlaces, regressors: Regressors, group_of: np.ndarray | None 
         group_of = places.alike if places.alike.any() else np.arange(units) * -(-units // _UNGROUPED) // units
     members = np.split(np.argsort(group_of, kind="stable"), np.cumsum(np.bincount(group_of))[:-1])
     wide = np.append(places.unit < 0, False)
-    touched = [np.unique(np.concatenate([rows[own[0]][wide[rows[own[0]]]] for rows in places.of_cell])) for own in members]
+    touched = [
+        np.unique(np.concatenate([rows[own[0]][wide[rows[own[0]]]] for rows in places.of_cell])) for own in members
+    ]
     shared = np.bincount(np.concatenate(touched), minlength=len(wide)) > 1
     groups = tuple(_group(places, regressors, own, rows, shared) for own, rows in zip(members, touched, strict=True))
     top_columns = np.setdiff1d(np.arange(regressors.width), regressors.own.index)

@@ -117,10 +117,7 @@ class Units:
     def message(self, whitened: np.ndarray, summed: bool) -> np.ndarray:
         """Ports × ports: what is left of A there, for each unit or for their sum."""
         ports, slope, variance = self.ports, self.slope[:, 0], self.variance[:, 0]
-        if summed:
-            out = -fronts.signed_gram(whitened, self.rows)[None]
-        else:
-            out = -(whitened.mT * self.signs) @ whitened
+        out = -fronts.signed_gram(whitened, self.rows)[None] if summed else -(whitened.mT * self.signs) @ whitened
         if not ports.sums:
             return out
 

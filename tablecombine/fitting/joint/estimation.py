@@ -115,7 +115,10 @@ def _resolved(joint: JointModel) -> bool:
     for source in model.layout.sources:
         if source.likelihood.group is not None:
             return False
-        if source.rows.starts is None and not space.cells.weight[space.place[source.study]][space.rows_in(source.rows) < 0].any():
+        if (
+            source.rows.starts is None
+            and not space.cells.weight[space.place[source.study]][space.rows_in(source.rows) < 0].any()
+        ):
             grids[source.study].append(source.rows.axes)
     for term, axes in zip(model.design.terms, model.design.term_axes, strict=True):
         own = tuple(axis for axis in axes if axis.dim != STUDY)
@@ -128,7 +131,9 @@ def _resolved(joint: JointModel) -> bool:
 def _ranges(joint: JointModel) -> np.ndarray:
     """Each column's mean square where it is not zero."""
     regressors, ones = joint.problem.regressors, np.ones(joint.space.shape)
-    used = np.sum([replace(p, values=1.0 * (p.values != 0)).transposed_times(ones, joint.width) for p in regressors.parts], 0)
+    used = np.sum(
+        [replace(p, values=1.0 * (p.values != 0)).transposed_times(ones, joint.width) for p in regressors.parts], 0
+    )
     return np.where(used > 0, regressors.squares(ones) / np.maximum(used, 1), 1.0)
 
 
@@ -152,13 +157,20 @@ def _described(
     if certain:
         status = np.where(seen.edf[:count] < 1e-9, PRIOR, ESTIMABLE).astype(object)
         undetermined = unobserved = NullSpace(np.zeros((count, 0)), np.ones(count), 1.0, 0.0)
-        rank, generic = count if not model.penalised.any() else min(count, round(float(seen.edf[:count].sum()))), np.zeros(count)
+        rank, generic = (
+            count if not model.penalised.any() else min(count, round(float(seen.edf[:count].sum()))),
+            np.zeros(count),
+        )
     else:
         status, undetermined, unobserved = model.status, model.undetermined, model.ranks.generic
         rank, generic = int(model.ranks.kept.sum()), model.ranks.point
     vanished = summit.factor.full_information[:count] < 1e-2 * _ranges(joint)[:count]
     unbounded = seen.variances[:count] * _ranges(joint)[:count] > 100
-    status = np.where((vanished | (seen.variances[:count] * _ranges(joint)[:count] > 1e5)) & unbounded & ~model.penalised, BOUNDARY, status)
+    status = np.where(
+        (vanished | (seen.variances[:count] * _ranges(joint)[:count] > 1e5)) & unbounded & ~model.penalised,
+        BOUNDARY,
+        status,
+    )
     state = State(
         joint.choices,
         point.beta.copy(),

@@ -17,7 +17,9 @@ _PROBED = 2_000_000  # probes × cells
 
 def _stirling(count: np.ndarray) -> np.ndarray:
     """Minus the log-probability of a Poisson count at its own mean. It is near log(2π count) / 2, and zero at zero."""
-    return np.where(count > 1e6, np.log(2 * np.pi * np.maximum(count, 1)) / 2, gammaln(count + 1) - xlogy(count, count) + count)
+    return np.where(
+        count > 1e6, np.log(2 * np.pi * np.maximum(count, 1)) / 2, gammaln(count + 1) - xlogy(count, count) + count
+    )
 
 
 def log_likelihood(joint: JointModel, problem: JointProblem, point: Point) -> float:
@@ -53,7 +55,9 @@ def pearson_trace(joint: JointModel, factor: Factorisation, odds: np.ndarray) ->
     else:
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(scale))) * scale / np.sqrt(count)
     parts = list(zip(tables, spans(tables), strict=True))
-    gradient = np.array([sum(table.spread(probe[span]) for table, span in parts) for probe in probes]) * factor.slope.ravel()
+    gradient = (
+        np.array([sum(table.spread(probe[span]) for table, span in parts) for probe in probes]) * factor.slope.ravel()
+    )
     by_unit = gradient.reshape(len(probes), *factor.tree.shape)
     columns = np.array([factor.tree.regressors.transposed_times(own) for own in by_unit])
     eta = posterior.response(factor, gradient=by_unit.swapaxes(0, 1), columns=columns)[1]

@@ -75,7 +75,9 @@ class JointFit:
         """For each study, the part of η that the design's columns do not give."""
         if not len(self.state.effects) and self.joint.width == self.joint.explicit:
             return {}
-        return self.joint.space.factors(self._eta(self.state.beta * (np.arange(self.joint.width) >= self.joint.explicit)))
+        return self.joint.space.factors(
+            self._eta(self.state.beta * (np.arange(self.joint.width) >= self.joint.explicit))
+        )
 
     @property
     def wide_sizes(self) -> np.ndarray:
@@ -89,7 +91,9 @@ class JointFit:
             progress.report("computing standard errors")
             problem, multipliers = self.problem, self.state.multipliers
             odds = problem.cells.odds(self.eta)
-            noise = expected_noise(problem.cells, problem.tables, odds, problem.raker.tilted(odds, multipliers), multipliers)
+            noise = expected_noise(
+                problem.cells, problem.tables, odds, problem.raker.tilted(odds, multipliers), multipliers
+            )
             with threads.alone(True):
                 self._factor = problem.factor(odds, noise, self.wide_sizes)
         return self._factor
@@ -137,12 +141,16 @@ def planned_interactions(model: Model) -> pd.DataFrame:
 def loose_directions(joint: JointModel, undetermined: NullSpace, totals: bool) -> np.ndarray:
     """Directions × cells: some random changes of η that the tables cannot see. Those of fixed `totals` may count."""
     random, directions = np.random.default_rng(0), np.zeros((2, joint.width))
-    directions[:, : joint.explicit] = (undetermined.directions @ random.standard_normal((undetermined.basis.shape[1], 2))).T
+    directions[:, : joint.explicit] = (
+        undetermined.directions @ random.standard_normal((undetermined.basis.shape[1], 2))
+    ).T
     scale = np.abs(np.array([joint.problem.linear(own) for own in directions])).max() if directions.any() else 0.0
     directions = directions / scale if scale > 1e-9 else directions * 0
     if totals:
         directions[:, joint.totals] = random.standard_normal((2, joint.totals.stop - joint.totals.start))
-    return np.array([joint.problem.linear(own) for own in directions if own.any()]).reshape(-1, joint.space.template.n_cells)
+    return np.array([joint.problem.linear(own) for own in directions if own.any()]).reshape(
+        -1, joint.space.template.n_cells
+    )
 
 
 def moves(gradient: sparse.csr_array, directions: np.ndarray) -> np.ndarray:
@@ -192,9 +200,13 @@ def of_one_table(slopes: sparse.csr_array, weight: np.ndarray, tables: Sequence[
         whole = slopes.power(2) @ np.where(weight > 0, 1 / weight, 1e100)
     found = np.zeros(slopes.shape[0], dtype=bool)
     for table in tables:
-        by_row = sparse.csr_array((slopes.data.copy(), table.row[slopes.indices], slopes.indptr.copy()), (len(found), len(table) + 1))
+        by_row = sparse.csr_array(
+            (slopes.data.copy(), table.row[slopes.indices], slopes.indptr.copy()), (len(found), len(table) + 1)
+        )
         sums = table.total(weight)
-        found |= by_row.power(2) @ np.append(np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0), 0) >= whole * (1 - 1e-9)
+        found |= by_row.power(2) @ np.append(
+            np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0), 0
+        ) >= whole * (1 - 1e-9)
     return found
 
 

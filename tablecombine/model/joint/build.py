@@ -1,7 +1,7 @@
 """From a model to its joint problem.
 
 After the design's columns come one for each fixed total, which leaves that total free, and then those of any main
-effect of auto() that is too large to be a field. The sizes are those of auto()'s terms, and then the design's penalties.
+effect of auto() that is too large to be a field. The sizes are those of auto()'s terms, then the design's penalties.
 """
 
 from __future__ import annotations
@@ -69,7 +69,10 @@ class JointModel:
         if not self.kinds:
             return {}
         events = self.space.cells.mean(self.rough).reshape(list(self.space.sizes.values()))
-        sums = {n: np.moveaxis(events, i, 0).reshape(size, -1).sum(axis=1) for i, (n, size) in enumerate(self.space.sizes.items())}
+        sums = {
+            n: np.moveaxis(events, i, 0).reshape(size, -1).sum(axis=1)
+            for i, (n, size) in enumerate(self.space.sizes.items())
+        }
         return {name: 0.8 * sums[name] / sums[name].sum() + 0.2 / len(sums[name]) for name in self.kinds}
 
     @cached_property
@@ -113,4 +116,6 @@ class JointModel:
             own = information[: self.explicit][unit.columns]
             typical = np.log(np.maximum(own, 1e-3 * own.mean() + 1e-12) / unit.diagonal[unit.columns]).mean()
             starts.append(-(typical + np.log(0.1)) / 2)
-        return SizePrior(np.append(mean, starts), linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units))))
+        return SizePrior(
+            np.append(mean, starts), linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
+        )

@@ -56,7 +56,9 @@ class CellSpace:
     def flat(self, slopes: dict[str, sparse.csr_array]) -> sparse.csr_array:
         """From matrices over each study's cells to their sum over all."""
         parts = [
-            sparse.csr_array((own.data, self.place[study][own.indices], own.indptr), (own.shape[0], self.template.n_cells))
+            sparse.csr_array(
+                (own.data, self.place[study][own.indices], own.indptr), (own.shape[0], self.template.n_cells)
+            )
             for study, own in slopes.items()
         ]
         return sparse.csr_array(sum(parts[1:], parts[0]))
@@ -87,7 +89,9 @@ class CellSpace:
         weights = self.layout.weights[study]
         if weights.given is None:
             return np.zeros(len(rows), dtype=bool)
-        given, possible = (rows.total(margin(own, rows.axes)) for own in ((*weights.widths, weights.given), weights.widths))
+        given, possible = (
+            rows.total(margin(own, rows.axes)) for own in ((*weights.widths, weights.given), weights.widths)
+        )
         return (given <= 0) & (possible > 0)
 
     @cached_property
@@ -107,7 +111,7 @@ class CellSpace:
         Sources of different studies share a table.
         """
         layers: dict[tuple[bool, bool, int], list[tuple[str, Published]]] = {}
-        sources, factors, limits = self.layout.sources, self.layout.shortfalls(), {}
+        sources, factors, limits = self.layout.sources, self.layout.shortfalls(), dict[int, np.ndarray]()
         for study, weights in self.layout.weights.items():
             if own_sources := [i for i, source in enumerate(sources) if source.study == study]:
                 found = settled_limits([sources[i] for i in own_sources], [factors[i] for i in own_sources], weights)
@@ -135,7 +139,8 @@ class CellSpace:
         for (study, table), end in zip(parts, ends, strict=True):
             row[self.place[study]] = np.where(table.row < 0, ends[-1], table.row + end - len(table))
         lower, upper, slack, label = (
-            np.concatenate([getattr(table, name) for _, table in parts]) for name in ("lower", "upper", "slack", "label")
+            np.concatenate([getattr(table, name) for _, table in parts])
+            for name in ("lower", "upper", "slack", "label")
         )
         whole = Published(row, lower, upper, slack, None, label)
         if not of_trials:

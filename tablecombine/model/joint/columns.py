@@ -25,7 +25,9 @@ class Piece(NamedTuple):
 def _only(matrix: sparse.csr_array, columns: np.ndarray, width: int) -> sparse.csr_array:
     entries = matrix.tocoo()
     kept = columns[entries.col] & (entries.data != 0)
-    return sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), shape=(matrix.shape[0], width))
+    return sparse.csr_array(
+        (entries.data[kept], (entries.row[kept], entries.col[kept])), shape=(matrix.shape[0], width)
+    )
 
 
 def design_pieces(design: Design, space: CellSpace, width: int) -> Iterator[Piece]:
@@ -57,7 +59,7 @@ def unit_indicators(axis: Axis, first: int, space: CellSpace, width: int) -> Pie
 
 def regressors(pieces: Sequence[Piece], space: CellSpace, alone: np.ndarray) -> Regressors:
     """A column is a unit's own if it touches no other unit, and its penalty lets it stand `alone`."""
-    shared, varying, own = [], [], []
+    shared, varying, own = list[Columns](), list[Columns](), list[Columns]()
     for matrix, row_of_cell, part_of_row in pieces:
         if not matrix.nnz:
             continue
@@ -73,5 +75,8 @@ def regressors(pieces: Sequence[Piece], space: CellSpace, alone: np.ndarray) -> 
                 home.append(Columns.of(_only(matrix, columns, len(alone)), part_of_row, row_of_cell))
     units, cells = space.shape
     return Regressors(
-        Columns.joined(shared, 1, cells), Columns.joined(varying, units, cells), Columns.joined(own, units, cells), len(alone)
+        Columns.joined(shared, 1, cells),
+        Columns.joined(varying, units, cells),
+        Columns.joined(own, units, cells),
+        len(alone),
     )

@@ -33,21 +33,32 @@ def arrange(
     arrays: int,
 ) -> Arrangement:
     """`alike` labels the units that lie in the same wider rows. The top may have this many arrays."""
-    homes: dict[auto.Effect | None, Home] = {None: ("top" if space.unit else "unit", sparse.csr_array(np.ones((space.shape[0], 1))))}
+    homes: dict[auto.Effect | None, Home] = {
+        None: ("top" if space.unit else "unit", sparse.csr_array(np.ones((space.shape[0], 1))))
+    }
     group_of, as_columns, spare = None, [], arrays - 1
     own = kinds.get(space.unit or "", ())
-    for effect in sorted(own, key=lambda e: (e.kind == auto.CURVE, e.kind != auto.LEVEL, -e.rank * (e.kind == auto.LEVEL))):
+    for effect in sorted(
+        own, key=lambda e: (e.kind == auto.CURVE, e.kind != auto.LEVEL, -e.rank * (e.kind == auto.LEVEL))
+    ):
         weights = shares[effect.dimension.name]
         if effect.independent:
             homes[effect] = "unit", sparse.csr_array(sparse.diags_array(effect.scale(weights)))
-        elif effect.kind == auto.LEVEL and group_of is None and refines((effect.axis,), (partition(effect.axis.dim, alike),)):
+        elif (
+            effect.kind == auto.LEVEL
+            and group_of is None
+            and refines((effect.axis,), (partition(effect.axis.dim, alike),))
+        ):
             group_of = effect.axis.codes
             homes[effect] = "group", sparse.eye_array(effect.axis.size, format="csr")[group_of]
         elif effect.kind in (auto.LEVEL, auto.SPATIAL) and effect.rank > spare:
             as_columns.append(effect)
         else:
             count = max(1, min(effect.rank, spare))
-            homes[effect], spare = ("top", sparse.csr_array(_leading(effect.root(weights), weights, count))), spare - count
+            homes[effect], spare = (
+                ("top", sparse.csr_array(_leading(effect.root(weights), weights, count))),
+                spare - count,
+            )
     crossed = [[effect for effect in own if effect not in as_columns] for own in kinds.values()]
     terms = auto.terms([own for own in crossed if own]) + [(effect,) for effect in as_columns]
     inner = [kinds.get(name, []) for name in space.inner]
@@ -56,8 +67,8 @@ def arrange(
         for name, own in zip(space.inner, inner, strict=True)
     )
     fields = []
-    for effect, (level, loadings) in homes.items():
-        sizes = [i for i, term in enumerate(terms) if next((e for e in term if e in own), None) is effect]
+    for key, (level, loadings) in homes.items():
+        sizes = [i for i, term in enumerate(terms) if next((e for e in term if e in own), None) is key]
         codes = [[next((1 + j for j, e in enumerate(kind) if e in terms[i]), 0) for kind in inner] for i in sizes]
         fields += [Field(level, loadings, KroneckerSum(covariances, np.array(codes)), np.array(sizes))] if sizes else []
     return Arrangement(terms, tuple(fields), group_of, as_columns)

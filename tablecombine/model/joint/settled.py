@@ -14,7 +14,9 @@ from tablecombine.template.source_rows import Observed
 from tablecombine.template.weights import StudyWeights
 
 
-def settled_limits(sources: Sequence[Observed], factors: Sequence[np.ndarray], weights: StudyWeights) -> list[np.ndarray]:
+def settled_limits(
+    sources: Sequence[Observed], factors: Sequence[np.ndarray], weights: StudyWeights
+) -> list[np.ndarray]:
     """For each source of one study, 2 × rows: the least and greatest counts, times the factors."""
     study = StudyRows(sources, weights)
     lower, upper = np.hstack([source.limits() * factor for source, factor in zip(sources, factors, strict=True)])
