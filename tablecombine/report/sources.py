@@ -37,7 +37,8 @@ def _source_table(contents: Contents) -> Table:
     rows = []
     for source in contents.layout.sources:
         count, cover = source.likelihood.count, _covered_share(source)
-        masked = contents.below and (suppresses(source) or len(count) == 1 or np.nansum(count) < contents.below)
+        hides = suppresses(source) and np.isnan(count).any()
+        masked = contents.below and (hides or len(count) == 1 or np.nansum(count) < contents.below)
         share = ">99%" if 0.99 < cover < 1 - 1e-9 else "<1%" if 0 < cover < 0.01 else f"{cover:.0%}"
         rows.append([source.name, source.study, ", ".join(source.input.table.labels), source.kind, f"{len(count):,}"])
         rows[-1] += [f"{np.isnan(count).sum():,}", "masked" if masked else fixed(np.nansum(count), 0), share]
