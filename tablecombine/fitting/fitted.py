@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -282,16 +281,3 @@ class Fitted:
         if self.estimate.covariance is None:
             raise InputError(f"Cannot give {wanted}. {unsupported_overlap(self.model.layout)}")
         return self.estimate.covariance
-
-    # Until every caller has moved to the public names.
-    _require_convergence, _errors, _known, _weights = require_convergence, require_covariance, known, likelihood_weights
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_point", "_goodness", "_analysis_text"):
-            return getattr(self, name[1:])
-        if name == "_versions":
-            return self.versions
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__("versions" if name == "_versions" else name, value)
