@@ -37,7 +37,8 @@ class Analysis:
         The tables of counts.
     dimensions
         For each name, "category", "interval", a list of levels, or a mapping such as `{"type": "interval",
-        "open_width": 10}`. Any other name that a formula uses is a dimension too.
+        "open_width": 10}`. Any other name that a formula uses is a dimension too. If there are none, `auto()` takes
+        those that `tablecombine init` would.
     groups
         For a dimension, labels that each stand for several of its levels.
     contrasts
@@ -53,7 +54,7 @@ class Analysis:
     priors
         Each has the keys of a `[[prior]]` section.
     formula
-        The model that the methods use when they are given none.
+        The model that the methods use when they are given none. By default, `auto()`.
     coding
         "treatment" or "orthogonal".
     dispersion
@@ -112,7 +113,7 @@ class Analysis:
         if not specs[0]:
             raise InputError("An analysis needs at least one source.")
         self._request = Request(*specs, standard, settings, _listed(neighbours, Neighbours))
-        self._builder = ModelBuilder(self._request, formula, coding, dispersion, priors)
+        self._builder = ModelBuilder(self._request, formula, coding, dispersion, priors, _guessed)
         self._model = self._builder.model
         self._text: str | None = None  # of the analysis file
 
@@ -320,6 +321,12 @@ class Analysis:
         request = self._request
         specs = (*request.sources, *request.populations, *request.lookups, request.standard)
         return [spec.data for spec in specs if spec is not None]
+
+
+def _guessed(request: Request) -> Request:
+    from tablecombine.api.guess_request import guessed
+
+    return guessed(request)
 
 
 def warm_start(model: Model, earlier: Fit) -> np.ndarray | None:

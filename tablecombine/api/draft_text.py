@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from tablecombine.api.draft import Draft
-from tablecombine.api.guess_columns import CHECK, Survey
+from tablecombine.api.guess_columns import CHECK
 from tablecombine.errors import listing
-from tablecombine.tables.core.bands import band_limits, canonical_bands, is_band
+from tablecombine.model.builder import DEFAULT
 from tablecombine.tables.core.words import clean, plural, quoted, toml_key
 
 
-def analysis_text(draft: Draft, folder: Path) -> str:
+def analysis_text(draft: Draft, folder: Path, formula: str = DEFAULT) -> str:
     """An analysis file to be saved in `folder`. Every guess in it is marked CHECK."""
     lines = ["# Lines marked CHECK are guesses. Paths are relative to this file.", "", "[dimensions]"]
     for name, declared in draft.dimensions.items():
@@ -31,12 +31,7 @@ def analysis_text(draft: Draft, folder: Path) -> str:
         lines += ["", "[[neighbours]]", _line("file", _relative(path, folder)), _line("dimension", name)]
     for sentence in list(draft.checks())[: len(draft.left_out)]:
         lines += ["", _comment(sentence)]
-    studies = len({table.keys["study"] for table in draft.tables if "study" in table.keys})
-    lines += [
-        "",
-        "[model]",
-        _line("formula", _formula(draft.kinds, draft.tables, studies), "a start: * adds interactions"),
-    ]
+    lines += ["", "[model]", _line("formula", formula, "every interaction, shrunken" if formula == DEFAULT else None)]
     return "\n".join(lines) + "\n"
 
 
@@ -56,33 +51,6 @@ def overview(draft: Draft) -> str:
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     checks = list(draft.checks())
     return "\n".join([*lines, *[""] * bool(checks), *checks])
-
-
-def _formula(kinds: dict[str, str], tables: list[Survey], studies: int) -> str:
-    """Main effects, with a curve where the bands are many or no source has the finest ones."""
-    terms = ["study"] if studies > 1 else []
-    for name, kind in kinds.items():
-        if name == "study" and studies > 1:
-            continue
-        counted = [table for table in tables if table.role == "source" and table.labels(name)]
-        if not counted:
-            continue
-        term = name
-        if kind == "interval":
-            edges = {id(table): _edges(table.labels(name)) for table in tables}
-            finest, own = set().union(*edges.values()), max(len(edges[id(table)]) for table in counted)
-            if own < len(finest) or own > 40:
-                term = f"spline({name}, {min(own - 2, 10)})" if own > 7 else f"poly({name}, {max(min(own - 2, 2), 1)})"
-        terms.append(term)
-    formula = " + ".join(terms) or "1"
-    if any("outcome" in table.keys for table in tables) and "status" in terms:
-        rest = " + ".join(term for term in terms if term != "status")
-        formula = f"status * ({rest})" if rest else "status"
-    return formula
-
-
-def _edges(labels: list[str]) -> set[float]:
-    return {end for band in canonical_bands([x for x in labels if is_band(x)]) for end in band_limits(band)}
 
 
 def _relative(path: str, folder: Path) -> str:

@@ -15,12 +15,15 @@ from tablecombine.errors import InputError
 if TYPE_CHECKING:
     from tablecombine.api.analysis import Analysis
     from tablecombine.fitting.warnings import Caution
+    from tablecombine.tables.core.spec import Population
 
 
 def add_analysis(parser: argparse.ArgumentParser) -> None:
     """An analysis file, or tables with the flags that stand for one."""
     parser.add_argument("files", nargs="+", metavar="FILE", help="an analysis file (.toml), or tables")
-    parser.add_argument("--formula", help='the model; with tables, also the count: "deaths ~ sex + poly(age, 3)"')
+    parser.add_argument(
+        "--formula", help='the model (default: auto()); with tables, also the count: "deaths ~ sex + age"'
+    )
     parser.add_argument("--coding", choices=["treatment", "orthogonal"], help="of the formula's columns")
     parser.add_argument("--dispersion", type=_dispersion, help='a number, "estimate" or "by source"')
     tables = parser.add_argument_group("with tables and no analysis file")
@@ -59,11 +62,11 @@ def analysis_from(args: argparse.Namespace) -> Analysis:
 def _from_tables(args: argparse.Namespace) -> Analysis:
     from tablecombine.api.analysis import Analysis
     from tablecombine.design.formula.formula import parse
-    from tablecombine.tables.core.spec import Population, Source
+    from tablecombine.tables.core.spec import Source
     from tablecombine.tables.read import open_table
 
-    if args.formula is None:
-        raise InputError('Tables given directly need a formula, such as --formula "deaths ~ sex + poly(age, 3)".')
+    if args.formula is None or parse(args.formula).auto == ():
+        return _guessed(args)
     count, stems = parse(args.formula).response, [Path(name).name.split(".")[0] for name in args.files]
     sources = []
     for number, (path, stem) in enumerate(zip(args.files, stems, strict=True), 1):
@@ -75,13 +78,40 @@ def _from_tables(args: argparse.Namespace) -> Analysis:
         having = [open_table(source, "").find(size) is not None for source in bare]
         if any(having):
             sources = [full if has else plain for full, plain, has in zip(sources, bare, having, strict=True)]
-    populations = []
-    if args.population:
-        path, colon, column = args.population.rpartition(":")
-        whole = not colon or Path(args.population).is_file()
-        populations.append(Population(args.population) if whole else Population(path, column))
+    populations = _populations(args)
     coding, dispersion = args.coding or "treatment", 1.0 if args.dispersion is None else args.dispersion
     return Analysis(sources, populations=populations, formula=args.formula, coding=coding, dispersion=dispersion)
+
+
+def _populations(args: argparse.Namespace) -> list[Population]:
+    from tablecombine.tables.core.spec import Population
+
+    if not args.population:
+        return []
+    path, colon, column = args.population.rpartition(":")
+    return [Population(args.population) if not colon or Path(args.population).is_file() else Population(path, column)]
+
+
+def _guessed(args: argparse.Namespace) -> Analysis:
+    """The analysis that `init` would write, given the flags. Its guesses go to standard error."""
+    from tablecombine.api.analysis import Analysis
+    from tablecombine.api.draft import draft_analysis
+    from tablecombine.api.draft_text import analysis_text
+    from tablecombine.api.guess_columns import survey_with
+    from tablecombine.design.formula.formula import parse
+    from tablecombine.model.builder import DEFAULT
+
+    formula = args.formula or DEFAULT
+    tables = survey_with(args.files, count=parse(formula).response, exposure=args.exposure, trials=args.trials)
+    for spec in _populations(args):
+        tables += survey_with([str(spec.data)], "population", count=spec.count)
+    draft = draft_analysis(tables, args.same_events or (False if args.separate_studies else None), cautious=True)
+    for sentence in draft.checks():
+        print(paragraph(sentence), file=sys.stderr)
+    analysis = Analysis(**draft.arguments(), formula=formula)
+    analysis._override(args.coding, args.dispersion)
+    analysis._text = analysis_text(draft, Path(), formula)
+    return analysis
 
 
 def add_where(parser: argparse.ArgumentParser) -> None:

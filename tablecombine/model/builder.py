@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from tablecombine.template.declared import is_number
 from tablecombine.template.inputs import Request, UnknownName
 from tablecombine.template.layout import Layout, lay_out
 
+DEFAULT = "auto()"
+
 
 class ModelBuilder:
     """Holds an analysis's defaults. It reads the tables again only for a formula that names other dimensions."""
@@ -27,7 +30,10 @@ class ModelBuilder:
         coding: str,
         dispersion: float | str,
         priors: Sequence[Mapping[str, Any]],
+        guess: Callable[[Request], Request] | None = None,
     ) -> None:
+        """`guess` finds the dimensions for `auto()`, where none is declared."""
+        self._guess = guess and cache(guess)
         self.request, self.formula = request, formula
         self.coding, self.dispersion = checked_coding(coding), checked_dispersion(dispersion)
         self.priors = checked_priors(priors)
@@ -42,10 +48,7 @@ class ModelBuilder:
         planning: bool = False,
     ) -> Model:
         """With the defaults for what is not given. If `planning`, a source need not have counts."""
-        text = formula or self.formula
-        if text is None:
-            raise InputError("There is no formula. Give one, or set `formula` under [model].")
-        parsed = parse(text)
+        parsed = parse(formula or self.formula or DEFAULT)
         return Model(
             self.layout(parsed, planning),
             parsed,
@@ -60,16 +63,19 @@ class ModelBuilder:
         named = list(dict.fromkeys(name for each in formulas for name in each.names))
         scored = [name for each in formulas for name in each.scored_names]
         self._check_response(formula)
+        request = self.request
+        if self._guess and not request.settings.dimensions and any(each.auto == () for each in formulas):
+            request = self._guess(request)
         key = (named, sorted(set(scored)))
-        undeclared = [[name for name in part if name not in self.request.settings.dimensions] for part in key]
-        countless = planning and any(source.count is None for source in self.request.sources)
-        if self._read_for != (undeclared, countless):
+        undeclared = [[name for name in part if name not in request.settings.dimensions] for part in key]
+        countless = planning and any(source.count is None for source in request.sources)
+        if self._read_for != (request, undeclared, countless):
             try:
-                self._inputs = self.request.read(named, scored, countless)
+                self._inputs = request.read(named, scored, countless)
             except UnknownName as unknown:
                 culprit = formula if unknown.name in formula.names else formulas[0]
                 raise fault(culprit, unknown.name, str(unknown)) from None
-            self._read_for, self._layouts = (undeclared, countless), {}
+            self._read_for, self._layouts = (request, undeclared, countless), {}
         planning = planning and any(np.isnan(source.table.count).all() for source in self._inputs.sources)
         if planning not in self._layouts:
             self._layouts[planning] = lay_out(self._inputs, planning)

@@ -41,7 +41,7 @@ def init(tmp_path, monkeypatch, capsys):
         assert main(["init", *(f"{name}.csv" for name in files), *options]) == 0
         shown = capsys.readouterr()
         assert shown.err == "" and all(f"{name}.csv" in shown.out for name in files)
-        assert main(["fit", "analysis.toml", "--json", "--formula", "1"]) == 0
+        assert main(["fit", "analysis.toml", "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["converged"]
         return tomllib.loads(Path("analysis.toml").read_text(encoding="utf-8"))
 
