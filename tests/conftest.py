@@ -13,7 +13,7 @@ def large_paths(monkeypatch):
     from tablecombine.engine.families import counts
     from tablecombine.engine.linalg import dense, gram, jacobian
     from tablecombine.engine.linalg import jacobian_blocks as panels
-    from tablecombine.engine.objective import sufficient
+    from tablecombine.engine.objective import cost
     from tablecombine.engine.solve import rank
 
     def forget_plans():
@@ -33,7 +33,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(panels, "_NARROWED", 0)
     monkeypatch.setattr(panels, "_SLAB", 100)
     monkeypatch.setattr(counts, "_CHUNK", 16)
-    monkeypatch.setattr(sufficient, "_LONG", 0)
+    monkeypatch.setattr(cost, "_LONG", 0)
     monkeypatch.setattr(jacobian, "_BATCH", 2)
     monkeypatch.setattr(rank, "_DIRECT_WORK", 0)
     monkeypatch.setattr(jacobian.Jacobian, "mostly_full", property(lambda self: len(self.scale) % 3 == 0))

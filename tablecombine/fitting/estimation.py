@@ -1,4 +1,4 @@
-"""Fit a model: start, climb, restart where the likelihood may have several maxima, and tune."""
+"""Fit a model in five stages: start, climb, resolve flat directions, tune, and find the covariance."""
 
 from __future__ import annotations
 
@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tablecombine.engine.arrays import threads
+from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.linalg.covariance import Covariance
-from tablecombine.engine.objective.problem import Problem
+from tablecombine.engine.objective.cost import Plan
+from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.solve.boundary import Limits, climb
+from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.loglinear import fit_full_table
 from tablecombine.engine.solve.newton import CAUSES, Result, maximise
 from tablecombine.engine.solve.rank import NullSpace, generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError
-from tablecombine.fitting.flat_maximum import find_ridge
+from tablecombine.fitting.flat_maximum import Ridge, find_ridge
 from tablecombine.fitting.tuning import Tuner, first_tuning
 from tablecombine.fitting.uncertainty import Uncertainty, unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, Model, Tuning
@@ -25,7 +28,6 @@ from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMAB
 if TYPE_CHECKING:
     from tablecombine.fitting.joint.posterior import JointFit, Rates
 
-_TUNING_ROUNDS = 200
 _UNSETTLED = "the smoothness or dispersion did not settle. Use fewer smooth terms, or give the dispersion"
 
 
@@ -59,6 +61,9 @@ class Estimate:
     trace: float | None = None  # the same with likelihood weights of one
     dispersion_df: float = float("inf")
     joint: JointFit | None = None  # of a fit by the joint likelihood
+    plan: Plan | None = None  # these three say how it was found, and are not saved
+    control: Control | None = None
+    objectives: tuple[float, ...] = ()  # after each step of the first climb
 
     @property
     def cells(self) -> Rates | None:
@@ -84,8 +89,11 @@ def estimate(
         from tablecombine.fitting.joint import estimation
 
         return estimation.estimate(model, restarts, max_iterations, on_step, resume)
+    control = Control(max_iterations)
     with threads.alone(model.problem.expensive):
-        return _estimate(model, start, restarts, seed, {"max_iterations": max_iterations}, on_step, resume)
+        if not restarts and on_step is None and (found := _from_sufficient_margins(model, control)):
+            return found
+        return _estimate(model, start, restarts, seed, control, on_step, resume)
 
 
 def _estimate(
@@ -93,91 +101,141 @@ def _estimate(
     start: np.ndarray | None,
     restarts: int | None,
     seed: int,
-    options: dict[str, Any],
+    control: Control,
     on_step: Callable[[np.ndarray], None] | None,
     resume: np.ndarray | None,
 ) -> Estimate:
-    if not restarts and on_step is None and (found := _from_sufficient_margins(model, options["max_iterations"])):
-        return found
-    tuning, free, ranks = first_tuning(model), model.free, model.ranks
-    problem = model.tuned(tuning)
-    solver = None
-    if start is None:
-        start, solver = starting_values(problem, *model.flat, free & (ranks.flat_kept | model.penalised))
-        solver = solver if (solver.free == free).all() else None
-    model.release()
+    run = _Run(model, control)
+    run.start(start)
+    run.climb(restarts, seed, on_step, resume)
+    run.resolve_flat_directions()
+    run.tune()
+    return run.with_covariance()
 
-    def best_of(others: int, **first: Any) -> tuple[Result, Limits | None, tuple[Maximum, ...]]:
-        starts = [(start if resume is None else resume) * free]
-        starts += [(start + generic_point(problem, seed + 1000 + i) * (1 + i % 2)) * free for i in range(1, others + 1)]
-        return _best_of(model, problem, starts, first, options)
 
-    usual = 0 if CURVATURE not in model.status else 2 if problem.expensive else 8
-    solver = solver if resume is None else None
-    result, limits, maxima = best_of(usual if restarts is None else restarts, solver=solver, on_step=on_step)
-    del solver
-    concave = all(table.resolved for table in problem.tables)
-    if restarts is None and limits is not None and not (usual or concave or problem.expensive):
-        result, limits, maxima = best_of(8)  # another hidden level may be the one that vanishes
-    ridge = find_ridge(model, result, **options) if limits is None else None
-    if ridge is not None:
-        result, free = ridge.result, free & ~ridge.held
-        maxima = maxima and (replace(maxima[0], beta=result.point.beta), *maxima[1:])
-    iterations, cause = result.iterations, CAUSES.get(result.status)
-    tuner, uncertainty, obstacle = Tuner(model), None, unsupported_overlap(model.layout)
-    if obstacle and (model.smoothing.units or any(isinstance(rule, str) for rule in model.dispersion_rules)):
-        raise InputError(obstacle + " Smoothness and dispersion cannot be estimated without it.")
-    for remaining in reversed(range(_TUNING_ROUNDS if not obstacle and not cause else 0)):
-        uncertainty = Uncertainty(model, result, tuning, 0 if limits is None else int(limits.held.sum()))
-        better = tuner.improve(uncertainty)
+class _Run:
+    """One fit, as its stages leave it."""
+
+    result: Result
+
+    def __init__(self, model: Model, control: Control) -> None:
+        self.model, self.control, self.free = model, control, model.free
+        self.tuning, self.tuner = first_tuning(model), Tuner(model, control)
+        self.limits: Limits | None = None
+        self.ridge: Ridge | None = None
+        self.maxima: tuple[Maximum, ...] = ()
+        self.objectives: list[float] = []
+        self.iterations = 0
+        self.cause: str | None = None
+        self.uncertainty: Uncertainty | None = None
+        self._first_solver: Factorisation | None = None
+
+    def start(self, given: np.ndarray | None) -> None:
+        model, self.problem = self.model, self.model.tuned(self.tuning)
+        if given is None:
+            seen = self.free & (model.ranks.flat_kept | model.penalised)
+            given, solver = starting_values(self.problem, *model.flat, seen)
+            self._first_solver = solver if (solver.free == self.free).all() else None
+        self.first = given
+        model.release()
+
+    def climb(
+        self, restarts: int | None, seed: int, on_step: Callable[[np.ndarray], None] | None, resume: np.ndarray | None
+    ) -> None:
+        """From the start, and from others where the likelihood may have several maxima."""
+        model, problem, planned = self.model, self.problem, self.problem.plan.restarts or 0
+
+        def record(point: Point) -> None:
+            self.objectives.append(point.value)
+            if on_step is not None:
+                on_step(point.beta)
+
+        def best_of(others: int, **first: Any) -> None:
+            moves = [generic_point(problem, seed + 1000 + i) * (1 + i % 2) for i in range(1, others + 1)]
+            starts = [self.first if resume is None else resume, *(self.first + move for move in moves)]
+            found = _best_of(model, problem, [beta * self.free for beta in starts], first, self.control)
+            self.result, self.limits, self.maxima = found
+
+        usual = planned if CURVATURE in model.status else 0
+        solver, self._first_solver = self._first_solver if resume is None else None, None
+        best_of(usual if restarts is None else restarts, solver=solver, on_step=record)
+        concave = all(table.resolved for table in problem.tables)
+        if restarts is None and self.limits is not None and not (usual or concave or problem.expensive):
+            best_of(planned)  # another hidden level may be the one that vanishes
+
+    def resolve_flat_directions(self) -> None:
+        self.ridge = find_ridge(self.model, self.result, self.control) if self.limits is None else None
+        if self.ridge is not None:
+            self.result, self.free = self.ridge.result, self.free & ~self.ridge.held
+            self.maxima = self.maxima and (replace(self.maxima[0], beta=self.result.point.beta), *self.maxima[1:])
+        self.iterations, self.cause = self.result.iterations, CAUSES.get(self.result.status)
+
+    def tune(self) -> None:
+        """Estimate the dispersions, the smoothness and the coefficients in turn, until they settle."""
+        model = self.model
+        if obstacle := unsupported_overlap(model.layout):
+            if model.smoothing.units or any(isinstance(rule, str) for rule in model.dispersion_rules):
+                raise InputError(obstacle + " Smoothness and dispersion cannot be estimated without it.")
+            return
+        for _ in range(self.control.tuning_rounds):
+            if self.cause or not self._improved():
+                return
+            problem, beta = model.tuned(self.tuning), self.result.point.beta
+            if self.limits is None:
+                self.result, self.limits = climb(problem, beta, self.free, model.ranks.flat.scale, self.control)
+            else:
+                self.result = maximise(
+                    problem.keeping(self.limits.kept), beta, self.free & ~self.limits.held, self.control
+                )
+            self.iterations, self.cause = self.iterations + self.result.iterations, CAUSES.get(self.result.status)
+        self.cause = self.cause or _UNSETTLED
+
+    def _uncertainty(self, exact: bool) -> Uncertainty:
+        infinite = 0 if self.limits is None else int(self.limits.held.sum())
+        return Uncertainty(self.model, self.result, self.tuning, infinite, exact)
+
+    def _improved(self) -> bool:
+        at = self._uncertainty(exact=self.problem.form.solver != "iterative")
+        better = self.tuner.improve(at)
         if better is None:
-            break
-        tuning, uncertainty = better, None
-        if limits is None:
-            result, limits = climb(model.tuned(tuning), result.point.beta, free, ranks.flat.scale, **options)
-        else:
-            finite = model.tuned(tuning).keeping(limits.kept)
-            result = maximise(finite, result.point.beta, free & ~limits.held, **options)
-        iterations, cause = iterations + result.iterations, CAUSES.get(result.status)
-        cause = cause or (None if remaining else _UNSETTLED)
-        if cause:
-            break
-    status = model.status if limits is None else np.where(limits.space.involved(), BOUNDARY, model.status)
-    found = Estimate(
-        result.point.beta,
-        status,
-        cause,
-        iterations,
-        tuning,
-        int(ranks.kept.sum()),
-        ranks.point,
-        model.undetermined,
-        ranks.generic,
-        limits,
-        maxima,
-    )
-    if ridge is not None:
-        status, flat = np.where(ridge.held, NOT_ESTIMABLE, status), ridge.space
-        found = replace(found, status=status, generic_point=found.beta, undetermined=flat, unobserved=flat)
-    if uncertainty is None:
-        return found
-    return replace(
-        found,
-        covariance=uncertainty.covariance,
-        edf=uncertainty.edf,
-        effective=uncertainty.effective,
-        trace=uncertainty.trace,
-        dispersion_df=tuner.dispersion_df,
-    )
+            self.uncertainty = at if at.exact else self._uncertainty(exact=True)
+        self.tuning = better or self.tuning
+        return better is not None
+
+    def with_covariance(self) -> Estimate:
+        model, ranks, limits, at = self.model, self.model.ranks, self.limits, self.uncertainty
+        found = Estimate(
+            self.result.point.beta,
+            model.status if limits is None else np.where(limits.space.involved(), BOUNDARY, model.status),
+            self.cause,
+            self.iterations,
+            self.tuning,
+            int(ranks.kept.sum()),
+            ranks.point,
+            model.undetermined,
+            ranks.generic,
+            limits,
+            self.maxima,
+            plan=self.problem.plan,
+            control=self.control,
+            objectives=tuple(self.objectives),
+        )
+        if self.ridge is not None:
+            status, flat = np.where(self.ridge.held, NOT_ESTIMABLE, found.status), self.ridge.space
+            found = replace(found, status=status, generic_point=found.beta, undetermined=flat, unobserved=flat)
+        if at is None:
+            return found
+        errors = {"covariance": at.covariance, "edf": at.edf, "effective": at.effective, "trace": at.trace}
+        return replace(found, **errors, dispersion_df=self.tuner.dispersion_df)  # type: ignore[arg-type]
 
 
-def _from_sufficient_margins(model: Model, max_iterations: int) -> Estimate | None:
+def _from_sufficient_margins(model: Model, control: Control) -> Estimate | None:
     """The short way for a large log-linear model whose tables are the sufficient margins of one table."""
     problem, rules = model.problem, model.dispersion_rules
     plain = not model.smoothing.units and all(rule == 1 for rule in rules)
     if not (plain and problem.expensive and model.layout.same_events == [list(range(len(rules)))]):
         return None
-    result = fit_full_table(problem, max_iterations)
+    result = fit_full_table(problem, control)
     if result is None or result.solver is None or result.information is None:
         return None
     covariance, squares = result.solver.covariance(), result.information.diagonal()
@@ -200,17 +258,19 @@ def _from_sufficient_margins(model: Model, max_iterations: int) -> Estimate | No
         edf=np.ones(problem.order),
         effective=rows,
         trace=rows,
+        plan=problem.plan,
+        control=control,
     )
 
 
 def _best_of(
-    model: Model, problem: Problem, starts: list[np.ndarray], first: dict[str, Any], options: dict[str, Any]
+    model: Model, problem: Problem, starts: list[np.ndarray], first: dict[str, Any], control: Control
 ) -> tuple[Result, Limits | None, tuple[Maximum, ...]]:
     """Climb from each start, the first with its own options. Gives the highest end, and all the distinct ones."""
     best, best_value = None, -np.inf
     ends: list[tuple[Maximum, Limits | None]] = []
     for start in starts:
-        result, limits = climb(problem, start, model.free, model.ranks.flat.scale, **options, **({} if best else first))
+        result, limits = climb(problem, start, model.free, model.ranks.flat.scale, control, **({} if best else first))
         if len(starts) == 1:
             return result, limits, ()
         beta, converged = result.point.beta, result.status == "converged"

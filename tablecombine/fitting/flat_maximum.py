@@ -7,10 +7,11 @@ come out with one slope, nothing tells their levels apart. The information is th
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.newton import Result, maximise
 from tablecombine.engine.solve.rank import NullSpace
 from tablecombine.model.model import CURVATURE, Model
@@ -25,7 +26,7 @@ class Ridge(NamedTuple):
     space: NullSpace  # all the flat directions there, those of aliased columns included
 
 
-def find_ridge(model: Model, result: Result, **options: Any) -> Ridge | None:
+def find_ridge(model: Model, result: Result, control: Control) -> Ridge | None:
     """For a finite maximum without penalties."""
     curved, problem = model.status == CURVATURE, result.point.problem
     if result.status != "converged" or not curved.any() or model.penalised.any() or len(curved) > _MOST_COLUMNS:
@@ -35,7 +36,7 @@ def find_ridge(model: Model, result: Result, **options: Any) -> Ridge | None:
     if not held.any():
         return None
     start, free = result.point.beta, model.free & ~held
-    again = maximise(problem, np.where(held, 0.0, start), free, **options)
+    again = maximise(problem, np.where(held, 0.0, start), free, control)
     if again.status != "converged" or again.point.value < result.point.value - 1e-6 - 1e-12 * problem.events:
         return None
     space = _flat_directions(model, again)

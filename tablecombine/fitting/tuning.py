@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from tablecombine import progress
+from tablecombine.engine.solve.control import Control
 from tablecombine.errors import InputError
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.reml import Criterion
@@ -34,8 +35,8 @@ def first_tuning(model: Model) -> Tuning:
 
 
 class Tuner:
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, control: Control) -> None:
+        self.model, self.control = model, control
         self.dispersion_df = float("inf")  # the least behind any estimated dispersion
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # the step in log λ proposed, and the one taken
 
@@ -43,8 +44,8 @@ class Tuner:
         """The next values to try, or None if these have settled."""
         now = at.tuning
         dispersions, design_effect = self._dispersions(at), at.design_effects()
-        steady = np.allclose(dispersions, now.dispersions, rtol=1e-6, atol=0)
-        steady = steady and np.allclose(design_effect, now.design_effect, rtol=1e-5, atol=0)
+        steady = np.allclose(dispersions, now.dispersions, rtol=self.control.dispersion, atol=0)
+        steady = steady and np.allclose(design_effect, now.design_effect, rtol=self.control.design_effect, atol=0)
         parameters = {i: better_parameters(at, i) for i in now.parameters}
         steady = steady and parameters == now.parameters
         if not now.smoothing:

@@ -42,9 +42,12 @@ def typical_information(model: Model) -> np.ndarray:
 
 
 class Uncertainty:
-    """At a converged maximum of the tuned problem. `n_boundary` columns were held at infinity."""
+    """At a converged maximum of the tuned problem. `n_boundary` columns were held at infinity.
 
-    def __init__(self, model: Model, result: Result, tuning: Tuning, n_boundary: int) -> None:
+    Unless it is `exact`, a solver that iterates estimates the traces.
+    """
+
+    def __init__(self, model: Model, result: Result, tuning: Tuning, n_boundary: int, exact: bool = True) -> None:
         assert result.solver is not None
         self.model, self.point, self.tuning, self.n_boundary = model, result.point, tuning, n_boundary
         self.solver, self.penalty = result.solver, result.point.problem.penalty
@@ -52,13 +55,13 @@ class Uncertainty:
         if any(table.likelihood.expected_errors for table in self.point.problem.tables):
             expected = self.point.information(observed=False).factor(self.solver.free, self.penalty.shift())
             self.solver = expected or self.solver
-        self.observed = result.solver
+        self.observed, self.exact = result.solver, exact
 
     @cached_property
     def inverse(self) -> Inverse:
-        """(H + P)⁻¹, for traces."""
+        """(H + P)⁻¹."""
         progress.report("computing standard errors")
-        return self.solver.sketch()
+        return self.solver.covariance() if self.exact else self.solver.sketch()
 
     @cached_property
     def _variability(self) -> Information:
@@ -74,7 +77,7 @@ class Uncertainty:
     def covariance(self) -> Inverse:
         """With a penalty this is the Bayesian covariance, which allows for the bias that smoothing brings."""
         if not self.shared:
-            return self.inverse if self.inverse.exact else self.solver.covariance()
+            return self.inverse
         # Where the likelihood is flat to rounding error, the sandwich is 0/0. This floor makes it huge, as H⁻¹ is.
         pairs = zip(self.point.problem.tables, self.tuning.dispersions, strict=True)
         least = min((table.weight**2 * phi for table, phi in pairs if table.weight > 0), default=0.0)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import progress
+from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.newton import maximise
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.engine.solve.start import starting_values
@@ -102,7 +103,7 @@ class _Profile:
             ends = []
             for start in self.starts(value):
                 start[self.column] = value
-                result = maximise(self.problem, start, self.free, max_iterations=200)
+                result = maximise(self.problem, start, self.free, Control(max_iterations=200))
                 ends.append(result)
                 if result.status == "converged":
                     break

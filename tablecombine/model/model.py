@@ -17,6 +17,7 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.objective.cost import Plan, completed
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.problem import LogJacobians, Observations, Point, Problem
 from tablecombine.engine.objective.smoothing import Smoothing
@@ -49,6 +50,7 @@ class Model:
     dispersion: float | str = 1.0
     priors: Sequence[Prior] = ()
     sort_levels: bool = True  # see `design.level_order`; off for fits that were saved without it
+    plan: Plan = Plan()  # what it leaves open is chosen from the model's sizes
     _surfaces: dict[tuple[Any, ...], Surface] = field(default_factory=dict, init=False, repr=False)
     effects: dict[str, Factor] = field(default_factory=dict, init=False, repr=False)  # see `with_effects`
 
@@ -120,19 +122,21 @@ class Model:
     def problem(self) -> Problem:
         """With the likelihood weights and the priors, but no dispersion or smoothing."""
         self._check_families()
-        tables = []
+        shared = {i for group in self.layout.same_events for i in group}
+        tables: list[Observations] = []
         for source in self.layout.sources:
             link = self.layout.trials_link if source.likelihood.trials is not None else "log"
             surface, weight = self.surface(source.study, link), source.input.likelihood_weight
-            tables.append(Observations(surface, source.rows, source.likelihood, source.scale, weight))
+            table = Observations(surface, source.rows, source.likelihood, source.scale, weight)
+            tables.append(table if len(tables) in shared else table.listed(f"(rows of source {len(tables)})"))
         if not any(len(table.rows) for table in tables):
             origin = self.layout.sources[0].input.table.origin
             if any(table.weight == 0 for table in tables):
                 raise InputError(f"{origin}: no source has both counts and a likelihood_weight above 0.")
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        problem = SufficientProblem(tuple(tables), self.smoothing.prior.diagonal, self.smoothing.prior.centre)
+        problem = SufficientProblem(tuple(tables), self.smoothing.prior)
         problem.check_memory()
-        return problem
+        return replace(problem, planned=completed(self.plan, problem.under(self.smoothing.pattern), bool(shared)))
 
     def _check_families(self) -> None:
         sources = self.layout.sources

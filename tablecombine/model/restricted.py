@@ -104,7 +104,7 @@ class Restricted(Model):
             name = base.design.columns[int(tied.argmax())]
             raise InputError(f"A penalty ties {name} to its neighbours, so it cannot be fixed without them.")
         settings = (base.layout, base.formula, base.coding, base.dispersion, base.priors)
-        return Restricted(*settings, base=base, constraints=constraints)
+        return Restricted(*settings, plan=base.plan, base=base, constraints=constraints)
 
     @cached_property
     def design(self) -> Design:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import sparse
 
 from tablecombine.engine.linalg.bordered import Structured
 from tablecombine.engine.linalg.covariance import Covariance
 from tablecombine.engine.linalg.dense import DenseCovariance
+from tablecombine.engine.linalg.sparse import Direct, Sparse
 from tablecombine.engine.solve.boundary import Limits
 from tablecombine.engine.solve.rank import NullSpace
 from tablecombine.fitting.estimation import Estimate, Maximum
@@ -35,9 +37,24 @@ def _limits(tree: Tree) -> Limits:
     return Limits(listed(tree["kept"]), _space(tree["space"]), tree["held"], tree["falling"])
 
 
+def _sparse_tree(matrix: sparse.csr_array) -> Branch:
+    return Branch(entries=matrix.data, columns=matrix.indices, starts=matrix.indptr)
+
+
+def _sparse(tree: Tree) -> sparse.csr_array:
+    """A square matrix."""
+    matrix = sparse.csr_array((tree["entries"], tree["columns"], tree["starts"]), shape=(len(tree["starts"]) - 1,) * 2)
+    matrix.check_format(full_check=True)
+    return matrix
+
+
 def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | None:
     if covariance is None or isinstance(covariance, DenseCovariance):
         return None if covariance is None else covariance.matrix
+    if isinstance(covariance, Direct):
+        matrix = covariance.matrix
+        outer = Branch(local=matrix.local, strip=matrix.strip, rows=matrix.rows, signs=matrix.signs)
+        return Branch(outer, corner=_sparse_tree(matrix.corner), free=covariance.free, diagonal=covariance.diagonal())
     assert isinstance(covariance, Structured)
     members, blocks = Branch.listing(covariance.members), Branch.listing(covariance.blocks)
     return Branch(members=members, blocks=blocks, tall=covariance.tall, middle=covariance.middle)
@@ -46,6 +63,9 @@ def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | Non
 def _covariance(tree: Tree | np.ndarray | None) -> Covariance | None:
     if not isinstance(tree, dict):
         return None if tree is None else DenseCovariance(tree)
+    if "corner" in tree:
+        matrix = Sparse.of(tree["local"], _sparse(tree["corner"]), tree["strip"], tree["rows"], tree["signs"])
+        return Direct(matrix, tree["free"], tree["diagonal"])
     return Structured(listed(tree["members"]), listed(tree["blocks"]), tree["tall"], tree["middle"])
 
 

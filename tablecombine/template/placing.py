@@ -32,6 +32,8 @@ class Placed:
         given = self.as_given
         if given.cells is None or given.starts is not None:
             return np.arange(len(given))
+        if size(given.axes) > 20 * len(given):
+            return np.argsort(given.cells)
         row_at = np.full(size(given.axes), -1, dtype=np.intp)
         row_at[given.cells] = np.arange(len(given))
         return row_at if given.complete else row_at[row_at >= 0]

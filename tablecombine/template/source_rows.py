@@ -84,8 +84,9 @@ class Observed:
         """2 × rows: the least and greatest counts. Given each row's sum, a pool that lies in one is spread evenly."""
         count, bounds = self.likelihood.count, self.likelihood.bounds
         limits = np.stack([count, count]) if bounds is None else np.where(np.isnan(count), bounds.T, count)
-        if sums is not None and self.likelihood.pool is not None and self.likelihood.pool_counts is not None:
-            totals, members = self.likelihood.pool_counts, np.flatnonzero(self.likelihood.pool >= 0)
+        totals = self.likelihood.pool_counts
+        if sums is not None and self.likelihood.pool is not None and totals is not None:
+            members = np.flatnonzero(self.likelihood.pool >= 0)
             pool = self.likelihood.pool[members]
             inside = in_one_group(pool, sums[members], len(totals))[pool]
             limits[:, members[inside]] = (totals[pool] / np.bincount(pool)[pool])[inside]

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, join, on, ordered, size
+from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, join, on, ordered, shape, size
 from tablecombine.engine.arrays.factor import Factor
+from tablecombine.engine.arrays.listed import Listed, row_sums, scattered
 from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.arrays.raking import rake, ratio
 from tablecombine.engine.arrays.row_cells import Rows
@@ -49,7 +50,7 @@ class StudyWeights:
         """Each row's sum of `factors`, or of w, in which people count once however many causes the row covers."""
         factors = self.factors if factors is None else factors
         if not self.causes:
-            return rows.total(margin(factors, rows.axes))
+            return row_sums(factors, rows)
         grid = tuple(axis for axis in rows.axes if not on(self.causes, axis.dim))
         sums = margin([factor for factor in factors if factor not in self.impossible], grid)
         if rows.starts is None:
@@ -64,7 +65,8 @@ class StudyWeights:
         if not extra:
             return self
         grids = tuple(join(grid, causes) for grid in self.grids[:1]) + self.grids[1:]
-        whole = replace(self, factors=(*self.factors, *extra), widths=(*self.widths, *extra), grids=grids)
+        people = (own.rows.spread(own.values) if isinstance(own, Listed) else own for own in self.factors)
+        whole = replace(self, factors=(*people, *extra), widths=(*self.widths, *extra), grids=grids)
         return replace(whole, causes=causes, impossible=tuple(impossible))
 
 
@@ -118,6 +120,11 @@ def with_exposures(start: StudyWeights, tables: Sequence[Totals]) -> StudyWeight
         if empty.any():
             cause = "have no population" if start.has_population else "are all structural zeros"
             raise InputError(f"{totals.place(int(empty.argmax()))}: the row has exposure, but its cells {cause}.")
+    if len(tables) == 1 and not has_zeros and scattered(rows := tables[0].rows, start.factors):
+        listed = np.zeros(size(rows.axes), dtype=np.int8)
+        listed[rows.cells] = 1
+        given = Factor(listed.reshape(shape(rows.axes)), rows.axes)
+        return StudyWeights((Listed(rows, tables[0].values),), start.widths, given, (rows.axes,))
     advice = (
         "Keep one table's exposures, or give a [[population]] in their place; or put them in separate studies. If one "
         'repeats its exposures for each cause, declare that dimension with divides = "events".'

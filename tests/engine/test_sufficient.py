@@ -5,12 +5,14 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from planned import planned
 from random_analyses import explicit
 
 import tablecombine as tc
 from tablecombine.design import blocks
 from tablecombine.engine.objective import sufficient
 from tablecombine.engine.objective.problem import Problem
+from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.rank import generic_point
 from tablecombine.fitting import estimation
 
@@ -21,8 +23,6 @@ DIMENSIONS = {"a": "category", "b": "category", "c": "category", "age": "interva
 @pytest.fixture(autouse=True)
 def short_ways(monkeypatch):
     monkeypatch.setattr(blocks, "_ONE_BLOCK", 0)
-    monkeypatch.setattr(sufficient, "_LONG", 0)
-    monkeypatch.setattr(Problem, "expensive", True)
 
 
 def table(seed):
@@ -41,9 +41,9 @@ def test_value_gradient_and_hessian_of_complete_tables(seed):
     populations = [tc.Population(table(99), "years")] * (seed > 3)
     formula = "a*b + c*poly(age, 2)" + " + study" * (seed % 3 == 2)
     analysis = tc.Analysis(sources, DIMENSIONS, populations=populations, formula=formula)
-    problem = analysis._model().problem
+    problem = planned(analysis, short_cut=True)._model().problem
     beta = generic_point(problem, seed) / 3
-    point, plain = problem.at(beta), Problem(problem.tables, problem.precision, problem.centre).at(beta)
+    point, plain = problem.at(beta), Problem(problem.tables, problem.penalty).at(beta)
     _, gradient, hessian = explicit(analysis).derivatives(beta)
     assert isinstance(point, sufficient.SufficientPoint)
     assert point.value == pytest.approx(plain.value, rel=1e-12)
@@ -51,28 +51,30 @@ def test_value_gradient_and_hessian_of_complete_tables(seed):
     np.testing.assert_allclose(point.information().dense(), -hessian, rtol=1e-9, atol=1e-8)
 
 
-def test_weights_priors_and_a_boundary_give_the_general_fit(monkeypatch):
+def test_weights_priors_and_a_boundary_give_the_general_fit():
     cells = table(1).assign(y=lambda frame: frame["y"] * (frame["b"] != 2))
     source = tc.Source(cells, "y", exposure="years", likelihood_weight=0.5)
 
-    def fit():
-        return tc.Analysis([source], DIMENSIONS, priors=[{"term": "a", "sd": 0.1}]).fit("a + b + c*age")
+    def fit(short_cut):
+        analysis = tc.Analysis([source], DIMENSIONS, priors=[{"term": "a", "sd": 0.1}])
+        return planned(analysis, short_cut=short_cut, reuse=True).fit("a + b + c*age")
 
-    short = fit().coefficients
-    monkeypatch.setattr(sufficient, "_LONG", 10**9)
+    short = fit(True).coefficients
     assert "boundary" in set(short["status"])
-    pd.testing.assert_frame_equal(short, fit().coefficients, rtol=1e-5, atol=1e-8)
+    pd.testing.assert_frame_equal(short, fit(False).coefficients, rtol=1e-5, atol=1e-8)
 
 
 def from_margins(cells, margins, population=False):
     sources = [
         tc.Source(cells.groupby(by.split(), as_index=False)["y"].sum(), "y", name=by, study="all") for by in margins
     ]
-    return tc.Analysis(sources, DIMENSIONS, populations=[tc.Population(cells, "years")] * population)
+    return planned(
+        tc.Analysis(sources, DIMENSIONS, populations=[tc.Population(cells, "years")] * population), reuse=True
+    )
 
 
 def both_ways(analysis, formula, monkeypatch):
-    taken = estimation._from_sufficient_margins(analysis._model(formula), 100) is not None
+    taken = estimation._from_sufficient_margins(analysis._model(formula), Control()) is not None
     fit = analysis.fit(formula, restarts=0)
     monkeypatch.setattr(estimation, "fit_full_table", lambda *_: None)
     general = analysis.fit(formula, restarts=0)

@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from planned import planned
 from random_analyses import random_analysis
 
 import tablecombine as tc
 from tablecombine.engine.linalg import bordered, jacobian, term_traces
-from tablecombine.engine.linalg import jacobian_blocks as panels
 from tablecombine.engine.solve import rank
 from tablecombine.estimability import information_shares as shares
 from tablecombine.estimability.check import check_model
@@ -232,11 +232,11 @@ def test_shares_are_differences_of_leverages_in_every_form(formula, form, monkey
         monkeypatch.setattr(shares, "_MOST_HELD", 0)
     if form == "bordered":
         for module, name, value in (
-            *((panels, "_MANY", 30), (bordered, "_PACKED", 8), (term_traces, "_LONG", 20)),
+            *((bordered, "_PACKED", 8), (term_traces, "_LONG", 20)),
             *((rank, "_DIRECT_WORK", 0), (jacobian, "_ALWAYS_DENSE", 0), (bordered.Bordered, "dense", None)),
         ):
             monkeypatch.setattr(module, name, value)
-    check = counties().check(formula)
+    check = planned(counties(), solver="bordered" if form == "bordered" else None).check(formula)
     assert isinstance(check.model.problem.new_matrix(), bordered.Bordered) == (form == "bordered")
     np.testing.assert_allclose(check.shares.dropna(), expected[check.shares.columns], atol=1e-7)
 

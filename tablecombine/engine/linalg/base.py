@@ -37,6 +37,13 @@ class Shift(NamedTuple):
         return diagonal if self.coupling is None else sparse.csr_array(diagonal + self.coupling)
 
 
+class Form(NamedTuple):
+    """A solver by its name, and the columns that it eliminates before the border. The dense one has none."""
+
+    solver: str = "dense"
+    local: np.ndarray | None = None
+
+
 class Information(ABC):
     order: int
 

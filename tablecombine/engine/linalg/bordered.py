@@ -11,11 +11,11 @@ and its inverse, by Woodbury's identity and a Schur complement on the border, ha
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -27,6 +27,8 @@ from tablecombine.engine.linalg.gram import Piece
 from tablecombine.engine.linalg.jacobian_blocks import by_key
 
 _PACKED = 128  # small blocks are stored together, up to this many columns
+_LOPSIDED = 1e7  # how much more the national rows may know than the corner, before Woodbury's identity loses digits
+_MOST_WORK = 1e12  # of a dense factor that stands in where elimination fails
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,88 +210,142 @@ def _assemble(pieces: Sequence[Piece], members: Sequence[np.ndarray]) -> list[np
     return blocks
 
 
-class Bordered(Information):
-    """`local` marks the columns of the many-level factor."""
+class Elimination(NamedTuple):
+    """What the national rows and the border add to the local corner's inverse, tall · middle · tall'."""
+
+    tall: np.ndarray
+    middle: np.ndarray
+    log_determinant: float
+
+
+class Split(Information):
+    """A local corner in pieces, national rows, and the border's strip. `local` marks the corner's columns."""
 
     def __init__(self, local: np.ndarray) -> None:
-        self.order, self._local, self._border = len(local), local, np.flatnonzero(~local)
-        memory.require(6.0 * len(self._border) * self.order, f"a model of {self.order:,} coefficients", ADVICE)
-        self._strip = np.zeros((len(self._border), self.order))  # the border's rows
+        self.order, self.local, self.border = len(local), local, np.flatnonzero(~local)
+        memory.require(6.0 * len(self.border) * self.order, f"a model of {self.order:,} coefficients", ADVICE)
+        self.strip = np.zeros((len(self.border), self.order))  # the border's rows
         self._place = np.cumsum(~local) - 1
         self._pieces: list[Piece] = []
         self._rows: list[np.ndarray] = []  # zero on the border
         self._signs: list[float] = []
-        self._members: list[np.ndarray] | None = None
+        self._assembled: Any = None  # the corner in the solver's own form, until another piece is added
 
-    def empty(self) -> Bordered:
-        return Bordered(self._local)
+    def empty(self) -> Self:
+        return type(self)(self.local)
 
-    def coupled(self, coupling: sparse.csr_array | None) -> Bordered:
-        """The sum with a sparse matrix, which may join blocks together."""
-        if coupling is None:
-            return self
-        total, every = copy(self), np.arange(self.order)
-        total._strip, total._pieces = self._strip.copy(), _as_pieces(*self._blocks())
-        total._rows, total._members = list(self._rows), None
-        total.add_block(every, every, coupling, mirrored=False)
-        return total
+    @property
+    def rows(self) -> np.ndarray:
+        if len(self._rows) != 1:
+            self._rows = [np.vstack([np.zeros((0, self.order)), *self._rows])]
+        return self._rows[0]
+
+    @property
+    def signs(self) -> np.ndarray:
+        return np.array(self._signs)
 
     def add_block(self, rows: np.ndarray, columns: np.ndarray, block: Any, mirrored: bool) -> None:
         if mirrored:
             self.add_block(columns, rows, block.T, False)
-        down, across = self._local[rows], self._local[columns]
+        down, across = self.local[rows], self.local[columns]
         if sparse.issparse(block):
             block = block.tocoo()
             edge = ~down[block.row]
-            self._strip[self._place[rows[block.row[edge]]], columns[block.col[edge]]] += block.data[edge]
+            self.strip[self._place[rows[block.row[edge]]], columns[block.col[edge]]] += block.data[edge]
             inner = ~edge & across[block.col]
             corner = sparse.coo_array((block.data[inner], (block.row[inner], block.col[inner])), shape=block.shape)
         else:
-            self._strip[np.ix_(self._place[rows[~down]], columns)] += block[~down]
+            self.strip[np.ix_(self._place[rows[~down]], columns)] += block[~down]
             corner = block if down.all() and across.all() else block[np.ix_(down, across)]
             if corner.size and np.count_nonzero(corner) * 2 < corner.size:
                 corner = sparse.coo_array(corner)
             rows, columns = rows[down], columns[across]
         if corner.size:
             self._pieces.append((rows, columns, corner))
-            self._members = None
+            self._assembled = None
 
     def add_rows(self, rows: np.ndarray, sign: float) -> None:
-        self._strip += sign * (rows[:, self._border].T @ rows)
-        rows = rows * self._local
+        self.strip += sign * (rows[:, self.border].T @ rows)
+        rows = rows * self.local
         rows = rows[np.abs(rows).max(axis=1, initial=0.0) > 0]
         count = len(self._signs) + len(rows)
         memory.require(4.0 * count * (self.order + count), f"{count:,} rows that each touch most coefficients", ADVICE)
         self._rows.append(rows)
         self._signs += [sign] * len(rows)
 
+    def outer(self, shift: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The national rows and the border as tall · middle · tall', with `shift` added to the border's diagonal."""
+        width, unit = len(self.border), np.zeros((self.order, len(self.border)))
+        unit[self.border, np.arange(width)] = 1.0
+        corner = self.strip[:, self.border] + np.diag(np.broadcast_to(shift, self.order)[self.border])
+        edge = np.block([[np.zeros((width, width)), np.eye(width)], [np.eye(width), corner]])
+        tall = np.hstack([self.rows.T, (self.strip * self.local).T, unit])
+        return tall, linalg.block_diag(np.diag(self._signs), edge)
+
+    def _outer_diagonal(self) -> np.ndarray:
+        values = np.einsum("i,ij,ij->j", self.signs, self.rows, self.rows)
+        values[self.border] = self.strip[np.arange(len(self.border)), self.border]
+        return values
+
+    def eliminate(
+        self, solve: Callable[[np.ndarray], np.ndarray], free: np.ndarray, shift: np.ndarray | float
+    ) -> Elimination | None:
+        """Given a stable solver of the corner. None if the whole is not positive definite."""
+        rows, signs, border = self.rows, self.signs, self.border
+        through = solve(rows.T)
+        values, vectors = np.linalg.eigh(np.diag(signs) + rows @ through)
+        if (values < 0).sum() != (signs < 0).sum() or (np.abs(values) < 1e-13).any():
+            return None
+        if values.max(initial=0.0) > _LOPSIDED and self._may_be_dense:
+            return None
+        middle = -(vectors / values) @ vectors.T
+        crossed = solve(self.strip.T)
+        crossed += through @ (middle @ (rows @ crossed))
+        corner, own = self.strip[:, border], Shift(np.broadcast_to(shift, self.order)[border])
+        schur = factor_dense(corner - self.strip @ crossed, free[border], own, corner.diagonal())
+        if schur is None:
+            return None
+        crossed[border, np.arange(len(border))] = -1.0
+        logarithm = float(np.log(np.abs(values)).sum()) + schur.log_determinant()
+        return Elimination(np.hstack([through, crossed]), linalg.block_diag(middle, schur.inverse()), logarithm)
+
+    @property
+    def _may_be_dense(self) -> bool:
+        return bool(self._signs) and self.order**3 < _MOST_WORK and 32.0 * self.order**2 < memory.available()
+
+    def _densely(self, free: np.ndarray, shift: Shift) -> Factorisation | None:
+        """The whole may be positive definite although the corner, without the national rows, is not."""
+        return factor_dense(self.dense(), free, shift) if self._may_be_dense else None
+
+
+class Bordered(Split):
+    def coupled(self, coupling: sparse.csr_array | None) -> Bordered:
+        """The sum with a sparse matrix, which may join blocks together."""
+        if coupling is None:
+            return self
+        total, every = copy(self), np.arange(self.order)
+        total.strip, total._pieces = self.strip.copy(), _as_pieces(*self._blocks())
+        total._rows, total._assembled = list(self._rows), None
+        total.add_block(every, every, coupling, mirrored=False)
+        return total
+
     def _blocks(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        if self._members is None:
-            self._members = _partition(self._pieces, self._local)
-            blocks = _assemble(self._pieces, self._members)
-            self._pieces = [(own, own, block) for own, block in zip(self._members, blocks, strict=True)]
-            self._rows = [np.vstack([np.zeros((0, self.order)), *self._rows])]
-        return self._members, [block for _, _, block in self._pieces]
+        if self._assembled is None:
+            self._assembled = _partition(self._pieces, self.local)
+            blocks = _assemble(self._pieces, self._assembled)
+            self._pieces = [(own, own, block) for own, block in zip(self._assembled, blocks, strict=True)]
+        return self._assembled, [block for _, _, block in self._pieces]
 
     def structured(self, shift: np.ndarray | float = 0.0) -> Structured:
         """The matrix, with `shift` added to its diagonal."""
-        members, blocks = self._blocks()
-        shift, width = np.broadcast_to(shift, self.order), len(self._border)
+        (members, blocks), shift = self._blocks(), np.broadcast_to(shift, self.order)
         if shift.any():
             blocks = [block + np.diag(shift[own]) for own, block in zip(members, blocks, strict=True)]
-        unit = np.zeros((self.order, width))
-        unit[self._border, np.arange(width)] = 1.0
-        corner = self._strip[:, self._border] + np.diag(shift[self._border])
-        edge = np.block([[np.zeros((width, width)), np.eye(width)], [np.eye(width), corner]])
-        tall = np.hstack([*(rows.T for rows in self._rows), (self._strip * self._local).T, unit])
-        return Structured(members, blocks, tall, linalg.block_diag(np.diag(self._signs), edge))
+        return Structured(members, blocks, *self.outer(shift))
 
     def diagonal(self) -> np.ndarray:
-        members, blocks = self._blocks()
-        rows = np.vstack(self._rows) if len(self._rows) > 1 else self._rows[0]
-        values = np.einsum("i,ij,ij->j", np.array(self._signs), rows, rows)
-        values[self._border] = self._strip[np.arange(len(self._border)), self._border]
-        for own, block in zip(members, blocks, strict=True):
+        values = self._outer_diagonal()
+        for own, block in zip(*self._blocks(), strict=True):
             values[own] += block.diagonal()
         return values
 
@@ -300,35 +356,28 @@ class Bordered(Information):
         return self.structured().times(vectors)
 
     def factor(self, free: np.ndarray, shift: Shift | np.ndarray | float = 0.0) -> Factorisation | None:
-        """The blocks must be positive definite by themselves: each level needs a table that is not national."""
         shift = Shift.of(shift)
-        return self.coupled(shift.coupling)._factor(free, np.broadcast_to(shift.diagonal, self.order))
+        found = self.coupled(shift.coupling)._factor(free, np.broadcast_to(shift.diagonal, self.order))
+        return found or self._densely(free, shift)
 
     def _factor(self, free: np.ndarray, shift: np.ndarray) -> Factorisation | None:
-        (members, blocks), border = self._blocks(), self._border
-        inverses, logarithm = [], 0.0
+        (members, blocks), solvers = self._blocks(), []
         for own, block in zip(members, blocks, strict=True):
             if (solver := factor_dense(block, free[own], Shift(shift[own]))) is None:
                 return None
-            inverses.append(solver.inverse())
-            logarithm += solver.log_determinant()
-        rows, signs = np.vstack(self._rows), np.array(self._signs)
-        alone = Structured(members, inverses, np.zeros((self.order, 0)), np.zeros((0, 0)))
-        through = alone.blocks_times(rows.T)
-        values, vectors = np.linalg.eigh(np.diag(signs) + rows @ through)
-        if (values < 0).sum() != (signs < 0).sum() or (np.abs(values) < 1e-13).any():
+            solvers.append(solver)
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            out = np.zeros(right.shape)
+            for own, solver in zip(members, solvers, strict=True):
+                out[own] = solver.solve(right[own])
+            return out
+
+        if (outer := self.eliminate(solve, free, shift)) is None:
             return None
-        local = Structured(members, inverses, through, -(vectors / values) @ vectors.T)
-        crossed = local.times(self._strip.T)
-        corner = self._strip[:, border]
-        schur = factor_dense(corner - self._strip @ crossed, free[border], Shift(shift[border]), corner.diagonal())
-        if schur is None:
-            return None
-        crossed[border, np.arange(len(border))] = -1.0
-        inverse = Structured(
-            members, inverses, np.hstack([through, crossed]), linalg.block_diag(local.middle, schur.inverse())
-        )
-        return _Eliminated(inverse, free, logarithm + float(np.log(np.abs(values)).sum()) + schur.log_determinant())
+        logarithm = outer.log_determinant + sum(solver.log_determinant() for solver in solvers)
+        inverses = [solvers.pop(0).inverse() for _ in members]
+        return _Eliminated(Structured(members, inverses, outer.tall, outer.middle), free, logarithm)
 
 
 class _Eliminated(Factorisation):

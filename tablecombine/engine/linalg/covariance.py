@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -30,10 +30,6 @@ class Covariance(ABC):
     @abstractmethod
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws × coefficients from the normal distribution with mean zero."""
-
-    @staticmethod
-    def inverse_of(solver: Any) -> Any:
-        return solver.covariance()
 
     def variances(self, gradients: Jacobian) -> np.ndarray:
         """g' V g for each row g."""

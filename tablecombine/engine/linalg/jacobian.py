@@ -16,7 +16,7 @@ from tablecombine.engine.arrays.axes import join, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.linalg.base import Information, crossing, span
+from tablecombine.engine.linalg.base import Form, Information, crossing, span
 from tablecombine.engine.linalg.gram import WIDE, Piece, panel_product, rooted_rows
 from tablecombine.engine.linalg.jacobian_blocks import Block, Expansion, Panel
 
@@ -32,7 +32,14 @@ class Jacobian:
     panels: tuple[Panel, ...]
     scale: np.ndarray
     order: int  # the number of coefficients
-    local: np.ndarray | None = None  # the columns of a factor of very many levels
+    form: Form = Form()  # of the matrices that its products go in
+
+    @staticmethod
+    def outline(rows: Rows, blocks: Sequence[Block]) -> Jacobian:
+        """Without values, and with a row for each cell of the table's rows. It shows which columns they touch."""
+        panels = tuple(block.outline(rows.axes) for block in blocks)
+        whole = Jacobian(panels, np.broadcast_to(1.0, size(rows.axes)), blocks[0].matrix.shape[1])
+        return whole if rows.cells is None else whole.take(rows.cells)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,6 +52,18 @@ class Jacobian:
             return True
         widths = (max(p.expansion.width, p.expansion.matrix.nnz / p.expansion.keys / 4) for p in self.panels)
         return 6 * sum(widths) >= self.order
+
+    @property
+    def _one_wide(self) -> bool:
+        """Whether one full panel is nearly all the work, as counties are in a national table."""
+        widest, *others = sorted((panel.expansion for panel in self.panels), key=lambda own: -own.width)
+        large = len(self.scale) * self.order > _ALWAYS_DENSE and widest.keys == 1
+        return large and min(widest.width, len(widest.columns)) >= max(WIDE, 4 * sum(own.width for own in others))
+
+    @property
+    def by_whole_rows(self) -> bool:
+        """Whether `add_gram` adds whole rows, and not small blocks."""
+        return self._one_wide or self.mostly_full
 
     def scaled(self, factor: np.ndarray | float) -> Jacobian:
         return replace(self, scale=self.scale * factor)
@@ -103,10 +122,8 @@ class Jacobian:
     def add_gram(self, out: Information, weights: np.ndarray | float = 1.0, rough: bool = False) -> None:
         """Add D' · diag(weights) · D. If `rough`, and the weights are positive, a cheaper lower bound may do."""
         weights = np.broadcast_to(weights, self.scale.shape)
-        widest, *others = sorted(self.panels, key=lambda panel: -panel.expansion.width)
-        narrow = sum(panel.expansion.width for panel in others)
-        large = len(weights) * self.order > _ALWAYS_DENSE and widest.expansion.keys == 1
-        if large and min(widest.expansion.width, len(widest.expansion.columns)) >= max(WIDE, 4 * narrow):
+        if self._one_wide:
+            widest, *others = sorted(self.panels, key=lambda panel: -panel.expansion.width)
             _add_wide_gram(out, widest, others, weights * self.scale * self.scale, rough)
             return
         if self.mostly_full:
@@ -202,10 +219,6 @@ def _add_wide_gram(out: Information, wide: Panel, others: Sequence[Panel], weigh
     out.add_rows((vectors[:, kept] / np.sqrt(values[kept]) / unit[:, None]).T @ strip, 1.0)
 
 
-def local_columns(blocks: Sequence[Block]) -> np.ndarray | None:
-    return next((block.local for block in blocks if block.local is not None), None)
-
-
 def jacobians(slopes: Margins, tables: Sequence[Rows], blocks: Sequence[Block]) -> list[Jacobian]:
     """W · diag(slopes) · X for each table, from one margin for each table and block."""
     pairs = list(itertools.product(tables, blocks))
@@ -219,7 +232,7 @@ def jacobians(slopes: Margins, tables: Sequence[Rows], blocks: Sequence[Block]) 
     results = []
     for rows in tables:
         panels = tuple(itertools.islice(made, len(blocks)))
-        on_grid = Jacobian(panels, np.ones(size(rows.axes)), blocks[0].matrix.shape[1], local_columns(blocks))
+        on_grid = Jacobian(panels, np.ones(size(rows.axes)), blocks[0].matrix.shape[1])
         if rows.starts is not None:
             results.append(on_grid.combine(rows.matrix))
         else:

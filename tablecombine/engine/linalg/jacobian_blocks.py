@@ -25,7 +25,6 @@ from tablecombine.engine.linalg.base import crossing, span
 
 _NARROWED = 20_000  # entries for each key from which narrowing pays
 _SLAB = 1_000_000  # entries
-_MANY = 6_000  # columns from which a block is eliminated, not factored densely
 
 
 class Expansion:
@@ -202,13 +201,6 @@ class Block:
         np.minimum.at(bottom, self.matrix.indices, self.matrix.data)
         return np.maximum(top - bottom, np.maximum(top, -bottom) / np.where(top > bottom, 20, 1))
 
-    @cached_property
-    def local(self) -> np.ndarray | None:
-        """If the block has a factor of very many levels: the columns that each touch only a few of its cells."""
-        entries = np.bincount(self.matrix.indices, minlength=self.matrix.shape[1])
-        local = (entries > 0) & (entries * np.count_nonzero(entries) <= 8 * self.matrix.shape[0])
-        return local if local.sum() >= max(_MANY, 0.7 * len(local)) else None
-
     def effects(self, beta: np.ndarray) -> Factor:
         return Factor((self.matrix @ beta).reshape(shape(self.axes)), self.axes)
 
@@ -224,9 +216,18 @@ class Block:
 
         With `narrow`, the expansion is multiplied in if a key's cells are many and its columns few, as in a polynomial.
         """
+        return self._layout(grid).panel(margin, narrow)
+
+    def outline(self, grid: Axes) -> Panel:
+        """A narrowed panel's keys and expansion, with no values."""
+        layout = self._layout(grid)
+        expansion = layout.narrow or layout.expansion
+        return Panel(np.zeros((len(layout.key), 0)), layout.key, expansion)
+
+    def _layout(self, grid: Axes) -> _Layout:
         if grid not in self._layouts:
             self._layouts[grid] = _Layout(grid, self)
-        return self._layouts[grid].panel(margin, narrow)
+        return self._layouts[grid]
 
 
 class _Layout:
@@ -269,11 +270,14 @@ class _Layout:
         long = [i for i, length in enumerate(self.split) if length > 1]
         order = sorted(range(len(long)), key=lambda i: long[i] % 2)
         values = values.reshape([self.split[i] for i in long]).transpose(order)
-        expansion = self.expansion
-        if narrow and expansion.width >= 8 and values.size >= _NARROWED * expansion.keys and expansion.narrow:
-            view = values if self.grid else values[None]
-            return Panel(self._narrowed(view, expansion.narrow), self.key, expansion.narrow)
-        return Panel(contiguous(values).reshape(size(self.grid), expansion.width), self.key, expansion)
+        if narrow and self.narrow:
+            return Panel(self._narrowed(values if self.grid else values[None], self.narrow), self.key, self.narrow)
+        return Panel(contiguous(values).reshape(size(self.grid), self.expansion.width), self.key, self.expansion)
+
+    @property
+    def narrow(self) -> Expansion | None:
+        own = self.expansion
+        return own.narrow if own.width >= 8 and len(self.key) * own.width >= _NARROWED * own.keys else None
 
     def _narrowed(self, view: np.ndarray, narrow: Expansion) -> np.ndarray:
         """Slab by slab along the grid's first axis, so that the wide panel is never held whole."""

@@ -8,21 +8,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import join, refines, size
+from tablecombine.engine.arrays.axes import full_axis, join, ordered, refines, shape, size
 from tablecombine.engine.arrays.factor import Factor
-from tablecombine.engine.arrays.product import SMALL, Product, peak_size
+from tablecombine.engine.arrays.listed import places, row_sums, scattered, values_at
+from tablecombine.engine.arrays.product import Product, peak_size
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.families.base import Likelihood
-from tablecombine.engine.linalg.base import Information
+from tablecombine.engine.linalg.base import Form, Information
 from tablecombine.engine.linalg.choose import new_matrix
-from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram, design_sums, jacobians, local_columns
+from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram, design_sums, jacobians
+from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.cell_means import CellValues, Surface
+from tablecombine.engine.objective.cost import Plan, completed, patience
 from tablecombine.engine.objective.penalty import Penalty
 
 
@@ -43,6 +47,19 @@ class Observations:
             return self.rows.starts is None and refines(self.rows.axes, self.surface.model_axes)
         return self.rows.starts is None and all(refines(self.rows.axes, block.axes) for block in self.surface.blocks)
 
+    def listed(self, name: str) -> Observations:
+        """The same table on a grid of its own rows, if they are a few cells of a huge one."""
+        surface, rows = self.surface, self.rows
+        if not (scattered(rows, (*surface.weights, *surface.offsets)) and self.resolved):
+            return self
+        axes = ordered([full_axis(name, len(rows))])
+        design = reduce(add, (block.matrix[places(rows, block.axes)] for block in surface.blocks))
+        offsets = tuple(Factor(values_at(offset, rows).reshape(shape(axes)), axes) for offset in surface.offsets)
+        weights = Factor(row_sums(surface.weights, rows).reshape(shape(axes)), axes)
+        return replace(
+            self, surface=Surface((weights,), (Block(axes, design),), offsets, surface.link), rows=Rows(axes)
+        )
+
     def take(self, rows: np.ndarray) -> Observations:
         scale = self.scale[rows] if isinstance(self.scale, np.ndarray) else self.scale
         return replace(self, rows=self.rows.take(rows), likelihood=self.likelihood.take(rows), scale=scale)
@@ -53,20 +70,14 @@ class Problem:
     """The weighted sum of the tables' log-likelihoods, less the penalty."""
 
     tables: tuple[Observations, ...]
-    precision: np.ndarray
-    centre: np.ndarray
-    coupled: Penalty | None = None
+    penalty: Penalty
+    planned: Plan = Plan()
 
     objective = "deviance"  # the name of minus twice the value
 
-    @cached_property
-    def penalty(self) -> Penalty:
-        own = self.coupled
-        return own if own is not None and own.diagonal is self.precision else Penalty(self.precision, self.centre)
-
     def under(self, penalty: Penalty) -> Problem:
         """The problem with another penalty."""
-        return replace(self, precision=penalty.diagonal, centre=penalty.centre, coupled=penalty)
+        return replace(self, penalty=penalty)
 
     @property
     def order(self) -> int:
@@ -92,31 +103,21 @@ class Problem:
         return 1e-14 * self.events + 1e-15 * sum(w * float(trials.sum()) for w, trials in sizes if trials is not None)
 
     @cached_property
+    def plan(self) -> Plan:
+        return completed(self.planned, self)
+
+    @property
     def expensive(self) -> bool:
         """Whether the information costs enough more than the gradient to be worth reusing."""
-        joint = [size(join(table.rows.axes, block.axes)) for table in self.tables for block in table.surface.blocks]
-        entries = self.order * sum(len(table.rows) for table in self.tables)
-        return self.order > 400 or max(sum(joint), entries) > 50 * SMALL or len(joint) > 50
+        return bool(self.plan.reuse)
+
+    @property
+    def form(self) -> Form:
+        return self.plan.form or Form()
 
     @cached_property
     def patience(self) -> float:
-        """About how many steps on an old factor cost as much as a fresh one."""
-        return self._patience(self.tables)
-
-    def _patience(self, tables: Sequence[Observations]) -> float:
-        """From rough costs in nanoseconds, not from a clock, so that a fit always takes the same steps."""
-        step, fresh = 2.0 * self.order**2, self.order**3 / 100
-        for surface in self.by_surface:
-            grids = [block.axes for block in surface.blocks]
-            cells = peak_size((*(factor.axes for factor in surface.weights), *grids), ())
-            step += 2.5 * cells + 4e5 * len(grids)
-            fresh += 5.0 * cells + sum(15 * size(join(one, other)) / 2 + 2e5 for one in grids for other in grids)
-        for table in tables:
-            joint = sum(size(join(table.rows.axes, block.axes)) for block in table.surface.blocks)
-            width = min(self.order, 6 * joint / size(table.rows.axes))
-            step += 20 * len(table.rows) + 4e5
-            fresh += 15 * joint + len(table.rows) * width**2 / 50 + 3e5 * len(table.surface.blocks)
-        return fresh / step
+        return patience(self, self.tables)
 
     @cached_property
     def column_ranges(self) -> np.ndarray:
@@ -126,7 +127,7 @@ class Problem:
 
     def new_matrix(self) -> Information:
         """An empty matrix of the form that suits the information."""
-        return new_matrix(self.order, local_columns([block for surface in self.by_surface for block in surface.blocks]))
+        return new_matrix(self.order, self.form)
 
     def at(self, beta: np.ndarray) -> Point:
         return Point(self, beta)
@@ -236,7 +237,8 @@ class Point:
             members = [i for i in members if wanted is None or i in wanted]
             tables = [self.problem.tables[i] for i in members]
             raw = jacobians(cells.slope, [table.rows for table in tables], cells.surface.blocks)
-            found.update({i: d.scaled(table.scale) for i, table, d in zip(members, tables, raw, strict=True)})
+            for i, table, jacobian in zip(members, tables, raw, strict=True):
+                found[i] = replace(jacobian.scaled(table.scale), form=self.problem.form)
         return dict(sorted(found.items()))
 
     def log_jacobians(self) -> list[Jacobian]:

@@ -17,9 +17,8 @@ from tablecombine.engine.arrays.product import Margins, Product
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import add_cell_gram, design_sums
 from tablecombine.engine.objective.cell_means import Surface
+from tablecombine.engine.objective.cost import patience
 from tablecombine.engine.objective.problem import Point, Problem
-
-_LONG = 50_000  # rows from which the statistics save time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +27,7 @@ class SufficientProblem(Problem):
 
     @cached_property
     def reducible(self) -> bool:
-        long = sum(len(table.rows) for table in self.tables) >= _LONG
-        return long and all(table.likelihood.plain and table.resolved for table in self.tables)
+        return bool(self.plan.short_cut) and all(table.likelihood.plain and table.resolved for table in self.tables)
 
     @cached_property
     def statistics(self) -> np.ndarray:
@@ -63,7 +61,7 @@ class SufficientProblem(Problem):
 
     @cached_property
     def patience(self) -> float:
-        return self._patience([]) if self.reducible else super().patience
+        return patience(self, () if self.reducible else self.tables)
 
     def at(self, beta: np.ndarray) -> Point:
         return SufficientPoint(self, beta) if self.reducible else Point(self, beta)

@@ -23,6 +23,7 @@ from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.solve.boundary_rays import Times, descent, distinct_rays, greatest_in_group, moved_cells
+from tablecombine.engine.solve.control import USUAL, Control
 from tablecombine.engine.solve.newton import Result, maximise
 from tablecombine.engine.solve.rank import NullSpace, generic_point, null_space
 
@@ -42,26 +43,27 @@ class Limits:
 
 
 def climb(
-    problem: Problem, start: np.ndarray, free: np.ndarray, scale: np.ndarray, **options: Any
+    problem: Problem, start: np.ndarray, free: np.ndarray, scale: np.ndarray, control: Control = USUAL, **first: Any
 ) -> tuple[Result, Limits | None]:
-    """`maximise`, allowing for a maximum at infinity. With limits, the result is on the problem of the kept rows."""
-    result = maximise(problem, start, free, **options)
+    """`maximise`, allowing for a maximum at infinity. With limits, the result is on the problem of the kept rows.
+
+    `first` are options for the first climb alone.
+    """
+    result = maximise(problem, start, free, control, **first)
     if result.status == "overflow" or (result.status == "converged" and not _on_plateau(result)):
         return result, None
-    options.pop("solver", None)
-    options.pop("on_step", None)
     progress.report("looking for infinite estimates")
     ordinary = all(table.resolved and table.likelihood.pool is None for table in problem.tables)
     for _ in range(1 if ordinary else 3):
-        found = (_by_linear_program if ordinary else _by_following)(result, free, scale, options)
+        found = (_by_linear_program if ordinary else _by_following)(result, free, scale, control)
         if found is not None:
             return found
         if result.status != "escaping":
             break
-        resumed = maximise(problem, result.point.beta, free, stop_on_escape=False, **options)
+        resumed = maximise(problem, result.point.beta, free, control, stop_on_escape=False)
         if resumed.status == "converged" and problem.reach(resumed.step) <= 0.2:
             return replace(resumed, iterations=result.iterations + resumed.iterations), None
-        result = replace(maximise(problem, resumed.point.beta, free, **options), status="escaping")
+        result = replace(maximise(problem, resumed.point.beta, free, control), status="escaping")
     return result, None
 
 
@@ -132,7 +134,7 @@ def limits_at(end: Point, free: np.ndarray, scale: np.ndarray) -> Limits | None:
 
 
 def _by_linear_program(
-    result: Result, free: np.ndarray, scale: np.ndarray, options: dict[str, Any]
+    result: Result, free: np.ndarray, scale: np.ndarray, control: Control
 ) -> tuple[Result, Limits] | None:
     problem = result.point.problem
     flat = problem.at(np.zeros(problem.order))
@@ -142,7 +144,7 @@ def _by_linear_program(
     space = _open_directions([flat], kept, free, scale)
     held, reduced = space.dependent(), problem.keeping(kept)
     start = result.point.beta - space.directions @ np.linalg.solve(space.directions[held], result.point.beta[held])
-    finite = maximise(reduced, start, free & ~held, **options)
+    finite = maximise(reduced, start, free & ~held, control)
     for length in _FAR * np.array([0, 0.5, 1, 2, 4, 8, 16]):
         near = problem.at(finite.point.beta + direction * length)
         if all((mask | _vanished(near, i)).all() for i, mask in enumerate(kept)):
@@ -155,7 +157,7 @@ def _by_linear_program(
 
 
 def _by_following(
-    result: Result, free: np.ndarray, scale: np.ndarray, options: dict[str, Any]
+    result: Result, free: np.ndarray, scale: np.ndarray, control: Control
 ) -> tuple[Result, Limits] | None:
     problem, origin, iterations = result.point.problem, result.point.beta, result.iterations
     before, nullity = result.point.value, 0
@@ -172,7 +174,7 @@ def _by_following(
         else:
             return None
         nullity, held = space.basis.shape[1], space.dependent()
-        result = maximise(problem.keeping(kept), far.beta, free & ~held, **options)
+        result = maximise(problem.keeping(kept), far.beta, free & ~held, control)
         iterations += result.iterations
         if result.status == "converged" and not (_on_plateau(result) and problem.reach(result.step) > 1e-3):
             end, slack = problem.at(result.point.beta), 1e-6 + 100 * problem.noise

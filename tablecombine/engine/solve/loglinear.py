@@ -20,6 +20,7 @@ from tablecombine.engine.arrays.raking import rake
 from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.objective.problem import Observations, Point, Problem
 from tablecombine.engine.objective.sufficient import SufficientProblem
+from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.newton import Result, maximise
 
 _AGREE = 1e-6  # in standard deviations, the error up to which a count is reproduced
@@ -69,15 +70,15 @@ def _agree(values: np.ndarray, counts: np.ndarray) -> bool:
     return bool((np.abs(values - counts) <= _AGREE * np.sqrt(counts)).all())
 
 
-def fit_full_table(problem: Problem, max_iterations: int) -> Result | None:
+def fit_full_table(problem: Problem, control: Control) -> Result | None:
     """The maximum for the full table, if the problem's tables are its sufficient margins and no column is aliased."""
     if not _may_be_sufficient(problem):
         return None
-    full = _FullTable(problem.tables[:1], problem.precision, problem.centre, margins=problem.tables)
+    full = _FullTable(problem.tables[:1], problem.penalty, problem.plan, margins=problem.tables)
     start = _start(full)
     if start is None:
         return None
-    result = maximise(full, start[0], start[1].free, solver=start[1], max_iterations=max_iterations)
+    result = maximise(full, start[0], start[1].free, control, solver=start[1])
     if result.status != "converged":
         return None
     end = Point(problem, result.point.beta)

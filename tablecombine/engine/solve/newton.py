@@ -15,8 +15,9 @@ from typing import Literal
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.linalg.base import Factorisation, Information, damped  # noqa: F401
+from tablecombine.engine.linalg.base import Factorisation, Information
 from tablecombine.engine.objective.problem import Point, Problem
+from tablecombine.engine.solve.control import USUAL, Control
 
 Status = Literal["converged", "escaping", "flat", "stalled", "iterations", "overflow"]
 
@@ -53,22 +54,24 @@ def maximise(
     problem: Problem,
     start: np.ndarray,
     free: np.ndarray,
+    control: Control = USUAL,
     *,
     solver: Factorisation | None = None,
-    max_iterations: int = 500,
     stop_on_escape: bool = True,
-    on_step: Callable[[np.ndarray], None] | None = None,
+    on_step: Callable[[Point], None] | None = None,
 ) -> Result:
     """Climb from `start`, moving only the free coefficients. `solver` may give a first guess at the information."""
     point, step = problem.at(start), np.zeros(problem.order)
     if point.value == -np.inf:
         return Result(point, "overflow", 0, step)
     unit = min(1.0, max(problem.events, 1e-12))
-    tolerance = (1e-9 if problem.expensive else 1e-13) * unit + 1e-26 * problem.events
+    tolerance = (
+        control.reused_decrement if problem.expensive else control.decrement
+    ) / 100 * unit + 1e-26 * problem.events
     slight = max(1e-5 * unit, 1e-11 * problem.events)
     climber = _Climber(free, solver if problem.expensive else None)
     long_steps = idle = 0
-    for iteration in range(1, max_iterations + 1):
+    for iteration in range(1, control.max_iterations + 1):
         progress.report(f"fitting: step {iteration}, {problem.objective} {-2 * point.value:,.2f}")
         found = climber.reuse(point, tolerance)
         if found is None:
@@ -94,8 +97,8 @@ def maximise(
             del information
         point = found
         if on_step is not None:
-            on_step(point.beta)
-    return Result(point, "iterations", max_iterations, step)
+            on_step(point)
+    return Result(point, "iterations", control.max_iterations, step)
 
 
 class _Climber:

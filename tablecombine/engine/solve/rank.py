@@ -185,7 +185,7 @@ def null_space(
     else:
         found = None if guide is None else _smallest_singular(jacobians, scale, guide, exact=False)
         if found is None:
-            gram = new_matrix(columns, jacobians[0].local)
+            gram = new_matrix(columns, jacobians[0].form)
             for jacobian in jacobians:
                 jacobian.add_gram(gram)
             found = _smallest_singular(jacobians, scale, _Shifted(gram, 1.0, scale), exact=True)
