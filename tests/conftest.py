@@ -35,6 +35,7 @@ def large_paths(monkeypatch):
     monkeypatch.setattr(counts, "_CHUNK", 16)
     monkeypatch.setattr(cost, "_LONG", 0)
     monkeypatch.setattr(jacobian, "_BATCH", 2)
+    monkeypatch.setattr(jacobian, "_BROAD", 3)
     monkeypatch.setattr(rank, "_DIRECT_WORK", 0)
     monkeypatch.setattr(jacobian.Jacobian, "mostly_full", property(lambda self: len(self.scale) % 3 == 0))
     forget_plans()

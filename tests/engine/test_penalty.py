@@ -33,7 +33,10 @@ def penalised(matrices, effects, priors=(), size=3e3):
     levels = [f"g{i:03}" for i in range(len(counts))]
     table = pd.DataFrame({"g": levels, "y": counts, "years": size})
     model = tc.Analysis([tc.Source(table, "y", exposure="years")], priors=priors)._model("random(g)")
-    own = tuple(base.Penalty(f"S{i}", sparse.csr_array(matrix)) for i, matrix in enumerate(matrices))
+    own = tuple(
+        base.Penalty(f"S{i}", sparse.csr_array(matrix), np.linalg.matrix_rank(matrix))
+        for i, matrix in enumerate(matrices)
+    )
     design, model = model.design, replace(model)
     vars(model)["design"] = replace(design, terms=(design.terms[0], replace(design.terms[1], penalties=own)))
     return model, counts

@@ -37,7 +37,8 @@ class Margins(Protocol):
 class Stored(Protocol):
     """A factor that is held elsewhere, in slabs."""
 
-    axes: Axes
+    @property
+    def axes(self) -> Axes: ...
 
     def times(self, factors: Sequence[Factor]) -> Margins:
         """Its product with factors that are in memory."""

@@ -7,7 +7,7 @@ two solvers cost the same, no model is much slower than a slightly larger one.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +45,11 @@ class _Option(NamedTuple):
 
 
 def new_matrix(order: int, form: Form) -> Information:
-    kinds = {"bordered": Bordered, "sparse": Sparse, "iterative": Iterative}
+    kinds: dict[str, Callable[[np.ndarray], Information]] = {
+        "bordered": Bordered,
+        "sparse": Sparse,
+        "iterative": Iterative,
+    }
     return Symmetric(order) if form.local is None else kinds[form.solver](form.local)
 
 

@@ -22,6 +22,7 @@ from tablecombine.engine.linalg.jacobian_blocks import Block, Expansion, Panel
 
 _CHUNK = 2_000_000  # entries of a Jacobian that are made dense at once
 _ALWAYS_DENSE = 200_000
+_BROAD = 32  # the width from which two keyed panels are multiplied through dense rows
 _BATCH = 100  # the fewest rows for which a dense product pays
 
 
@@ -135,8 +136,27 @@ class Jacobian:
                     rows = rows[~negative]
                 out.add_rows(rows, 1.0)
             return
+        keyed = [panel for panel in self.panels if panel.expansion.keys > 1 and panel.expansion.width >= _BROAD]
+        if len(keyed) > 1:
+            self._add_in_batches(out, weights, max(keyed, key=lambda panel: panel.expansion.width))
+            return
         weights = weights * self.scale * self.scale
         _add_products(out, [(*pair, weights) for pair in itertools.combinations_with_replacement(self.panels, 2)])
+
+    def _add_in_batches(self, out: Information, weights: np.ndarray, widest: Panel) -> None:
+        """A state's counties by age and by year would make a block for each pair of keys, on the same few columns."""
+        matrix = widest.expansion.matrix
+        starts = matrix.indptr[:: widest.expansion.width]
+        first = np.minimum.reduceat(np.append(matrix.indices, self.order), starts)[:-1]
+
+        def square(rows: np.ndarray | slice) -> Piece:
+            columns, values = _on_own_columns(self.take(rows).to_sparse())
+            return columns, columns, values.T @ (values * weights[rows, None])
+
+        batches = _alike(first[widest.key])
+        for wave in threads.pieces(len(batches), 4 * threads.count()):
+            for piece in threads.each(square, batches[wave]):
+                out.add_block(*piece, mirrored=False)
 
     def add_crossed(self, out: Information, others: Sequence[Jacobian], own: np.ndarray) -> None:
         """Add D' · diag(own) · D + D' · E + E' · D, where E is the sum of the others, which have the same rows."""
