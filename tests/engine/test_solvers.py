@@ -145,7 +145,7 @@ def pairs(levels, each):
 
 def test_the_structure_chooses_the_solver_and_too_large_a_one_is_refused(monkeypatch):
     analysis = pairs(2_000, 6)
-    formulas = {"1": "dense", "a": "bordered", "random(a) + random(b)": "sparse"}
+    formulas = {"1": "dense", "random(a)": "bordered", "random(a) + random(b)": "sparse"}
     assert {formula: analysis._model(formula).problem.form.solver for formula in formulas} == formulas
     monkeypatch.setenv("TABLECOMBINE_MEMORY_GB", "0.02")
     with pytest.raises(tc.InputError, match="information matrix of 3,9.. coefficients needs about"):

@@ -22,8 +22,9 @@ from tablecombine.engine.linalg.iterative import PROBES, Iterative
 from tablecombine.engine.linalg.sparse import Sparse
 
 SOLVERS = ("dense", "bordered", "sparse", "iterative")
-OVERHEAD = 2e9  # of any solver but the dense one, the choice included
+_OVERHEAD = 5e8  # of any solver but the dense one
 _GATHER = 200.0  # the work of fetching one entry of a sparse matrix
+_ASSEMBLY = 30 * _GATHER  # of sorting, slicing and placing one
 _MOST_PAIRS = 1e8  # entries of a sparse matrix
 
 
@@ -55,15 +56,18 @@ def new_matrix(order: int, form: Form) -> Information:
 
 def empty_for(order: int) -> Information:
     """For factoring a penalty by itself."""
-    return Symmetric(order) if order**3 < OVERHEAD / 10 else Sparse(np.ones(order, dtype=bool))
+    return Symmetric(order) if order**3 < _OVERHEAD else Sparse(np.ones(order, dtype=bool))
 
 
 def choose(structure: Structure, solver: str | None = None) -> Form:
     """The best form; or, given a solver, the best for it."""
     order = len(structure.shares)
     options = [_Option(order**2 * (order + structure.national), 4.0 * order**2, Form())]
-    for local in _splits(structure, forced=solver is not None):
-        options += _options(structure, local)
+    corners = [_Corner(structure, local) for local in _splits(structure, forced=solver is not None)]
+    options += [corner.in_blocks() for corner in corners]
+    for corner in () if structure.sandwich else corners:
+        held = [option.work for option in options if 8 * option.entries <= memory.available() and solver is None]
+        options += corner.sparsely(to_beat=min(held, default=math.inf))
     options = [option for option in options if solver in (None, option.form.solver)] or options
     room = max(memory.available() / 8, least := min(option.entries for option in options))
     memory.require(least, f"the information matrix of {order:,} coefficients", ADVICE)
@@ -83,31 +87,43 @@ def _splits(structure: Structure, forced: bool) -> Iterator[np.ndarray]:
     return (mask for mask in {mask.tobytes(): mask for mask in masks}.values() if 3 * mask.sum() > len(mask))
 
 
-def _options(structure: Structure, local: np.ndarray) -> Iterator[_Option]:
-    from scipy.sparse import csgraph
+class _Corner:
+    """One choice of local columns. `work` and `entries` are those of the border and the national rows."""
 
-    order, rows, border = len(local), structure.national, int((~local).sum())
-    ties, thin = sparse.csr_array(structure.ties[:, local]), float(rows + border)
-    work, entries = OVERHEAD + 16 * order * thin**2 + 20.0 * rows**3, 8 * order * thin
-    lengths = np.diff(ties.indptr).astype(np.intp)
-    pattern = sparse.eye_array(ties.shape[1], format="csr")
-    if structure.coupling is not None:
-        pattern = pattern + abs(structure.coupling[local][:, local])
-    heads = np.repeat(ties.indices[ties.indptr[:-1][lengths > 0]], lengths[lengths > 0])
-    stars = sparse.csr_array((np.ones(ties.nnz), (heads, ties.indices)), shape=pattern.shape)
-    sizes = np.bincount(csgraph.connected_components(pattern + stars, directed=False)[1]).astype(float)
-    squares = float(sizes @ sizes)
-    own = 2 * (sizes**3).sum() + squares * (8 * thin + _GATHER)
-    yield _Option(work + own, entries + 5 * squares, Form("bordered", local))
-    if structure.sandwich or lengths @ lengths > _MOST_PAIRS:
-        return
-    pattern = sparse.csr_array(pattern + ties.T @ ties)
-    ordering = Ordering.of(pattern)
-    fill = float(np.square(np.diff(pattern.indptr)[ordering.first], dtype=float).sum())
-    direct = work + ordering.work + 4 * thin * ordering.entries + 20 * _GATHER * (pattern.nnz + fill)
-    entries += 1.2 * ordering.entries + 15 * pattern.nnz
-    yield _Option(direct, entries, Form("sparse", local))
-    # Conjugate gradients take steps in proportion to the graph's diameter, and one direct factor is still needed.
-    steps = 50 + 10 * math.sqrt(len(ordering.cuts)) + 5 * len(ordering.cuts)
-    sweep = _GATHER / 4 * (pattern.nnz + 8 * order) + 4 * order * thin
-    yield _Option(work + direct / 5 + 2 * steps * (PROBES + border) * sweep, entries, Form("iterative", local))
+    def __init__(self, structure: Structure, local: np.ndarray) -> None:
+        self.local, self.border = local, int((~local).sum())
+        self.ties, self.thin = sparse.csr_array(structure.ties[:, local]), float(structure.national + self.border)
+        self.lengths = np.diff(self.ties.indptr).astype(np.intp)
+        self.work = _OVERHEAD + 16 * len(local) * self.thin**2 + 20.0 * structure.national**3
+        self.entries = 8 * len(local) * self.thin
+        self.penalty = sparse.eye_array(self.ties.shape[1], format="csr")
+        if structure.coupling is not None:
+            self.penalty = self.penalty + abs(structure.coupling[local][:, local])
+
+    def in_blocks(self) -> _Option:
+        from scipy.sparse import csgraph
+
+        ties, used = self.ties, self.lengths > 0
+        heads = np.repeat(ties.indices[ties.indptr[:-1][used]], self.lengths[used])
+        stars = sparse.csr_array((np.ones(ties.nnz), (heads, ties.indices)), shape=self.penalty.shape)
+        sizes = np.bincount(csgraph.connected_components(self.penalty + stars, directed=False)[1]).astype(float)
+        work = 2 * (sizes**3).sum() + sizes @ sizes * (8 * self.thin + _GATHER)
+        return _Option(self.work + work, self.entries + 5 * sizes @ sizes, Form("bordered", self.local))
+
+    def sparsely(self, to_beat: float) -> Iterator[_Option]:
+        """Nothing where even the pattern would cost too much to find."""
+        longest = np.zeros(self.ties.shape[1])  # a lower bound on each column's entries
+        np.maximum.at(longest, self.ties.indices, np.repeat(self.lengths, self.lengths).astype(float))
+        if self.work + _ASSEMBLY * longest.sum() > to_beat or self.lengths @ self.lengths > _MOST_PAIRS:
+            return
+        pattern, order = sparse.csr_array(self.penalty + self.ties.T @ self.ties), len(self.local)
+        ordering = Ordering.of(pattern)
+        fill = float(np.square(np.diff(pattern.indptr)[ordering.first], dtype=float).sum())
+        direct = ordering.work + 4 * self.thin * ordering.entries + _ASSEMBLY * (pattern.nnz + fill)
+        entries = self.entries + 1.2 * ordering.entries + 15 * pattern.nnz
+        yield _Option(self.work + direct, entries, Form("sparse", self.local))
+        # Conjugate gradients take more steps on a longer graph, and one direct factor is still needed.
+        steps = 60 + 8 * len(ordering.cuts)
+        sweep = _GATHER / 4 * (pattern.nnz + 8 * order) + 4 * order * self.thin
+        work = direct / 5 + 2 * steps * (PROBES + self.border) * sweep
+        yield _Option(self.work + work, entries, Form("iterative", self.local))

@@ -12,13 +12,14 @@ from scipy import sparse
 from tablecombine.engine.arrays.axes import join, size
 from tablecombine.engine.arrays.product import SMALL, peak_size
 from tablecombine.engine.linalg.base import Form
-from tablecombine.engine.linalg.choose import OVERHEAD, Structure, choose
+from tablecombine.engine.linalg.choose import Structure, choose
 from tablecombine.engine.linalg.jacobian import Jacobian
 
 if TYPE_CHECKING:
     from tablecombine.engine.objective.problem import Observations, Problem
 
 _LONG = 50_000  # rows from which sufficient statistics save time
+_CHOOSING = 1e10  # dense work that costs little more than looking for a better solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ def completed(plan: Plan, problem: Problem, sandwich: bool = False) -> Plan:
     if plan.short_cut is None:
         plan = replace(plan, short_cut=rows >= _LONG)
     if plan.form is None or (plan.form.local is not None and len(plan.form.local) != order):
-        dense = plan.solver == "dense" or (plan.solver is None and order**3 < OVERHEAD)
+        factors = 20 if problem.penalty.columns.any() else 1
+        dense = plan.solver == "dense" or (plan.solver is None and factors * order**3 < _CHOOSING)
         structure = None if dense else _structure(problem, sandwich, plan.solver is not None)
         plan = replace(plan, form=Form() if structure is None else choose(structure, plan.solver))
     return plan
