@@ -21,15 +21,17 @@ from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.uncertainty import Uncertainty
+from tablecombine.inference import joint
 from tablecombine.inference.hypotheses import require_choice
 from tablecombine.inference.nested_tests import HypothesisTest, Summit, compared
 from tablecombine.inference.sameness import difference
 from tablecombine.model.marginality import droppable
 from tablecombine.model.model import BOUNDARY, Model
 from tablecombine.model.nesting import outside
-from tablecombine.model.restricted import Constraints, Restricted
+from tablecombine.model.restricted import Constraints
 
 KINDS, METHODS = ("sequential", "drop"), ("lr", "score")
+Step = Summit | Fitted  # the latter under the joint likelihood
 _TESTED = ("chi2", "f", "df_denominator", "design_effect", "df_adjusted", "p")
 _OTHER_PENALTY = "the smaller model has a penalty or prior that the larger lacks: compare them by AIC"
 
@@ -39,6 +41,8 @@ def anova(fit: Fitted, kind: str = "sequential", method: str = "lr") -> pd.DataF
     require_choice("kind", kind, KINDS)
     require_choice("method", method, METHODS)
     fit.require_covariance("an analysis of deviance")
+    if fit.model.joint:
+        joint.require_ratio(fit.model, "an analysis of deviance", method)
     model, table = fit.model, _Table(fit, method)
     terms, full = model.formula.terms, table.full
     with progress.shown():
@@ -66,6 +70,13 @@ def compare(fits: Sequence[Fitted], method: str, names: Sequence[str] | None) ->
         fit.require_covariance(f"a test of {label}")
         if cause := difference(fits[0].model.layout, fit.model.layout):
             raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
+        if fit.model.joint != fits[0].model.joint:
+            raise InputError(
+                f"Only one of {labels[0]} and {label} was fitted by the joint likelihood, so there is no test, and "
+                'where tables share events their AICs cannot be compared. Fit both with shared_events = "joint".'
+            )
+    for fit in fits if fits[0].model.joint else ():
+        joint.require_ratio(fit.model, "a test of nested fits", method)
     order = sorted(range(len(fits)), key=lambda i: (fits[i].model.free.sum(), fits[i].n_parameters))
     ranked, labels = [fits[i] for i in order], [labels[i] for i in order]
     table = _Table(ranked[-1], method)
@@ -96,7 +107,8 @@ def _on_layout(fit: Fitted, largest: Fitted, label: str, largest_label: str) -> 
         return fit
     model, reason = replace(fit.model, layout=largest.model.layout), "its deviance changes"
     try:
-        for reuse in (True, False) if model.design.columns == fit.model.design.columns else (False,):
+        alike = model.design.columns == fit.model.design.columns and not model.joint
+        for reuse in (True, False) if alike else (False,):
             moved = Fitted(model, replace(fit.estimate, limits=None) if reuse else estimate(model))
             if moved.converged and math.isclose(moved.deviance, fit.deviance, rel_tol=1e-6, abs_tol=1e-3):
                 return moved
@@ -112,7 +124,7 @@ def _with_terms(model: Model, terms: Sequence[FormulaTerm]) -> Model:
     if terms or model.formula.intercept:
         return model.with_formula(model.formula.with_terms(terms))
     first = replace(model, formula=model.formula.with_terms((), intercept=True), priors=())
-    return Restricted.of(first, Constraints.fixing(1, np.arange(1)))
+    return joint.held(first, Constraints.fixing(1, np.arange(1)))
 
 
 def _without(model: Model, term: FormulaTerm) -> Model:
@@ -121,30 +133,31 @@ def _without(model: Model, term: FormulaTerm) -> Model:
     if not outside(smaller, model):
         return smaller
     order = len(model.design.columns)
-    return Restricted.of(model, Constraints.fixing(order, np.arange(order)[model.design.spans[term.label]]))
+    return joint.held(model, Constraints.fixing(order, np.arange(order)[model.design.spans[term.label]]))
 
 
 class _Table:
     """Fits and tests smaller models. One that cannot be fitted is the reason why, and its rows have no numbers."""
 
     def __init__(self, fit: Fitted, method: str) -> None:
-        self.fit, self.method, self.full = fit, method, Summit.of(fit)
+        self.fit, self.method = fit, method
+        self.full: Step = fit if fit.model.joint else Summit.of(fit)
         self._figures: dict[Summit, tuple[int, float, float]] = {}
 
-    def fitted(self, model: Model, earlier: Fitted | None = None) -> Summit | str:
+    def fitted(self, model: Model, earlier: Fitted | None = None) -> Step | str:
         progress.report(f"fitting {model.formula.text}")
         start = earlier.estimate.beta if earlier and BOUNDARY not in earlier.estimate.status else None
         try:
+            if isinstance(self.full, Fitted):
+                return earlier or joint.refitted(model)
             return self.full.smaller(model, start) or _OTHER_PENALTY
         except ConvergenceError as error:
             return str(error)
 
-    def row(
-        self, term: str, shown: Summit | str, pair: tuple[Summit | str, Summit | str] | None = None
-    ) -> dict[str, Any]:
+    def row(self, term: str, shown: Step | str, pair: tuple[Any, Any] | None = None) -> dict[str, Any]:
         df, change, test = None, np.nan, HypothesisTest("", self.method, 0)
-        if pair and isinstance(pair[0], Summit) and isinstance(pair[1], Summit):
-            test = compared(pair[0], pair[1], self.method)
+        if pair and not any(isinstance(step, str) for step in pair):
+            test = joint.compared(*pair) if self.fit.model.joint else compared(*pair, self.method)
             df, change = test.df, self.figures(pair[0])[1] - self.figures(pair[1])[1]
             change = 0.0 if abs(change) < 1e-8 else change
         notes = [*test.notes, *dict.fromkeys(step for step in pair or [shown] if isinstance(step, str))]
@@ -154,11 +167,12 @@ class _Table:
         row |= {name: np.nan if getattr(test, name) is None else getattr(test, name) for name in _TESTED}
         return row | {"note": "; ".join(notes)}
 
-    def figures(self, summit: Summit) -> tuple[int, float, float]:
+    def figures(self, summit: Step) -> tuple[int, float, float]:
         """The residual degrees of freedom, the deviance and the AIC."""
         fit, model = self.fit, summit.model
-        if summit.result is None:
-            return fit.df_resid, fit.deviance, np.nan if fit.aic is None else fit.aic
+        if isinstance(summit, Fitted) or summit.result is None:
+            own = summit if isinstance(summit, Fitted) else fit
+            return own.df_resid, own.deviance, np.nan if own.aic is None else own.aic
         if summit not in self._figures:
             found, aic = goodness(summit.problem.at(summit.beta)), np.nan
             if fit.aic is not None:

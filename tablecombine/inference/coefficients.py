@@ -35,12 +35,17 @@ def provider_of(source: Fitted | Provider) -> Provider:
     model, found = source.model, source.estimate
     if (cells := getattr(found, "cells", None)) is None:
         return Coefficients(model, found)
-    provider = CellProvider(model.layout, cells)
-    if BOUNDARY in found.status:
-        limits = limits_at(model.tuned(found.tuning).at(found.beta), model.free, model.ranks.flat.scale)
-        if limits is not None:
-            return _CellsAtBoundary(model, replace(found, limits=limits), provider)
-    return provider
+    provider, found = CellProvider(model.layout, cells), with_limits(source)
+    return provider if found.limits is None else _CellsAtBoundary(model, found, provider)
+
+
+def with_limits(fit: Fitted) -> Estimate:
+    """The estimate, with the directions in which it is infinite. A joint fit does not keep those."""
+    model, found = fit.model, fit.estimate
+    if found.limits is not None or BOUNDARY not in found.status:
+        return found
+    point = model.tuned(found.tuning).at(found.beta)
+    return replace(found, limits=limits_at(point, model.free, model.ranks.flat.scale))
 
 
 class Coefficients(Provider):

@@ -13,10 +13,11 @@ from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted, wald_columns
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference.contrasts import combination_status
-from tablecombine.inference.hypotheses import labelled
-from tablecombine.model.hypothesis_parser import Hypothesis, combinations
+from tablecombine.inference.hypotheses import labelled, stated
+from tablecombine.inference.joint import held
+from tablecombine.model.hypothesis_parser import Hypothesis
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR
-from tablecombine.model.restricted import Constraints, Restricted
+from tablecombine.model.restricted import Constraints
 
 FIXED = "fixed"
 NUMBERS = (
@@ -29,11 +30,11 @@ FIGURES = (*NUMBERS, "sources", "smooths", "notes", "bic")
 def refit(fit: Fitted, hypothesis: Hypothesis) -> tuple[Fitted, Constraints]:
     """The fit of the coefficients that the hypothesis leaves free, and how the others follow from them."""
     model = fit.model
-    constraints = Constraints.of(model, *combinations(model.design, hypothesis)[:2])
+    constraints = Constraints.of(model, *stated(fit, hypothesis)[:2])
     if len(tied := constraints.tied[model.penalised[constraints.tied]]):
         names = listing(model.design.columns[i] for i in tied)
         raise InputError(f"A penalty or prior shrinks {names}, so it can be fixed at a number but not tied to others.")
-    restricted = Restricted.of(model, constraints)
+    restricted = held(model, constraints)
     with progress.shown():
         return Fitted(restricted, estimate(restricted)), constraints
 

@@ -9,11 +9,12 @@ import pandas as pd
 
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.coefficients import with_limits
 from tablecombine.inference.estimable import moves_along
-from tablecombine.inference.hypotheses import require_choice
+from tablecombine.inference.hypotheses import infinite, require_choice, stated
 from tablecombine.inference.prediction import quantile
 from tablecombine.inference.ratios import lower_tail, ratio
-from tablecombine.model.hypothesis_parser import Hypothesis, combinations
+from tablecombine.model.hypothesis_parser import Hypothesis
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
 
 __all__ = ["contrast", "ratio"]
@@ -24,11 +25,7 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 def contrast(
     fit: Fitted, hypothesis: Hypothesis, *, level: float = 0.95, alternative: str = "two-sided", exp: bool = False
 ) -> pd.DataFrame:
-    """A row for each combination: `contrast, estimate, se, lower, upper, null, z, p, status`.
-
-    `alternative` "less" or "greater" makes the test and the limits one-sided. With `exp`, the estimate, limits and
-    null value are exponentiated, and `se` is on that scale too. z is Student's t if the dispersion was estimated.
-    """
+    """See `Fit.contrast`."""
     require_choice("alternative", alternative, ALTERNATIVES)
     found, covariance = fit.estimate, fit.require_covariance("a contrast")
     multiplier = quantile(level, found.dispersion_df)
@@ -36,7 +33,7 @@ def contrast(
         multiplier = (
             0.0 if level == 0.5 else math.copysign(quantile(abs(2 * level - 1), found.dispersion_df), level - 0.5)
         )
-    matrix, null, labels = combinations(fit.model.design, hypothesis)
+    matrix, null, labels = stated(fit, hypothesis)
     status = combination_status(fit, matrix)
     known = np.where((status == NOT_ESTIMABLE) | (status == BOUNDARY), np.nan, 1.0)
     estimate = known * (matrix @ found.beta)
@@ -56,11 +53,12 @@ def contrast(
 
 def combination_status(fit: Fitted, matrix: np.ndarray) -> np.ndarray:
     """What determines each row's combination of the coefficients, if anything does."""
-    found, ranges = fit.estimate, column_ranges(fit.model.problem)
+    found, ranges = with_limits(fit), column_ranges(fit.model.problem)
     rows = matrix / np.maximum(np.abs(matrix / ranges).max(axis=1, keepdims=True), 1e-300)
     status = np.where(matrix[:, found.status == CURVATURE].any(axis=1), CURVATURE, ESTIMABLE).astype(object)
-    limits = None if found.limits is None else found.limits.space
-    for space, verdict in ((found.unobserved, PRIOR), (limits, BOUNDARY), (found.undetermined, NOT_ESTIMABLE)):
-        if space is not None and space.basis.size:
-            status[moves_along(rows.__matmul__, space, ranges)] = verdict
+    if found.unobserved.basis.size:
+        status[moves_along(rows.__matmul__, found.unobserved, ranges)] = PRIOR
+    status[infinite(found, rows, ranges)] = BOUNDARY
+    if found.undetermined.basis.size:
+        status[moves_along(rows.__matmul__, found.undetermined, ranges)] = NOT_ESTIMABLE
     return status

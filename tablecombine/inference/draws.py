@@ -38,9 +38,13 @@ def draws(
     if provider.no_errors is not None:
         raise InputError(f"Cannot give draws. {provider.no_errors}")
     if by is None and where is None and measure is None:
-        if not isinstance(fit, Fitted) or not isinstance(provider, Coefficients):
+        if not isinstance(fit, Fitted) or (fit.estimate.cells is not None and fit.estimate.joint is None):
             raise InputError("This fit draws predictions, and not coefficients. Say which, with `by` or `where`.")
-        drawn = np.where(fit.known, fit.estimate.beta + provider.changes(seed, n), np.nan)
+        if fit.estimate.joint is None:
+            changes = Coefficients(fit.model, fit.estimate).changes(seed, n)
+        else:
+            changes = fit.require_covariance("draws").draws(np.random.default_rng(seed), n)
+        drawn = np.where(fit.known, fit.estimate.beta + changes, np.nan)
         return pd.DataFrame(drawn, index, list(fit.model.design.columns))
     listed = prediction.names(by)
     parts = provider.margins(listed, prediction.conditions(where), measure)

@@ -10,13 +10,16 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.solve.rank import NullSpace, column_ranges, generic_point, null_space
 from tablecombine.errors import InputError, listing, suggest
+from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference import joint
+from tablecombine.inference.coefficients import with_limits
 from tablecombine.inference.estimable import moves_along
 from tablecombine.inference.nested_tests import FRAGILE, HypothesisTest, Summit, added_df, compared, referred
 from tablecombine.model.hypothesis_parser import Hypothesis, combinations, parts, term_named
 from tablecombine.model.marginality import is_marginal
-from tablecombine.model.model import CURVATURE
-from tablecombine.model.restricted import Constraints, Restricted
+from tablecombine.model.model import BOUNDARY, CURVATURE
+from tablecombine.model.restricted import Constraints
 
 METHODS = ("wald", "score", "lr")
 
@@ -31,12 +34,17 @@ def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> Hypothesi
     require_choice("method", method, METHODS)
     fit.require_covariance("a test")
     model = fit.model
-    matrix, values, _ = combinations(model.design, hypothesis)
+    matrix, values, _ = stated(fit, hypothesis)
     constraints = Constraints.of(model, matrix, values)
+    if model.joint and method != "wald":
+        joint.require_ratio(model, "a score or likelihood-ratio test", method)
     _check_penalties(fit, constraints, method)
-    restricted, asked = Restricted.of(model, constraints), len(constraints.pivots)
+    restricted, asked = joint.held(model, constraints), len(constraints.pivots)
     if method == "wald":
         result = _wald(fit, constraints)
+    elif model.joint:
+        with progress.shown():
+            result = joint.compared(joint.refitted(restricted), fit)
     else:
         with progress.shown():
             large = Summit.of(fit)
@@ -57,20 +65,31 @@ def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> Hypothesi
     return replace(result.noting(*_within_interactions(fit, terms)), hypothesis="; ".join(labelled(fit, hypothesis)))
 
 
+def stated(fit: Fitted, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """L, c and the rows' labels."""
+    try:
+        return combinations(fit.model.design, hypothesis)
+    except InputError as error:
+        if fit.model.formula.auto is None:
+            raise
+        hint = "The effects of auto() are not coefficients. To compare levels, take a ratio of predictions."
+        raise InputError(f"{error}\n{hint}") from None
+
+
 def labelled(fit: Fitted, hypothesis: Hypothesis) -> list[str]:
     """Each part of a hypothesis as an equation."""
     design, labels = fit.model.design, []
     for part in parts(hypothesis):
         term = term_named(design, part)
-        stated = isinstance(part, str) and "=" in part and not term
-        labels += [row + " = 0" * (not stated) for row in ([term] if term else combinations(design, part)[2])]
+        equation = isinstance(part, str) and "=" in part and not term
+        labels += [row + " = 0" * (not equation) for row in ([term] if term else combinations(design, part)[2])]
     return labels
 
 
 def _check_penalties(fit: Fitted, constraints: Constraints, method: str) -> None:
     model = fit.model
     touched = model.penalised & constraints.matrix.any(axis=0)
-    simple = not (touched & ~constraints.is_pivot).any() and not touched[constraints.tied].any()
+    simple = not (touched & ~constraints.is_pivot).any() and not touched[constraints.tied].any() and not model.joint
     if touched.any() and not (simple and method == "score"):
         way = 'Use method="score", which tests the columns without their penalty, or use' if simple else "Use"
         raise InputError(
@@ -86,13 +105,21 @@ def _within_interactions(fit: Fitted, names: Sequence[str | None]) -> list[str]:
     return [f"the model also has {listing(holding, 3)}, so what is tested depends on the coding"] if holding else []
 
 
+def infinite(found: Estimate, matrix: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Whether each row's combination of the coefficients has no finite estimate."""
+    if found.limits is None:
+        return np.asarray(matrix[:, found.status == BOUNDARY].any(axis=1))
+    return moves_along(matrix.__matmul__, found.limits.space, ranges)
+
+
 def _wald(fit: Fitted, constraints: Constraints) -> HypothesisTest:
-    found, ranges = fit.estimate, column_ranges(fit.model.problem)
+    found, ranges = with_limits(fit), column_ranges(fit.model.problem)
     matrix, values = _determined_part(fit, constraints, ranges)
     if not len(matrix):
         return HypothesisTest("", "wald", 0)
-    if found.limits is not None and moves_along(matrix.__matmul__, found.limits.space, ranges).any():
-        note = 'an estimate is infinite, so there is no Wald test: use method="lr" or "score"'
+    if infinite(found, matrix, ranges).any():
+        ways = '"lr"' if fit.model.joint else '"lr" or "score"'
+        note = f"an estimate is infinite, so there is no Wald test: use method={ways}"
         return HypothesisTest("", "wald", len(matrix), notes=(note,))
     variance = matrix @ fit.require_covariance("a test").times(matrix.T)
     scale = np.sqrt(np.maximum(variance.diagonal(), 1e-300))

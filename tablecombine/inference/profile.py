@@ -18,8 +18,9 @@ from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.newton import maximise
 from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.engine.solve.start import starting_values
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import ConvergenceError, InputError, suggest
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference import joint
 from tablecombine.inference.estimable import limit_signs
 from tablecombine.inference.nested_tests import Departure, Summit
 from tablecombine.inference.prediction import quantile
@@ -39,6 +40,8 @@ class _Lost(Exception):
 def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """See `Fit.profile`."""
     fit.require_covariance("profile limits")
+    if fit.model.joint:
+        joint.require_ratio(fit.model, "profile limits")
     multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
     summit, ranges, rows = Summit.of(fit), column_ranges(fit.model.problem), []
     with progress.shown():
@@ -47,11 +50,12 @@ def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float 
             progress.report(f"profiling {name}")
             wald, limits, flag = (estimate - multiplier * se, estimate + multiplier * se), (np.nan, np.nan), status
             try:
+                if status != NOT_ESTIMABLE:
+                    kind = _Joint if fit.model.joint else _Infinite if status == BOUNDARY else _Finite
+                    limits = kind(fit, summit, column, float(ranges[column])).limits(multiplier)
                 if status == BOUNDARY:
-                    limits = _Infinite(summit, column, float(ranges[column])).limits(multiplier)
                     flag = "one-sided" if np.isfinite(limits).any() else "unbounded"
                 elif status != NOT_ESTIMABLE:
-                    limits = _Finite(fit, summit, column, float(ranges[column])).limits(multiplier)
                     moved = np.abs(np.subtract(limits, wald)).max() / (multiplier * se)
                     flag = "unbounded" if math.isinf(moved) else "differs" if moved > _DIFFERENT else ""
             except _Lost as lost:
@@ -88,6 +92,9 @@ class _Profile:
         self.found: dict[float, tuple[float, np.ndarray]] = {}
 
     def starts(self, value: float) -> list[np.ndarray]:
+        raise NotImplementedError
+
+    def limits(self, multiplier: float) -> tuple[float, float]:
         raise NotImplementedError
 
     def fresh_start(self, value: float) -> np.ndarray:
@@ -169,7 +176,7 @@ class _Finite(_Profile):
 
 
 class _Infinite(_Profile):
-    def __init__(self, summit: Summit, column: int, extent: float) -> None:
+    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
         super().__init__(summit, column, extent)
         self.free[column] = False
 
@@ -205,3 +212,32 @@ class _Infinite(_Profile):
             if abs(effect / before - 1) < 1e-4:
                 break
         return limit
+
+
+class _Joint(_Infinite):
+    """Under the joint likelihood each point is a fit of its own."""
+
+    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
+        super().__init__(fit, summit, column, extent)
+        self.fit = fit
+
+    def distance(self, value: float) -> float:
+        if value not in self.found:
+            constraint = Constraints.fixing(self.fit.n_parameters, np.array([self.column]), value)
+            try:
+                there = joint.refitted(joint.held(self.fit.model, constraint))
+            except (ConvergenceError, InputError):
+                raise _Lost("no convergence") from None
+            if (fall := 2 * (self.fit.log_likelihood - there.log_likelihood)) < -joint.SLACK:
+                raise _Lost("higher maximum")
+            self.found[value] = math.sqrt(max(fall, 0.0)), there.estimate.beta
+        return self.found[value][0]
+
+    def limits(self, multiplier: float) -> tuple[float, float]:
+        if self.fit.known[self.column]:
+            origin = float(self.fit.estimate.beta[self.column])
+            se = math.sqrt(self.fit.require_covariance("profile limits").diagonal()[self.column])
+            step = min(1.1 * multiplier * se, 2 / self.extent)
+        else:
+            origin, step = self._inside(multiplier, [-1.0, 1.0]), 1 / self.extent
+        return self.limit(origin, -step, multiplier), self.limit(origin, step, multiplier)

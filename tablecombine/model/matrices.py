@@ -76,6 +76,8 @@ class Matrices:
     @cached_property
     def X(self) -> sparse.csr_array:
         """Cells × columns: the design."""
+        if self.model.formula.auto is not None:
+            raise InputError("auto() is a prior on the cells, and has no columns in X. Give a formula without it.")
         template = self.model.layout.template
         return reduce(add, (block.matrix[template.cells_of(block.axes)] for block in self.model.design.blocks))
 

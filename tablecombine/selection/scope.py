@@ -37,6 +37,11 @@ class Scope:
                 "There is no scope. Give a formula with every term to try, or set `formula` under [model]."
             )
         widest = parse(builder.formula or "" if scope is None else scope)
+        if any(parse(text).auto is not None for text in (widest.text, start, keep) if text is not None):
+            raise InputError(
+                "A search cannot take auto(), which already holds every interaction and shrinks those that the tables "
+                'do not need. Give a scope of terms to try, such as "(sex + age + region)^2".'
+            )
         kept = () if keep is None else parse(keep).terms
         first = () if start is None else _start_terms(parse(start), widest)
         if not widest.intercept and not first and not kept:

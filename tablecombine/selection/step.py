@@ -17,6 +17,7 @@ from tablecombine.design.formula.syntax import FormulaTerm
 from tablecombine.errors import ConvergenceError, InputError
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference import joint
 from tablecombine.inference.nested_tests import Departure, HypothesisTest, Summit, compared, referred
 from tablecombine.model.marginality import covers
 from tablecombine.model.model import CURVATURE, Model
@@ -63,7 +64,8 @@ class Obstacle:
 
 class Search:
     def __init__(self, scope: Scope, rule: Rule, drop: bool, curvature: bool, screen: bool) -> None:
-        self.scope, self.rule, self.drop, self.curvature, self.screen = scope, rule, drop, curvature, screen
+        self.scope, self.rule, self.drop, self.curvature = scope, rule, drop, curvature
+        self.screen = screen and not scope.whole.joint  # which has no score tests
         model = scope.model(scope.start)
         self.fit = Fitted(model, estimate(model))
         self.fit.require_covariance("a search")
@@ -174,12 +176,8 @@ class Search:
         if self.rule.criterion == "p" and (test is None or test.p is None):
             unknown = "the models are not nested, differ in penalties, or do not both converge"
             return Obstacle("no test", "; ".join(test.notes) if test else unknown)
-        gain = float(
-            large.likelihood_weights
-            / large.estimate.tuning.dispersions
-            @ (2 * (large.goodness.log_likelihood - small.goodness.log_likelihood))
-        )
-        merit = self.rule.merit(gain, (large.estimate.effective or 0.0) - (small.estimate.effective or 0.0), test)
+        parameters = (large.estimate.effective or 0.0) - (small.estimate.effective or 0.0)
+        merit = self.rule.merit(_gain(small, large), parameters, test)
         return Move(term, adding, fit, merit if adding else -merit, test)
 
     def _fitted(self, model: Model, adding: bool) -> Fitted:
@@ -207,6 +205,14 @@ class Search:
         return None
 
 
+def _gain(small: Fitted, large: Fitted) -> float:
+    """Twice the rise in the log-likelihood, over the larger model's dispersions."""
+    if large.model.joint:
+        return 2 * (large.log_likelihood - small.log_likelihood)
+    weights = large.likelihood_weights / large.estimate.tuning.dispersions
+    return float(2 * weights @ (large.goodness.log_likelihood - small.goodness.log_likelihood))
+
+
 def carried_over(earlier: Fitted, model: Model) -> np.ndarray | None:
     """The earlier fit's coefficients as a start, unless the model lacks some or codes its terms otherwise."""
     places, beta = matching(model, earlier.model), earlier.estimate.beta
@@ -219,6 +225,8 @@ def tested(small: Fitted, large: Fitted) -> HypothesisTest | None:
     """The likelihood-ratio test between two fits of one layout, if there is one."""
     if outside(small.model, large.model):
         return None
+    if large.model.joint:
+        return None if small.model.penalised.any() or large.model.penalised.any() else joint.compared(small, large)
     top = Summit.of(large)
     if small.estimate.tuning == large.estimate.tuning and not large.model.penalised.any():
         return None if small.model.penalised.any() else compared(Summit.of(small), top, "lr")
