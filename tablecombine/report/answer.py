@@ -48,9 +48,14 @@ class Measure:
         places = self.decimals if places is None else places
         return "" if math.isnan(lower + upper) else f"{fixed(lower, places)} to {fixed(upper, places)}"
 
+    def places(self, numbers: pd.Series) -> int:
+        """One more decimal where the limits would look equal."""
+        ends = numbers[["lower", "upper"]].astype(float).round(self.decimals)
+        return self.decimals + int(ends["lower"] == ends["upper"])
+
     def phrase(self, numbers: pd.Series, unit: bool = False) -> str:
         """Such as `78.4 years (78.1 to 78.7)`."""
-        places = self.decimals + bool(numbers["upper"] - numbers["lower"] < 10.0**-self.decimals)
+        places = self.places(numbers)
         span = self.span(numbers["lower"], numbers["upper"], places)
         words = [fixed(numbers["estimate"], places), self.unit * unit, span and f"({span})"]
         return " ".join(filter(None, words))

@@ -60,6 +60,11 @@ class Contents:
         rules = {name: value for name, value in given.items() if name in known and name not in _OF_TABLES}
         return Answer(self.fit, self.roles, self.below, conditions(where), rules, self._standard)
 
+    @property
+    def only_auto(self) -> bool:
+        """Whether the model has no coefficient to show."""
+        return self.fit.model.formula.auto is not None and self.fit.n_parameters <= 1
+
     @cached_property
     def check(self) -> Check:
         return Check(self.fit.model)

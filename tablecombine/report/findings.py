@@ -31,7 +31,7 @@ def findings(contents: Contents) -> list[str]:
     found = [_tables(contents), *_left_out(contents)]
     if not contents.fit.converged:
         return [*found, "The fit did not converge, so there are no estimates."]
-    found += [_determined(contents), _goodness(contents), *_agreement(contents)]
+    found += [*_determined(contents), _goodness(contents), *_agreement(contents)]
     return [*found, *list(_effects(contents))[:_MOST_EFFECTS], *_life(contents), *_masked(contents)]
 
 
@@ -52,7 +52,18 @@ def _left_out(contents: Contents) -> Iterator[str]:
             yield note
 
 
-def _determined(contents: Contents) -> str:
+def _determined(contents: Contents) -> Iterator[str]:
+    if not contents.only_auto:
+        yield _coefficients(contents)
+    frame = contents.fit.interactions
+    if len(assumed := frame[frame["evidence"] != "shown"]):
+        yield (
+            f"The tables show {len(frame) - len(assumed) or 'none'} of the {len(frame)} effects and interactions in "
+            "full. Figures that depend on the others rest partly on the prior, and their ranges allow for that."
+        )
+
+
+def _coefficients(contents: Contents) -> str:
     counts, total = contents.fit.coefficients["status"].value_counts(), contents.fit.n_parameters
     failures = [f"{counts[s]:,} {'is' if counts[s] == 1 else 'are'} {w}" for s, w in _FAILURES.items() if s in counts]
     if not failures:
@@ -94,23 +105,33 @@ def _effects(contents: Contents) -> Iterator[str]:
     subject = {"rate": "the rate is", "probability": of_trials}.get(layout.measure)
     if subject is None or model.coding != "treatment" or layout.inputs.standard is not None:
         return
-    design, absorbing = model.design, contents.check.columns.query("absorbs")["term"].tolist()
+    if model.formula.auto is not None:  # it has every interaction
+        return
+    design = model.design
     dims = [axis.dim for axes in design.term_axes for axis in axes]
     for term, axes in zip(design.terms, design.term_axes, strict=True):
         attribute = layout.template.attributes.get(term.name)
-        if attribute is None or attribute.limits is not None or attribute.values is not None or term.name in absorbing:
+        if attribute is None or attribute.limits is not None or attribute.values is not None:
             continue
         if term.name in layout.template.causes:  # they have their own section
             continue
         own = contents.coefficients[contents.coefficients["term"] == term.name]
         if len(own) != len(attribute.levels) - 1 or any(dims.count(axis.dim) > 1 for axis in axes):
             continue
-        if len(own) and (own["status"] == ESTIMABLE).all():
+        if len(own) and (own["status"] == ESTIMABLE).all() and not _absorbs(contents, term.name):
             ratios = np.exp(own[["estimate", "lower", "upper"]].clip(upper=700)).set_axis(attribute.levels[1:])
             ends = dict.fromkeys([ratios["estimate"].idxmin(), ratios["estimate"].idxmax()])
             span = " to ".join(f"{_with_limits(*ratios.loc[level])} for {level}" for level in ends)
             span = f"from {span}" if len(ends) > 1 else span
             yield f"Relative to {term.name} {attribute.levels[0]}, other things equal, {subject} {span}."
+
+
+def _absorbs(contents: Contents, term: str) -> bool:
+    """Whether the term's coefficients also stand for others, which are held at zero."""
+    if (contents.fit.estimate.status == ESTIMABLE).all():
+        return False
+    columns = contents.check.columns
+    return bool(columns.loc[columns["term"] == term, "absorbs"].any())
 
 
 def _with_limits(value: float, lower: float, upper: float) -> str:

@@ -17,5 +17,7 @@ def to_dict(fit: Fitted) -> dict[str, Any]:
     """What `fit --json` prints."""
     record = {name: getattr(fit, name) for name in _SCALARS}
     record |= {"measure": fit.model.layout.measure, "iterations": fit.estimate.iterations}
-    record |= {name: getattr(fit, name) for name in ("coefficients", "sources", "smooths", "warnings", "notes")}
+    record |= {
+        name: getattr(fit, name) for name in ("coefficients", "sources", "smooths", "interactions", "warnings", "notes")
+    }
     return dict(plain(record))

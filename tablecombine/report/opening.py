@@ -57,8 +57,9 @@ def answer(contents: Contents) -> Iterator[Piece]:
 
 
 def _card(measure: Measure, period: str) -> Html:
-    value = tag("strong", fixed(measure.overall["estimate"], measure.decimals))
-    span = measure.span(measure.overall["lower"], measure.overall["upper"])
+    places = measure.places(measure.overall)
+    value = tag("strong", fixed(measure.overall["estimate"], places))
+    span = measure.span(measure.overall["lower"], measure.overall["upper"], places)
     name = tag("p", measure.name, f", {period}" * bool(period))
     return tag("div", name, tag("p", value, f" {measure.unit}"), note(span and f"range {span}"))
 
@@ -122,7 +123,7 @@ def _gain(found: Answer, measure: Measure) -> str:
     text += f". Its own figures typically differ from these by {typical} {measure.unit}, and by up to {largest}."
     if len(both):
         ratio = ((both["alone_upper"] - both["alone_lower"]) / (both["upper"] - both["lower"])).median()
-        text += f" Its ranges are typically {ratio:.1f} times as wide."
+        text += f" Its ranges are typically {ratio:.1f} times as wide." * bool(ratio >= 1.15)
     missing = frame["alone"].isna().sum()
     return text + f" For {missing:,} of them it gives no figure." * bool(missing)
 
@@ -135,7 +136,9 @@ def _places(found: Answer) -> Html:
     columns.append([f"{rank:,}" if rank <= known else "-" for rank in range(1, len(order) + 1)])
     for measure in found.ranked:
         frame, local = found.ranking(measure).loc[order], _local(found, measure)
-        for title, names in [(measure.name, NUMBERS), *[(f"From “{local}” alone", ALONE)] * bool(local)]:
+        crude = found.local and len(found.local.bands) == 1 and not measure.adds_up
+        alone = f"{'Crude rate from' if crude else 'From'} “{local}” alone"
+        for title, names in [(measure.name, NUMBERS), *[(alone, ALONE)] * bool(local)]:
             headers.append(title)
             columns.append([_cell(measure, *row) for row in frame[[*names, "masked"]].itertuples(False, None)])
     table = Table(headers, list(zip(*columns, strict=True))).html()
@@ -168,7 +171,7 @@ def _small_print(contents: Contents) -> Iterator[str]:
     if pooled := [
         n for n, size in sizes.items() if size > 1 and n not in (*found.where(), found.roles.place, found.roles.age)
     ]:
-        yield f"Unless they are named, all levels of {listing(pooled)} are taken together."
+        yield f"Unless they are named, all levels of {' and '.join(pooled)} are taken together."
     if len(layout.studies) > 1:
         yield f"They describe the people of study {found.study}."
     if found.local and any(_local(found, m) for m in found.ranked) and (found.local.least < found.local.most).any():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from tablecombine import progress
 from tablecombine.display.html import Html, joined, styles, tag
 from tablecombine.errors import InputError, listing
-from tablecombine.report import opening, sections, sources
+from tablecombine.report import completed, opening, sections, sources
 from tablecombine.report.contents import Contents
 from tablecombine.report.pieces import Piece
 from tablecombine.store.atomic import replacing
@@ -38,6 +38,7 @@ _SECTIONS = (
     _Section("answer", "The answer", opening.answer, False),
     _Section("rates", "By age", opening.rates, False),
     _Section("causes", "Causes", opening.causes, False),
+    _Section("completed", "The completed table", completed.section, False),
     _Section("findings", "How far to trust it", sections.trust, False),
     _Section("life-tables", "Life tables", sections.life_tables),
     _Section("coverage", "Sources", sources.section, False),

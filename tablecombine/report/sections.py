@@ -39,19 +39,33 @@ _REFIT_COLUMNS, _REFIT_CELLS, _REFIT_SOURCES = 60, 100_000, 6  # up to which the
 
 def trust(contents: Contents) -> Iterator[Piece]:
     yield bullets(findings(contents))
+    if len(contents.fit.interactions):
+        yield tag("h3", "What the tables show, and what is assumed")
+        yield tag(
+            "p",
+            "An interaction is the way in which one pattern changes with another, as when the gap between the sexes "
+            "changes with age. The prior is what the model assumes of those that no table shows.",
+        )
+        yield summary.interaction_table(contents.fit)
     yield tag("h3", "Warnings")
     yield Warnings(contents.fit.warnings).html() or tag("p", "There are none.")
 
 
 def estimability(contents: Contents) -> Iterator[Piece]:
+    if contents.only_auto:
+        return
     yield tag("p", "A coefficient is estimable if some comparison within the tables determines it.")
     yield checked.verdict_table(contents.fit.coefficients)
+    if contents.fit.estimate.joint is not None:  # a check is of the composite likelihood
+        return
     yield from checked.failures(contents.check)
     if len(contents.layout.sources) <= _MOST_SOURCES:
         yield from checked.shares(contents.check)
 
 
 def coefficients(contents: Contents) -> Iterator[Piece]:
+    if contents.only_auto:
+        return
     fit, frame = contents.fit, contents.coefficients
     scale = f". The scale is the {summary.scale_of(fit)}, with {fit.model.coding} coding."
     yield tag("p", "The model is ", tag("code", fit.formula), scale)

@@ -17,6 +17,10 @@ from tablecombine.model.model import ESTIMABLE
 from tablecombine.template.inputs import Request
 
 SCREEN, LONG_TERM = 40, 12  # in a model of more than a screenful of columns, a longer term is shortened
+_EVIDENCE = {
+    "coarse bands": "Coarse bands: the tables show it only between groups. The detail rests on the prior.",
+    "not shown": "Not shown: it rests on the prior. Its size is assumed from the others', and it widens the limits.",
+}
 _SCALES = {"count": "log count", "share": "log count, with totals fixed", "rate": "log rate"}
 
 
@@ -30,7 +34,8 @@ def fit_document(fit: Fitted, full: bool = False, warnings: bool = True) -> Docu
         frame = fit.coefficients
         smooth = set() if full else {term.name for term in fit.model.design.terms if term.penalties}
         frame = frame[~frame["term"].isin(smooth)] if smooth else frame
-        blocks += [coefficient_table(fit, frame, not full and len(frame) > SCREEN), smooth_table(fit), statistics(fit)]
+        blocks += [coefficient_table(fit, frame, not full and len(frame) > SCREEN), smooth_table(fit)]
+        blocks += [interaction_table(fit), statistics(fit)]
     return Document(*blocks, Notes(fit.notes), Warnings(fit.warnings if warnings else []))
 
 
@@ -99,6 +104,19 @@ def smooth_table(fit: Fitted) -> Table:
         for s in (fit.smooths.to_dict("records") if fit.model.design.penalties else [])
     ]
     return Table(["Penalty", "Columns", "Effective df", "λ", "SD of effects"], rows)
+
+
+def interaction_table(fit: Fitted) -> Table:
+    """Of `auto()`, with what each kind of evidence that occurs means."""
+    frame = fit.interactions
+    rows = [
+        [row.term, fixed(row.size, 3), f"{fixed(row.lower, 3)} to {fixed(row.upper, 3)}"]
+        + [row.evidence if row.evidence == "shown" else Flag(row.evidence)]
+        for row in frame.itertuples()
+    ]
+    notes = ["A size is the standard deviation of the effects, so 0.05 moves a typical cell by about 5%."]
+    notes += [meaning for evidence, meaning in _EVIDENCE.items() if evidence in set(frame["evidence"])]
+    return Table(["Effect or interaction", "Size", "95% limits", "Evidence"], rows, "<>><", notes if rows else [])
 
 
 def statistics(fit: Fitted) -> Paragraphs:

@@ -8,9 +8,8 @@ from tablecombine.cli.main import main
 from tablecombine.report import contents, sections
 from tablecombine.store.write_frame import to_csv
 
-SECTIONS = (
-    "answer rates findings life-tables coverage estimability coefficients fitted residuals disagreement provenance"
-)
+SECTIONS = "answer rates completed findings life-tables coverage "
+SECTIONS += "estimability coefficients fitted residuals disagreement provenance"
 
 
 def number(text):

@@ -22,6 +22,8 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
     named, ranks = len(frame) <= MOST_NAMED, np.arange(1, len(frame) + 1)
     layers = [(["estimate", "lower", "upper"], BLUE, "all tables combined" if local else "")]
     layers += [(["alone", "alone_lower", "alone_upper"], ORANGE, f"{short(local, 20)} alone")] * bool(local)
+    low, high = frame[layers[0][0]].min(axis=None), frame[layers[0][0]].max(axis=None)
+    widest = 2 * low - high, 2 * high - low  # a wild value from the local table would squeeze the rest
 
     def draw(axes: Any) -> None:
         handles = []
@@ -36,11 +38,8 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
             handles += axes.plot(value, at, "oD"[i], markersize=size * (1 - 0.2 * i), mew=0, **style)
         if overall is not None:
             axes.axvline(overall, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
-        low, high = frame["lower"].fillna(frame["estimate"]), frame["upper"].fillna(frame["estimate"])
-        reach = (high.max() - low.min()) / 2  # a wild value from the local table would squeeze the rest
-        left, right = axes.get_xlim()
-        if reach > 0:
-            axes.set_xlim(max(left, low.min() - reach), min(right, high.max() + reach))
+        if high > low:
+            axes.set_xlim(*np.clip(axes.get_xlim(), *widest))
         shown = ranks - 1 if named else np.linspace(0, len(frame) - 1, 9).round().astype(int)
         labels = charts.shortened(frame.index if named else (f"{i + 1:,}. {frame.index[i]}" for i in shown), 32)
         axes.set_yticks(ranks[shown], labels)
@@ -54,6 +53,8 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
 
     remarks = ["The dashed line is for everybody."] * (overall is not None)
     remarks += [f"All {len(frame):,} are drawn in order, and a few are named."] * (not named)
+    if local and high > low and (beyond := (~frame["alone"].dropna().between(*widest)).sum()):
+        remarks.append(f"The table alone puts {beyond:,} off the scale.")
     height = 1.2 + 0.3 * bool(local) + (0.23 if len(frame) <= 24 else 0.15) * len(frame) if named else 4.2
     return Chart(title, draw, " ".join(remarks), height)
 
