@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
+from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.linalg.base import Factorisation, Information, damped
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.jacobian_blocks import Block
@@ -31,11 +32,13 @@ from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.tails import tail
 from tablecombine.fitting.uncertainty import unsupported_overlap
+from tablecombine.model.margins import Grid, Weighting
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 
 _NEW = 1e-9  # the share of a direction's sum of squares that must be left for it to count
 _MOST_WHOLE = 4_000  # columns of a model whose every effect is tested, which takes dense matrices
 _MOST_TESTED = 500  # columns that are tested in a larger one
+_MOST_EXACT, _DRAWS = 50_000, 8  # cells of a joint fit past which its rows' variances come from so many draws
 _TESTS = ("shift", "shift_p", "chi2", "df", "p")
 _LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "note")
 
@@ -45,24 +48,80 @@ def disagreement(fit: Fitted) -> pd.DataFrame:
 
     `shift` is how far its level lies above theirs, on the scale of the model (a log rate ratio or log odds ratio),
     and `shift_p` tests that. `chi2`, `df` and `p` test all the effects that both sides estimate. Sources that count
-    the same events are tested together. Where there is no test, `note` says why.
+    the same events are tested together. Where there is no test, `note` says why. A joint fit is tested by a
+    composite refit.
     """
     fit.require_convergence()
     layout = fit.model.layout
     frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
     results: dict[int, dict[str, Any]] = {}
     with progress.shown():
-        sides = _Sides(fit)
-        frame["pearson_df"] = sides.pearson_df()
+        sides = None if fit.model.joint else _Sides(fit)
+        frame["pearson_df"] = _joint_pearson_df(fit) if sides is None else sides.pearson_df()
         for i, source in enumerate(layout.sources):
             if i not in results:
-                progress.report(f"testing {source.name} against the other sources")
                 own = next((group for group in layout.same_events if i in group), [i])
+                if why := _untestable(fit.model, own):
+                    results |= dict.fromkeys(own, {"note": why})
+                    continue
+                progress.report(f"testing {source.name} against the other sources")
+                sides = sides or _Sides(_composite(fit))
                 results |= dict.fromkeys(own, sides.compare(own))
     for name in _TESTS:
         frame[name] = [float(results[i].get(name, np.nan)) for i in frame.index]
     frame["note"] = [results[i]["note"] for i in frame.index]
     return frame
+
+
+def _untestable(model: Model, own: Sequence[int]) -> str | None:
+    sources = model.layout.sources
+    if len(own) == len(sources):
+        alone = (
+            f"{listing(source.name for source in sources)} count the same events, so they are no check on one another."
+        )
+        return alone if len(own) > 1 else "There is no other source."
+    if model.formula.auto is not None:
+        return (
+            "There is no test under auto(), whose effects take up what the sources differ in. See the sizes of its "
+            "interactions with study, or fit a formula without it."
+        )
+    return unsupported_overlap(model.layout)
+
+
+def _composite(fit: Fitted) -> Fitted:
+    """The same model by the composite likelihood, on which the tests are built."""
+    layout = fit.model.layout
+    model = replace(fit.model, layout=replace(layout, inputs=replace(layout.inputs, shared_events="composite")))
+    refit = Fitted(model, estimate(model))
+    refit.require_convergence()
+    return refit
+
+
+def _less_parameters(rows: np.ndarray, left: float | None, shares: np.ndarray) -> np.ndarray:
+    """Each source's rows less its share of the parameters, when `left` degrees of freedom remain in all."""
+    trace = np.nan if left is None else rows.sum() - left
+    return np.asarray(np.maximum(rows - trace * shares / max(shares.sum(), 1e-300), 0).round(9))
+
+
+def _joint_pearson_df(fit: Fitted) -> np.ndarray:
+    """A source's share of the parameters is the sum of its fitted rows' variances, each over that of its count."""
+    cells, layout, shares = fit.estimate.cells, fit.model.layout, np.zeros(len(fit.model.layout.sources))
+    if cells is None or len(shares) == 1:
+        return _less_parameters(fit.goodness.information, fit.pearson_df, shares + 1)
+    drawn = cells.draws(np.random.default_rng(0), _DRAWS) if fit.n_cells > _MOST_EXACT else None
+    for i, (source, mean) in enumerate(zip(layout.sources, fit.point.means, strict=True)):
+        if not len(mean):
+            continue
+        law, grid = source.likelihood, Grid({}, source.rows, None, np.ones(len(mean), dtype=bool))
+        slopes, values = Weighting(layout, source.study, grid, "count").cell_matrix, cells.values(source.study)
+        if drawn is None:
+            variances = cells.variances({source.study: slopes})
+        else:
+            changes = (values * np.log(ratio(own, values) + (values == 0)) for own in drawn[source.study])
+            variances = sum((slopes @ change) ** 2 for change in changes) / np.float64(_DRAWS)
+        information = law.fitted(mean) ** 2 * law.information_kept(mean) / law.variance(mean)
+        shares[i] = ratio(variances, (slopes @ values) ** 2) @ information - law.n_totals
+    return _less_parameters(fit.goodness.information, fit.pearson_df, shares)
 
 
 class _Sides:
@@ -80,18 +139,11 @@ class _Sides:
         """Each source's rows that have not vanished, less its share of the parameters."""
         positions, inverse = range(len(self.problem.tables)), self.solver.sketch()
         shares = np.array([inverse.diagonal_times(self.point.information(False, [i])).sum() for i in positions])
-        rows, left = goodness(self.point).information, self.fit.pearson_df
-        trace = np.nan if left is None else rows.sum() - left
-        return np.maximum(rows - trace * shares / max(shares.sum(), 1e-300), 0).round(9)
+        return _less_parameters(goodness(self.point).information, self.fit.pearson_df, shares)
 
     def compare(self, own: list[int]) -> dict[str, Any]:
         sources = self.model.layout.sources
         together = listing([sources[i].name for i in own])
-        if len(own) == len(sources):
-            alone = f"{together} count the same events, so they are no check on one another."
-            return {"note": alone if len(own) > 1 else "There is no other source."}
-        if obstacle := unsupported_overlap(self.model.layout):
-            return {"note": obstacle}
         notes = [f"{together} count the same events, and are tested as one."] if len(own) > 1 else []
         levels = _level_directions(self.model, sources[own[0]].input.outcome)
         tested, too_long = _tested(self.model, np.count_nonzero(levels, axis=1) > 0)

@@ -37,6 +37,11 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
             raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     fit.require_convergence()
     model, found = fit.model, fit.estimate
+    if model.joint:
+        raise InputError(
+            "maxima: auto() and the joint likelihood take no restarts. Fit a formula without auto(), with "
+            'shared_events = "composite".'
+        )
     problem, free, finite = model.tuned(found.tuning), model.free, np.zeros(len(found.beta), dtype=bool)
     infinite = finite if found.limits is None else found.limits.space.involved()
     ends = [_End(found.beta, problem.at(found.beta).value, infinite, reported=True)]

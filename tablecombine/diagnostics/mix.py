@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
+from tablecombine.design import auto
 from tablecombine.diagnostics.stated_mix import with_mix
 from tablecombine.engine.arrays.axes import Axis, cell_map, join
 from tablecombine.engine.arrays.factor import Factor
@@ -67,7 +68,9 @@ def _implied(fit: Fitted) -> pd.DataFrame:
 
 def _shares(model: Model, beta: np.ndarray) -> pd.DataFrame:
     layout, point, frames = model.layout, model.problem.at(beta), []
-    varying = join(*model.design.term_axes, *(offset.axes for own in layout.offsets.values() for offset in own))
+    crossed = [(effect.axis,) for own in auto.effects(model.formula, layout.template).values() for effect in own]
+    offsets = [offset.axes for own in layout.offsets.values() for offset in own]
+    varying = join(*model.design.term_axes, *crossed, *offsets)
     for position, source in enumerate(layout.sources):
         table = model.problem.tables[position]
         for name in (axis.dim for axis in varying if axis.dim not in (STUDY, *source.input.outcome)):

@@ -43,6 +43,11 @@ def with_mix(model: Model, stated: Mapping[str, Mapping[str, float]]) -> Model:
         if name in model.layout.outcome:
             raise InputError(f"mix: {name} is the outcome, whose shares the model estimates. Name another dimension.")
     if model.layout.outcome:
+        if model.joint:
+            raise InputError(
+                "mix: under fixed totals, auto() and the joint likelihood take no stated mix. Describe the tables by "
+                'their trials, or fit a formula without auto(), with shared_events = "composite".'
+            )
         model = _binomial_form(model)
     layout = model.layout
     factors = [_multipliers(layout, name, shares) for name, shares in stated.items()]

@@ -23,7 +23,7 @@ from tablecombine.fitting.warnings import Caution, about_weights
 from tablecombine.inference.estimable import Times, moves_along
 from tablecombine.inference.prediction import across_studies, conditions, label_frame, names
 from tablecombine.model.builder import ModelBuilder
-from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
+from tablecombine.model.margins import Grid, Margin, Weighting, checked_measure, split_study
 from tablecombine.model.model import CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR, Model
 from tablecombine.model.source_coverage import Coverage
 
@@ -57,12 +57,12 @@ def check(
     """
     with progress.shown():
         model = builder.model(formula, coding, planning=True)
+        if model.joint:
+            from tablecombine.fitting.joint.estimation import require_plain
+
+            require_plain(model)
         with threads.alone(model.problem.expensive):
             return Check(model, exact)
-
-
-def check_model(model: Model) -> Check:
-    return Check(model)
 
 
 class Check:
@@ -143,6 +143,15 @@ class Check:
         absorbs = model.undetermined.involved() & model.free
         columns = {"name": model.design.columns, "term": self._term_of, "status": model.status, "absorbs": absorbs}
         return pd.DataFrame(columns)
+
+    @cached_property
+    def interactions(self) -> pd.DataFrame:
+        """Each `term` of auto(), and the `evidence` for it: "shown", "coarse bands" or "not shown"."""
+        if self.model.formula.auto is None:
+            return pd.DataFrame(columns=["term", "evidence"])
+        from tablecombine.fitting.joint.posterior import planned_interactions
+
+        return planned_interactions(self.model)
 
     @cached_property
     def mends(self) -> dict[str, Mend]:
@@ -236,10 +245,30 @@ class Check:
         moving = [moves_along(times, space, ranges) for times, space in tests]
         return np.select(moving, [NOT_ESTIMABLE, PRIOR, CURVATURE], ESTIMABLE).astype(object)
 
+    def _published(self, study: str, grid: Grid, measure: str) -> np.ndarray:
+        """Whether each prediction follows from one table's rows. Under auto(), any other rests on the prior."""
+        from tablecombine.fitting.joint.posterior import of_one_table
+        from tablecombine.model.joint.cells import CellSpace
+
+        space, weighting = CellSpace(self.model.layout, None), Weighting(self.model.layout, study, grid, measure)
+        slopes = weighting.cell_slopes(np.full(len(space.place[study]), 0.5))
+        return of_one_table(space.flat({study: slopes}), space.cells.weight, space.published[0])
+
     def predictions(
         self, by: str | Sequence[str] | None = None, where: Mapping[str, Any] | None = None, measure: str | None = None
     ) -> pd.DataFrame:
-        """The rows that `Fit.predict` would give, with each one's `verdict`, and whether it is `estimable` at all."""
+        """The rows that `Fit.predict` would give, with each one's `verdict`, and whether it is `estimable` at all.
+
+        Parameters
+        ----------
+        by, where, measure
+            As for `Fit.predict`.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").check().predictions("sex")["verdict"].unique().tolist()
+        ['estimable']
+        """
         model, asked = self.model, names(by)
         measure = checked_measure(model.layout, measure)
         studies, plain, fixed = split_study(model.layout, asked, conditions(where))
@@ -253,9 +282,11 @@ class Check:
                 gradients = (margin.gradient(beta).times for beta in (0 * model.ranks.point, model.ranks.point))
                 done[surface] = np.where(margin.undefined, NOT_ESTIMABLE, self._verdicts(*gradients))
             verdict = done[surface]
+            if model.formula.auto is not None:
+                verdict = np.where((verdict == NOT_ESTIMABLE) | self._published(study, grid, measure), verdict, PRIOR)
             frame = label_frame(model, grid).assign(verdict=verdict, estimable=verdict != NOT_ESTIMABLE)
             # `across_studies` compares the numeric columns only.
-            frames[study] = frame.assign(**{"": pd.Index([ESTIMABLE, CURVATURE]).get_indexer(verdict) * 1.0})[
+            frames[study] = frame.assign(**{"": pd.Index([ESTIMABLE, CURVATURE, PRIOR]).get_indexer(verdict) * 1.0})[
                 grid.shown
             ]
         return across_studies(frames, asked).drop(columns="")
@@ -263,7 +294,15 @@ class Check:
     def contrasts(self, hypothesis: Any) -> pd.DataFrame:
         """The `verdict` on linear combinations of coefficients, and whether each is `estimable` at all.
 
-        Give text such as "city[Vejle] - city[Horsens]", a mapping of column names to weights, or a list of either.
+        Parameters
+        ----------
+        hypothesis
+            Text such as "city[Vejle] - city[Horsens]", a mapping of column names to weights, or a list of either.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").check().contrasts("status:alcohol")["verdict"].tolist()
+        ['estimable']
         """
         from tablecombine.model.hypothesis_parser import combinations
 
@@ -281,6 +320,7 @@ class Check:
             record["exact"] = {name: getattr(self.exact, name) for name in ("rank", "flat_rank", "prime", "note")}
             record["exact"]["agrees"] = self.exact_agrees
         record |= {"columns": self.columns, "terms": self.terms, "null_space": self.null_space}
+        record["interactions"] = self.interactions
         record["mends"] = {name: asdict(mend) for name, mend in self.mends.items()}
         record |= {"shares": self.shares.to_dict("index"), "share_basis": self.share_basis}
         record["losses"] = self.losses.to_dict("index") if self.n_parameters <= MOST_FOR_LOSSES else None

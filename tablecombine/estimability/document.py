@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
+from tablecombine.design.auto import SHOWN
 from tablecombine.display.document import Block, Document, Flag, Heading, Paragraphs, Share, Table, Warnings
 from tablecombine.errors import listing
 from tablecombine.estimability.check import MOST_FOR_LOSSES, Check
@@ -31,6 +32,7 @@ def check_document(check: Check, full: bool = False, warnings: bool = True) -> D
         _ranks(check),
         verdict_table(columns),
         *failures(check, full),
+        *_interactions(check.interactions),
         *shares(check),
         Table(["Column", "Status", "Absorbs others"], rows, "<<<"),
         Warnings(check.warnings if warnings else []),
@@ -87,6 +89,15 @@ def _combination(weights: Mapping[str, float], most: int | None) -> list[str]:
     return [pieces[0].removeprefix("+ "), *pieces[1:]]
 
 
+def _interactions(frame: pd.DataFrame) -> Iterator[Block]:
+    if len(frame):
+        note = "What the tables do not show gets its size from what they do, and widens the intervals."
+        notes = [note] * any(frame["evidence"] != SHOWN)
+        rows = [[term, how if how == SHOWN else Flag(how)] for term, how in frame.itertuples(index=False)]
+        yield Heading("What the tables show of the effects in auto():")
+        yield Table(["Effect", "Evidence"], rows, "<<", notes)
+
+
 def shares(check: Check) -> Iterator[Block]:
     basis = check.share_basis
     if len(basis) == 1:
@@ -98,7 +109,7 @@ def shares(check: Check) -> Iterator[Block]:
         [term, *(Share(a, "" if math.isnan(b) else f"({b:.0%})".rjust(7)) for a, b in zip(own, loss, strict=True))]
         for term, own, loss in zip(lost.index, check.shares.to_numpy(), lost.to_numpy(), strict=True)
     ]
-    notes = []
+    notes = ["These leave out the effects in auto()."] * (check.model.formula.auto is not None)
     if check.overlapping:
         notes.append(f"Events that several tables count ({listing(check.overlapping)}) are credited to each of them.")
     if planned := [f"{name} by its {what}" for name, what in basis.items() if what != COUNTS]:

@@ -10,7 +10,7 @@ import tablecombine as tc
 from tablecombine.engine.linalg import bordered, jacobian, term_traces
 from tablecombine.engine.solve import rank
 from tablecombine.estimability import information_shares as shares
-from tablecombine.estimability.check import check_model
+from tablecombine.estimability.check import Check
 
 SEARCH_SPACE = "0 + status + status:(study + alcohol + smoking + sex + poly(age, 5))^2"
 STUDY_AND_ALCOHOL = "0 + status + status:(study + alcohol)"
@@ -57,7 +57,7 @@ def test_alcohol_is_explained_and_mended():
 def test_check_and_fit_agree_also_after_saving(tmp_path):
     fit = tc.example().fit(STUDY_AND_ALCOHOL)
     fit.save(tmp_path / "fit.h5")
-    check = check_model(tc.load(tmp_path / "fit.h5").model)
+    check = Check(tc.load(tmp_path / "fit.h5").model)
     assert list(check.columns["status"]) == list(fit.coefficients["status"])
     by = ["study", "alcohol"]
     assert list(check.predictions(by)["estimable"]) == list(fit.predict(by)["estimable"])
