@@ -12,7 +12,7 @@ from tablecombine.api.guess_columns import ROLES, Survey
 from tablecombine.errors import InputError
 from tablecombine.tables.core.table import Field, Schema, Table
 from tablecombine.tables.read import shape_table, split_stacked, tidy
-from tablecombine.tables.tidy.totals import UNCHECKED
+from tablecombine.tables.tidy.totals import NOTHING_LEFT, UNCHECKED
 from tablecombine.template.totals import TOLERATED
 
 _MULTIPLES = (1000, 100, 10, 5)
@@ -34,6 +34,8 @@ def read_on_trial(table: Survey, kinds: Mapping[str, str]) -> list[Table]:
         table.guess("rounded", multiple, f"every count is a multiple of {multiple}")
     elif missed and _try(table, schema, TOLERATED):
         table.guess("check_totals", False, f"some totals miss their parts, by under {TOLERATED:.1%}")
+    if any(getattr(note, "code", "") == NOTHING_LEFT for own in margins.values() for note in own.notes):
+        _find_zeros(table, schema)
     if len(margins) > 1:
         limits = {name: total_limits(own) for name, own in margins.items()}
         whole = max(least for least, _ in limits.values())
@@ -68,6 +70,14 @@ def _try(table: Survey, schema: Schema, leeway: float = 0.0, **keys: Any) -> dic
         return _read(table, schema, leeway, **keys)
     except InputError:
         return {}
+
+
+def _find_zeros(table: Survey, schema: Schema) -> None:
+    """An office's mark for no value may stand for none at all. A spreadsheet's total just skips what is missing."""
+    texts = {text for header in table.raw.value_headers() for text in table.raw.columns[header].text().texts}
+    marks = {mark: 0 for mark, meaning in table.raw.layout.marks.items() if meaning == "missing" and mark in texts}
+    if marks and _try(table, schema, marks=marks | table.keys.get("marks", {})):
+        table.guess("marks", marks, "the totals leave nothing for these cells")
 
 
 def _multiple(margins: list[Table], least: int) -> int | None:

@@ -293,3 +293,10 @@ def test_deaths_are_added_up_to_the_open_band_of_the_population(init):
     init(a="age,deaths\n0-84,50\n85-89,30\n90+,20\n", b="age,population\n0-84,9000\n85+,400\n")
     rates = tc.read_analysis("analysis.toml").fit("age").predict("age")["estimate"]
     assert rates.tolist() == pytest.approx([50 / 9000, 50 / 400])
+
+
+@pytest.mark.parametrize(("last", "zeros"), [('12 12 ".."', True), ('15 12 ".."', False), ('".." ".." ".."', False)])
+def test_an_offices_mark_for_which_the_totals_leave_nothing(init, last, zeros):
+    head = 'CHARSET="ANSI";\nCONTENTS="Deaths";\nSTUB="year";\nHEADING="sex";\nVALUES("year")="2001","2002";\n'
+    source = init(a=f'{head}VALUES("sex")="Total","Men","Women";\nDATA=\n31 20 11\n{last};\n')["source"][0]
+    assert source.get("marks") == ({"..": 0} if zeros else None)

@@ -58,6 +58,7 @@ def tidy(raw: RawTable, schema: Schema, planning: bool = False, leeway: float = 
     rows, parts = _summed(raw, rows, schema, kind, shared, rounded > 1)
     summed = rows
     if totals.has_totals(rows):
+        rows.notes.extend(totals.nothing_left(rows) if events and complete else ())
         if check and rounded == 1 and (complete or (causes and layout.absent)):
             rows = totals.pool_hidden(rows, None if complete else causes)
         rows = totals.drop_totals(rows, check is not None, complete)

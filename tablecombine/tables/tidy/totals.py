@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tablecombine.errors import InputError
+from tablecombine.tables.core.table import Note
 from tablecombine.tables.core.words import figure, plural, quoted, toml_key
 from tablecombine.tables.core.working_table import TOTAL, WorkingTable, sums
 
+NOTHING_LEFT = "nothing-left"  # the code of a note
 UNCHECKED = "To use the parts and ignore the totals, set check_totals = false."
 
 
@@ -124,6 +126,20 @@ def pool_hidden(rows: WorkingTable, only: Sequence[str] | None = None) -> Workin
         pool[members] = (len(counts) + np.cumsum(fresh) - 1)[groups[members]]
         counts += np.clip(rest, least, most)[fresh].tolist()
     return replace(rows, pool=pool, pool_counts=np.array(counts)) if counts else rows
+
+
+def nothing_left(rows: WorkingTable) -> list[Note]:
+    """A note if every missing count is under a total that the counts shown already make up."""
+    leaves, kinds = patterns(rows)
+    missing = leaves & np.isnan(rows.count) & ~rows.suppressed()
+    left = missing.copy()
+    for over, totals in kinds if missing.any() else ():
+        groups, number = rows.group(*over)
+        stated = np.full(number, np.nan)
+        stated[groups[totals]] = rows.count[totals]
+        left &= (stated != sums(groups, np.nan_to_num(rows.count) * leaves, number))[groups]
+    text = "The totals leave nothing for the missing values. If they are zeros, say so with `marks`."
+    return [Note(text, NOTHING_LEFT)] if missing.any() and not left.any() else []
 
 
 def drop_totals(rows: WorkingTable, checked: bool, complete: bool) -> WorkingTable:
