@@ -324,7 +324,7 @@ class Analysis:
 
 
 def _guessed(request: Request) -> Request:
-    from tablecombine.api.guess_request import guessed
+    from tablecombine.api.guess.request import guessed
 
     return guessed(request)
 

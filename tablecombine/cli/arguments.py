@@ -95,9 +95,9 @@ def _populations(args: argparse.Namespace) -> list[Population]:
 def _guessed(args: argparse.Namespace) -> Analysis:
     """The analysis that `init` would write, given the flags. Its guesses go to standard error."""
     from tablecombine.api.analysis import Analysis
-    from tablecombine.api.draft import draft_analysis
-    from tablecombine.api.draft_text import analysis_text
-    from tablecombine.api.guess_columns import survey_with
+    from tablecombine.api.guess.analysis import draft_analysis
+    from tablecombine.api.guess.columns import survey_with
+    from tablecombine.api.guess.text import analysis_text
     from tablecombine.design.formula.formula import parse
     from tablecombine.model.builder import DEFAULT
 

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import tablecombine
-from tablecombine.api.draft import draft_analysis
-from tablecombine.api.draft_text import analysis_text, overview
-from tablecombine.api.guess_columns import survey
+from tablecombine.api.guess.analysis import draft_analysis
+from tablecombine.api.guess.columns import survey
+from tablecombine.api.guess.text import analysis_text, overview
 from tablecombine.errors import InputError
 from tablecombine.store.atomic import replacing
 from tablecombine.tables.files.decoding import workbook_kind

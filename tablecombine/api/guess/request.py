@@ -5,8 +5,8 @@ import warnings
 from dataclasses import fields, replace
 from typing import Any
 
-from tablecombine.api.draft import draft_analysis
-from tablecombine.api.guess_columns import Survey, survey
+from tablecombine.api.guess.analysis import draft_analysis
+from tablecombine.api.guess.columns import Survey, survey
 from tablecombine.tables.core.spec import TableSpec
 from tablecombine.tables.files.hdf5_array import is_hdf5
 from tablecombine.template.declared import checked_groups, declare

@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from tablecombine.api.draft import Draft
-from tablecombine.api.guess_columns import CHECK
+from tablecombine.api.guess.columns import CHECK
+from tablecombine.api.guess.draft import Draft
 from tablecombine.errors import listing
 from tablecombine.model.builder import DEFAULT
 from tablecombine.tables.core.words import clean, plural, quoted, toml_key
