@@ -10,7 +10,7 @@ import numpy as np
 
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.linalg.base import Factorisation
-from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.covariance import Covariance, Transformed
 from tablecombine.engine.objective.cost import Plan
 from tablecombine.engine.objective.problem import Point, Problem
 from tablecombine.engine.solve.boundary import Limits, climb
@@ -24,6 +24,7 @@ from tablecombine.fitting.flat_maximum import Ridge, find_ridge
 from tablecombine.fitting.tuning import Tuner, first_tuning
 from tablecombine.fitting.uncertainty import Uncertainty, unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, Model, Tuning
+from tablecombine.model.rebased import Rebasing
 
 if TYPE_CHECKING:
     from tablecombine.fitting.joint.posterior import JointFit, Rates
@@ -93,7 +94,12 @@ def estimate(
     with threads.alone(model.problem.expensive):
         if not restarts and on_step is None and (found := _from_sufficient_margins(model, control)):
             return found
-        return _estimate(model, start, restarts, seed, control, on_step, resume)
+        if model.rebased is None:
+            return _estimate(model, start, restarts, seed, control, on_step, resume)
+        inner, rebasing = model.rebased
+        start, resume = (None if beta is None else rebasing.to_gamma(beta) for beta in (start, resume))
+        report = None if on_step is None else lambda gamma: on_step(rebasing.transform @ gamma)
+        return _on_base(model, inner, rebasing, _estimate(inner, start, restarts, seed, control, report, resume))
 
 
 def _estimate(
@@ -227,6 +233,28 @@ class _Run:
             return found
         errors = {"covariance": at.covariance, "edf": at.edf, "effective": at.effective, "trace": at.trace}
         return replace(found, **errors, dispersion_df=self.tuner.dispersion_df)  # type: ignore[arg-type]
+
+
+def _on_base(model: Model, inner: Model, rebasing: Rebasing, found: Estimate) -> Estimate:
+    """The estimate of γ as one of β."""
+    transform, scale = rebasing.transform, model.ranks.flat.scale
+    limits = None if found.limits is None else rebasing.limits(found.limits, scale)
+    beta = transform @ found.beta
+    status = found.status if limits is None else np.where(limits.space.involved(), BOUNDARY, found.status)
+    lost = abs(model.problem.at(beta).value - inner.problem.at(found.beta).value) > 1e-3 + 1e-9 * model.problem.events
+    model.release()
+    return replace(
+        found,
+        beta=beta,
+        status=status,
+        cause=found.cause or (CAUSES["stalled"] if lost else None),
+        undetermined=rebasing.space(found.undetermined, scale),
+        unobserved=rebasing.space(found.unobserved, scale),
+        generic_point=transform @ found.generic_point,
+        limits=limits,
+        maxima=tuple(replace(own, beta=transform @ own.beta) for own in found.maxima),
+        covariance=None if found.covariance is None or lost else Transformed(found.covariance, transform),
+    )
 
 
 def _from_sufficient_margins(model: Model, control: Control) -> Estimate | None:

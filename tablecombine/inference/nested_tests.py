@@ -135,10 +135,20 @@ class Summit:
         problem = weighted.with_parameters(self.tuning.parameters).under(self.problem.penalty.take(places))
         if start is None and self.limits is None:
             start = np.where(places < 0, 0.0, self.beta[places])
-        result, limits = _highest(model, problem, start)
+        if model.rebased is None:
+            result, limits = _highest(model, problem, start)
+            beta = result.point.beta
+        else:
+            inner, rebasing = model.rebased
+            posed = inner.problem.weighted([table.weight for table in problem.tables]).under(problem.penalty)
+            result, limits = _highest(inner, posed.with_parameters(self.tuning.parameters), None)
+            beta, limits = (
+                rebasing.transform @ result.point.beta,
+                limits and rebasing.limits(limits, model.ranks.flat.scale),
+            )
         effects = np.broadcast_to(self.tuning.design_effect, self.problem.order)
         tuning = replace(self.tuning, design_effect=np.where(places < 0, 1.0, effects[places]))
-        return Summit(model, problem, result.point.beta, limits, tuning, self.dispersion_df, result)
+        return Summit(model, problem, beta, limits, tuning, self.dispersion_df, result)
 
 
 def _highest(model: Model, problem: Problem, start: np.ndarray | None) -> tuple[Result, Limits | None]:

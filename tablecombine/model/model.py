@@ -22,9 +22,10 @@ from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.problem import LogJacobians, Observations, Point, Problem
 from tablecombine.engine.objective.smoothing import Smoothing
 from tablecombine.engine.objective.sufficient import SufficientProblem
-from tablecombine.engine.solve.rank import NullSpace, Ranks, ranks
+from tablecombine.engine.solve.rank import NullSpace, Ranks, column_scale, ranks
 from tablecombine.errors import InputError
 from tablecombine.model.priors import Prior, prior_columns, prior_penalty
+from tablecombine.model.rebased import Rebasing
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 
@@ -192,18 +193,40 @@ class Model:
         self.__dict__.pop("flat", None)
 
     @cached_property
+    def rebased(self) -> tuple[Model, Rebasing] | None:
+        """The same model on other columns, if its covariates are nearly aliased."""
+        attributes, usable = self.layout.template.attributes, ~self.penalised
+        covariates = {name for name in self.formula.names if name in attributes and attributes[name].values is not None}
+        while covariates and (rebasing := Rebasing.of(self.design, covariates, usable)) is not None:
+            model = replace(self)
+            model.effects.update(self.effects)
+            vars(model).update(design=rebasing.design, smoothing=self.smoothing, rebased=None)
+            if not (doubtful := rebasing.involved & ~model.ranks.flat_kept).any():
+                return model, rebasing
+            usable = usable & ~doubtful  # a column that is held at zero must stay there
+        return None
+
+    @cached_property
     def ranks(self) -> Ranks:
         """Of the tables alone. Penalised columns are judged last."""
+        if self.rebased is not None:
+            own, rebasing, scale = self.rebased[0].ranks, self.rebased[1], column_scale(self.flat[0])
+            flat, generic = rebasing.space(own.flat, scale), rebasing.space(own.generic, scale)
+            return replace(own, flat=flat, generic=generic, point=rebasing.transform @ own.point)
         return ranks(*self.flat, order=np.argsort(self.penalised, kind="stable"))
 
     @cached_property
     def undetermined(self) -> NullSpace:
         """The directions that neither the tables nor the penalties determine, at `ranks.point`."""
+        if self.rebased is not None:
+            return self.rebased[1].space(self.rebased[0].undetermined, self.ranks.flat.scale)
         return self.unshrunk(self.ranks.generic)
 
     @cached_property
     def free(self) -> np.ndarray:
         """The columns that are fitted; the rest are held at zero."""
+        if self.rebased is not None:
+            return self.rebased[0].free
         if not self.penalised.any():
             return self.ranks.kept
         return ~self.undetermined.dependent(np.argsort(~self.ranks.flat_kept, kind="stable"))

@@ -97,6 +97,8 @@ class Restricted(Model):
     constraints: Constraints
     _restricted: dict[Surface, Surface] = field(default_factory=dict, init=False, repr=False)
 
+    rebased = None  # its columns come from the base's surfaces
+
     @staticmethod
     def of(base: Model, constraints: Constraints) -> Restricted:
         coupling, fixed = base.smoothing.pattern.coupling, constraints.is_pivot

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.linalg.bordered import Structured
-from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.covariance import Covariance, Transformed
 from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.engine.linalg.sparse import Direct, Sparse
 from tablecombine.engine.solve.boundary import Limits
@@ -51,6 +51,8 @@ def _sparse(tree: Tree) -> sparse.csr_array:
 def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | None:
     if covariance is None or isinstance(covariance, DenseCovariance):
         return None if covariance is None else covariance.matrix
+    if isinstance(covariance, Transformed):
+        return Branch(inner=_covariance_tree(covariance.inner), transform=_sparse_tree(covariance.transform))
     if isinstance(covariance, Direct):
         matrix = covariance.matrix
         outer = Branch(local=matrix.local, strip=matrix.strip, rows=matrix.rows, signs=matrix.signs)
@@ -63,6 +65,8 @@ def _covariance_tree(covariance: Covariance | None) -> Branch | np.ndarray | Non
 def _covariance(tree: Tree | np.ndarray | None) -> Covariance | None:
     if not isinstance(tree, dict):
         return None if tree is None else DenseCovariance(tree)
+    if "inner" in tree and (inner := _covariance(tree["inner"])) is not None:
+        return Transformed(inner, _sparse(tree["transform"]))
     if "corner" in tree:
         matrix = Sparse.of(tree["local"], _sparse(tree["corner"]), tree["strip"], tree["rows"], tree["signs"])
         return Direct(matrix, tree["free"], tree["diagonal"])

@@ -55,3 +55,28 @@ class Covariance(ABC):
         columns, values = np.zeros(present.shape, dtype=np.intp), np.zeros(present.shape)
         columns[present], values[present] = place, rows.data
         return np.einsum("ij,ijk,ik->i", values, self.block(used)[columns[:, :, None], columns[:, None, :]], values)
+
+
+class Transformed(Covariance):
+    """T · inner · T'. It is kept in factors, since the variance of a prediction would cancel in their product."""
+
+    def __init__(self, inner: Covariance, transform: sparse.csr_array) -> None:
+        self.inner, self.transform = inner, transform
+
+    def diagonal(self) -> np.ndarray:
+        return self.inner._sparse_variances(self.transform)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.transform @ self.inner.times(self.transform.T @ vectors)
+
+    def block(self, columns: np.ndarray) -> np.ndarray:
+        rows = self.transform[columns]
+        used = np.unique(rows.indices)
+        return rows[:, used] @ (rows[:, used] @ self.inner.block(used)).T
+
+    def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return self.inner.draws(random, count) @ self.transform.T
+
+    def variances(self, gradients: Jacobian) -> np.ndarray:
+        parts = (gradients.take(chunk).to_sparse() @ self.transform for chunk in gradients.chunks())
+        return np.concatenate([self.inner._sparse_variances(rows) for rows in parts])
