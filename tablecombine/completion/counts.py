@@ -16,7 +16,7 @@ from scipy import sparse
 from tablecombine import progress
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.joint import posterior
-from tablecombine.engine.joint.counts import spans, totals
+from tablecombine.engine.joint.counts import labels, spans, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
 from tablecombine.engine.joint.raking import Raked, Unraked
@@ -107,9 +107,25 @@ class CompletedCounts:
         moved = (factor.variance.ravel() * directions).reshape(-1, *factor.tree.shape)
         return directions - posterior.response(factor, counts=moved.swapaxes(0, 1))[2]
 
+    @cached_property
+    def unscaled(self) -> np.ndarray:
+        """The cells of undercounts that no whole table gives a sum for, so that their level is unknown."""
+        found = np.zeros(len(self.counts), dtype=bool)
+        for source in self.space.layout.sources:
+            if source.input.undercount and source.likelihood.group is not None:
+                found[self.space.place[source.study]] |= self.space.rows_in(source.rows) >= 0
+        return found
+
+    @cached_property
+    def elsewhere(self) -> np.ndarray:
+        """The cells that no table of their study covers, where another study's does: they are not its part."""
+        covered = np.any([table.row < len(table) for table in self.space.published[0]], axis=0)
+        anywhere = np.any([covered[place] for place in self.space.place.values()], axis=0)
+        return ~covered & (self.space.by_study([anywhere] * len(self.space.place)) > 0)
+
     @property
     def all_determined(self) -> bool:
-        return not self._loose.size
+        return not self._loose.size and not self.unscaled.any()
 
     def of_sums(self, weights: sparse.csr_array, factor: Factorisation | None = None) -> np.ndarray:
         """The variances of sums of the counts; NaN for one that the tables and the model do not determine."""
@@ -118,6 +134,8 @@ class CompletedCounts:
             found = factor.variances(weights, True)
         variance = factor.variance.ravel()
         found[found < _SETTLED * (weights.power(2) @ variance)] = 0.0
+        if self.unscaled.any():
+            found[abs(weights) @ self.unscaled > 0] = np.nan
         if self._loose.size:
             found[
                 np.abs(weights @ (self._loose * variance).T).max(axis=1) > 1e-5 * (abs(weights) @ variance) + 1e-7
@@ -128,13 +146,13 @@ class CompletedCounts:
     def forced(self) -> np.ndarray:
         """The labels of the suppressed rows whose counts the tables leave no room to vary."""
         sources = self.space.published[0]
-        labels = np.concatenate([table.label for table in sources if table.label is not None])
-        hidden = np.concatenate([np.isnan(source.likelihood.count) for source in self.space.layout.sources])[labels]
+        rows = labels(sources)
+        hidden = np.concatenate([np.isnan(source.likelihood.count) for source in self.space.layout.sources])[rows]
         if not hidden.any():
             return np.zeros(0, dtype=np.intp)
         drawn = posterior.draw(self.factor, np.random.default_rng(0), 4)[2]
         spread = np.sqrt(np.mean([totals(sources, own) ** 2 for own in drawn], axis=0))
-        return labels[hidden & (spread < 2e-3)]
+        return rows[hidden & (spread < 2e-3)]
 
     def _per_weight(self, counts: np.ndarray) -> np.ndarray:
         """Where nobody is at risk, the fitted rate stands."""

@@ -88,6 +88,12 @@ class Completion:
             names = np.repeat(np.array(studies, dtype=object), len(labels))
             labels = pd.concat([labels] * len(studies), ignore_index=True)
             labels.insert(listed.index(STUDY) if STUDY in listed else 0, STUDY, names)
+        unknown |= sums @ self.counts.unscaled > 0
+        if self.counts.elsewhere.any():
+            sums = sparse.csr_array(sums * ~self.counts.elsewhere)
+            sums.eliminate_zeros()
+            own = np.flatnonzero(np.diff(sums.indptr))
+            return labels.iloc[own].reset_index(drop=True), sums[own], unknown[own]
         return labels, sums, unknown
 
     def table(
@@ -111,7 +117,7 @@ class Completion:
         frame["estimate"], frame["se"] = mean, se
         frame["lower"], frame["upper"] = count_limits(mean, se, least, most, multiplier, whole)
         if published:
-            frame["published"] = given & ~unknown
+            frame["published"] = given & ~np.isnan(mean)
         if threshold is not None:
             frame["masked"] = _under(mean, threshold)
             frame.loc[frame["masked"], list(prediction.NUMBERS)] = np.nan

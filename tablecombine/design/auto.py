@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from tablecombine.design.blocks import Design
 from tablecombine.design.formula.formula import Formula, fault
-from tablecombine.engine.arrays.axes import Axes, Axis, on, partition, refines
+from tablecombine.engine.arrays.axes import Axes, Axis, on, ordered, partition, refines, size
 from tablecombine.errors import suggest
 from tablecombine.tables.core.words import usual_name
 from tablecombine.template.template import Dimension, Template
@@ -143,6 +144,18 @@ def terms(kinds: Sequence[Sequence[Effect]]) -> list[Term]:
     """All products of one kind from each of up to three dimensions, main effects first."""
     chosen = itertools.chain.from_iterable(itertools.combinations(kinds, order) for order in range(1, _ORDER + 1))
     return [term for dimensions in chosen for term in itertools.product(*dimensions)]
+
+
+def spanned(design: Design, term: Term) -> bool:
+    """Whether the formula's unpenalised columns can already give any effect of this term."""
+    pairs = list(zip(design.terms, design.term_axes, strict=True))
+    if len(term) == 1 and term[0].kind == LINE:
+        curves = [own.parts[0] for own, _ in pairs if len(own.parts) == 1 and not any(p.shrinks for p in own.penalties)]
+        if any(part.uses_scores and part.variable == term[0].variable for part in curves):
+            return True
+    plain, wanted = [(own, axes) for own, axes in pairs if not own.penalties], ordered(effect.axis for effect in term)
+    grids = [grid for _, grid in plain if refines(grid, wanted)]
+    return any(sum(len(own.columns) for own, axes in plain if refines(grid, axes)) >= size(grid) for grid in grids)
 
 
 def label(term: Term) -> str:

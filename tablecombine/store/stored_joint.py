@@ -18,7 +18,7 @@ _AS_THEY_ARE = (
     "size_names",
     "sizes",
     "size_covariance",
-    "log_likelihood",
+    "log_likelihood", "traces",
     "slack",
     "missed",
 )
@@ -30,6 +30,7 @@ def joint_tree(found: Estimate) -> Branch:
     return Branch(
         {key: getattr(state, key) for key in _AS_THEY_ARE},
         unit=choices.unit,
+        inner=choices.inner,
         arrays=choices.arrays,
         dimensions=list(choices.shares),
         shares=Branch.listing(choices.shares.values()),
@@ -38,7 +39,7 @@ def joint_tree(found: Estimate) -> Branch:
 
 
 def with_joint(found: Estimate, model: Model, tree: Tree, name: str) -> Estimate:
-    choices = Choices(tree["unit"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True)))
+    choices = Choices(tree["unit"], tree["inner"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True)))
     fit = JointFit(model, State(choices, **{key: tree[key] for key in _AS_THEY_ARE}), found.status, found.undetermined)
     stored = tree["size_names"], len(tree["beta"]), len(tree["multipliers"])
     if stored != (fit.joint.size_names, fit.joint.width, sum(map(len, fit.joint.tables))):

@@ -34,7 +34,7 @@ class Tolerances:
     @staticmethod
     def of(problem: JointProblem) -> Tolerances:
         cells = float(len(problem.cells.weight))
-        size_gain = np.clip(cells * 2e-7, 1e-2 if problem.fields else 1e-6, 0.25)
+        size_gain = np.clip(cells * 1e-6, 2e-2 if problem.fields else 1e-6, 1.0)
         drift = np.clip(cells * 5e-8, 2e-2 if problem.fields else 1e-6, 0.05)
         return Tolerances(float(np.clip(cells**2 * 1e-14, 1e-11, 1e-2)), float(size_gain), float(drift))
 
@@ -113,11 +113,11 @@ class Climb:
         state[len(state) - len(multipliers) :] += multipliers
         return self._point(penalty, state, gain)
 
-    def ascend(self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float) -> tuple[Point, float]:
+    def ascend(self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float, patience: int) -> tuple[Point, float]:
         """L-BFGS from the factor. Gives the end, and what the next step would gain."""
         problem, length = self.problem, len(point.gradient)
         pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
-        for taken in range(_PATIENCE + 1):
+        for taken in range(patience + 1):
             step, parts = point.gradient.copy(), []
             for moved, change, product in reversed(pairs):
                 parts.append(moved[:length] @ step / product)
@@ -126,7 +126,7 @@ class Climb:
             for (moved, change, product), part in zip(pairs, reversed(parts), strict=True):
                 step += (part - change @ step[:length] / product) * moved
             gain = float(point.gradient @ step[:length]) / 2
-            if gain <= tolerance or taken == _PATIENCE or self.steps >= self.most_steps:
+            if gain <= tolerance or taken == patience or self.steps >= self.most_steps:
                 break
             shift = problem.linear(step[: len(point.beta)])
             shift = shift + step[len(point.beta) : length] if problem.fields else shift
@@ -150,44 +150,40 @@ class Climb:
         self,
         odds: np.ndarray,
         sizes: np.ndarray,
-        first: Factorisation,
+        factor: Factorisation,
         on_round: Callable[[np.ndarray, np.ndarray], None],
     ) -> Summit:
         """From rough odds, and a damped factor at them. `on_round` sees β and the sizes."""
         problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)
-        eta, rows = problem.cells.eta(odds) - problem.offset, np.zeros(problem.tree.n_rows)
-        loose = 1e-4 * problem.tree.n_rows + 0.1
-        point = self.leap(first, penalty, eta, np.zeros(len(eta)), rows, 100 * loose)
-        point, gain = self.ascend(first, penalty, point, 10 * loose)
-        del first
-        resized, last, longest = False, np.zeros(len(sizes)), 2.5
+        eta, loose = problem.cells.eta(odds) - problem.offset, 1e-3 * problem.tree.n_rows + 1
+        point = self.leap(factor, penalty, eta, np.zeros(len(eta)), np.zeros(problem.tree.n_rows), 10 * loose)
+        last, longest, damped = np.zeros(len(sizes)), 2.5, True
         while True:
-            noise = expected_noise(problem.cells, problem.tables, point.odds, point.raked.odds, point.raked.multipliers)
-            factor, eta = problem.factor(point.odds, noise, sizes), point.eta
-            if resized and problem.fields:
-                point = self.leap(factor, penalty, eta, point.score, point.raked.multipliers, 10 * loose)
-            wanted = max(loose, limits.gain) if len(sizes) else limits.gain
-            point, gain = self.ascend(factor, penalty, point, wanted)
+            wanted = max(loose, limits.gain) if len(sizes) or damped else limits.gain
+            point, gain = self.ascend(factor, penalty, point, wanted, _PATIENCE // 3 if damped else _PATIENCE)
             self.steps += 1
             resized, spent = False, self.steps >= self.most_steps
-            if gain > wanted and not spent:
-                continue
-            seen = evidence(problem, factor, sizes, point.beta, point.alpha)
-            surrogate = Surrogate(seen, sizes, self.prior)
-            step, size_gain = surrogate.best(longest)
-            if size_gain <= limits.size_gain:
-                point, gain = self.ascend(factor, penalty, point, limits.gain)
-            drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
-            progress.report(f"step {self.steps}: {gain + size_gain:.3g} of log-likelihood to gain")
-            converged = gain <= limits.gain and size_gain <= limits.size_gain and drift <= limits.drift
-            if converged or spent:
-                return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
-            del factor
-            loose = min(loose, 0.02 * size_gain)
-            if resized := size_gain > limits.size_gain:
+            if spent or gain <= wanted:
+                seen = evidence(problem, factor, sizes, point.beta, point.alpha)
+                surrogate = Surrogate(seen, sizes, self.prior)
+                step, size_gain = surrogate.best(longest)
+                resized = size_gain > limits.size_gain
+                if not resized and not damped:
+                    point, gain = self.ascend(factor, penalty, point, limits.gain, _PATIENCE)
+                progress.report(f"step {self.steps}: {gain + size_gain:.3g} of log-likelihood to gain")
+                drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
+                converged = not resized and not damped and gain <= limits.gain and drift <= limits.drift
+                if converged or spent:
+                    return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
+                loose = min(loose / 3, 0.02 * size_gain)
+            if resized:
                 if step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
                     step, longest = step / 2, max(longest / 2, 0.3)
                 sizes, last = sizes + step, step
-                penalty = problem.penalty(sizes)
-                point.under(penalty)
+                point.under(penalty := problem.penalty(sizes))
             on_round(point.beta, sizes)
+            del factor
+            noise = expected_noise(problem.cells, problem.tables, point.odds, point.raked.odds, point.raked.multipliers)
+            factor, eta, damped = problem.factor(point.odds, noise, sizes), point.eta, False
+            if resized and problem.fields:
+                point = self.leap(factor, penalty, eta, point.score, point.raked.multipliers, 10 * loose)

@@ -108,5 +108,8 @@ class Regressors:
 
     def squares(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of X' diag(weights) X."""
-        squared = (Columns(part.index, part.values**2) for part in self.parts)
-        return np.sum([part.transposed_times(weights, self.width) for part in squared], axis=0)
+        out = np.zeros(self.width + 1)
+        for part in self.parts:
+            own = weights.sum(axis=0, keepdims=True) if len(part.index) == 1 else weights
+            out += np.bincount(part.index.ravel() + 1, np.einsum("usc,usc,uc->us", part.values, part.values, own).ravel(), len(out))
+        return out[1:]

@@ -78,6 +78,11 @@ class Published:
         starts = np.arange(cells + 1, dtype=np.int32)
         return sparse.csc_array((np.ones(cells), self.row.astype(np.int32), starts), shape=(len(self) + 1, cells))
 
+    @property
+    def matrix(self) -> sparse.csr_array:
+        """Rows × cells: its part of W."""
+        return self._by_cell.tocsr()[:-1]
+
     def total(self, values: np.ndarray) -> np.ndarray:
         return (self._by_cell @ values)[:-1]
 
@@ -170,6 +175,10 @@ def spans(tables: Sequence[Published]) -> list[slice]:
     """Each table's part of an array that has all their rows."""
     ends = np.cumsum([len(table) for table in tables]).tolist()
     return [slice(end - len(table), end) for table, end in zip(tables, ends, strict=True)]
+
+
+def labels(tables: Sequence[Published]) -> np.ndarray:
+    return np.concatenate([table.label for table in tables if table.label is not None])
 
 
 def totals(tables: Sequence[Published], values: np.ndarray) -> np.ndarray:

@@ -37,7 +37,6 @@ class Solution:
 class Derivatives:
     """With P = S·W'V⁻W·S, the precision that the rows give η, where V allows for every random effect."""
 
-    variances: np.ndarray  # of each column's coefficient
     traces: list[np.ndarray]  # for each field, τ² tr(PK) for each of its terms
     products: np.ndarray  # d'Pd for the directions given
 
@@ -222,17 +221,25 @@ class Factorisation:
         """The fields' covariance times an array of units × cells."""
         return sum((field.times(values) for field in self.fields), np.zeros(self.tree.shape))
 
-    def derivatives(self, directions: Callable[[np.ndarray], np.ndarray]) -> Derivatives:
-        """`directions` gives units × directions × cells for some units."""
+    def column_variances(self) -> np.ndarray:
+        """Of each column's coefficient."""
         tree, variances = self.tree, np.zeros(self.tree.regressors.width)
         variances[tree.top_columns] = self.top_covariance.diagonal()
+        if len(tree.top_columns) < len(variances):
+            parts = self.workers.run(GroupFactor.own_variances, self._groups, lambda i: (self._inverse_for(i),))
+            for group, own in zip(tree.groups, parts, strict=True):
+                variances[group.own_columns] = own
+        return variances
+
+    def derivatives(self, directions: Callable[[np.ndarray], np.ndarray]) -> Derivatives:
+        """`directions` gives units × directions × cells for some units."""
+        tree, _ = self.tree, self._inverse
         sums: list[Any] = [0.0, 0.0, 0.0]
         lefts = []
         parts = self.workers.run(
             GroupFactor.derivatives, self._groups, lambda i: (self._inverse_for(i), directions(tree.groups[i].units))
         )
-        for group, (own, *added, left) in zip(tree.groups, parts, strict=True):
-            variances[group.own_columns] = own
+        for *added, left in parts:
             sums = [total + part for total, part in zip(sums, added, strict=True)]
             lefts.append(left)
         border = np.zeros((self._border, len(sums[2])))
@@ -253,7 +260,7 @@ class Factorisation:
                     field.field.loadings.shape[1] * np.eye(len(field.root.pivots)) - posterior
                 )
             traces.append(field.variances * field.field.terms.traces(precision))
-        return Derivatives(variances, traces, products)
+        return Derivatives(traces, products)
 
     def variances(self, weights: sparse.csr_array, of_counts: bool) -> np.ndarray:
         """The posterior variances of sums of δn, or of δη, with these weights: quantities × cells."""

@@ -167,41 +167,56 @@ class GroupFactor:
             own[:, units.batch.own.index] = solution[..., units.rows :].swapaxes(0, 1)
         return np.hstack([rows[:, :-1], front[:, : self.rows]]), tilt, own[:, :-1]
 
-    def _inverse(self, top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Z on the border, and on the group's own field, given Z on what was left for the top."""
-        transfer = np.vstack([-(self.whitening.T * self.signs) @ self.whitened, np.eye(len(top))])
-        front = np.vstack([self.whitening.T, np.zeros((len(top), self.order))])
-        field = transfer[self.rows : self.order]
-        own = field @ top @ field.T - fronts.signed_gram(self.whitening[:, self.rows :], self.rows)
-        transfer, front = self._on_border(transfer), self._on_border(front)
-        return transfer @ top @ transfer.T - (front * self.signs) @ front.T, own
+    def _inverse(self, top: np.ndarray) -> np.ndarray:
+        """Z on the border, given Z on what was left for the top."""
+        front = self._on_border(np.vstack([self.whitening.T, np.zeros((len(top), self.order))]))
+        transfer, rows = -(front * self.signs) @ self.whitened, len(self.group.top_rows)
+        transfer[self.ports.nu, :rows] += self.sums[self.rows :].T.toarray()
+        np.einsum("ii->i", transfer[self.ports.sums :, rows:])[...] += 1
+        return transfer @ top @ transfer.T - fronts.signed_gram(front.T, self.rows)
+
+    def _field_covariance(self, top: np.ndarray) -> np.ndarray:
+        """Of the group's own whitened field. Its rows come first in the front, so the rest of `whitening` is its own."""
+        own = self.whitening[self.rows :, self.rows :]
+        transfer = own.T @ self.whitened[self.rows :]
+        return transfer @ top @ transfer.T + own.T @ own
+
+    def own_variances(self, top: np.ndarray) -> np.ndarray:
+        """Of the coefficients of the units' own columns, given Z at the top."""
+        out = np.zeros(len(self.group.own_columns) + 1)
+        for units in self.units if len(self.group.own_columns) else ():
+            index = units.batch.own.index
+            whitened, left = self._forward(self._lifted(units.own_loadings, units.batch.units).reshape(index.size, -1))
+            wider = fronts.quadratic(left, top) - whitened**2 @ self.signs
+            out[index] = (units.whitening[:, units.rows :, units.rows :] ** 2).sum(axis=1) + wider.reshape(index.shape)
+        return out[:-1]
 
     def derivatives(self, top: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray | float, ...]:
         """What the estimation of variances needs, given Z at the top, and directions of η as data.
 
-        These are the own columns' variances; `Units.field_precision`; the covariance of the group's whitened field;
-        and the group's part of the directions' products in S·W'V⁻W·S, with what is left of them for the top.
+        These are `Units.field_precision`; the covariance of the group's whitened field; and the group's part of the
+        directions' products in S·W'V⁻W·S, with what is left of them for the top.
         """
-        inverse, field = self._inverse(top)
-        own, precision = np.zeros(len(self.group.own_columns) + 1), 0.0
-        products, border = np.zeros(2 * directions.shape[1:2]), []
+        inverse = None if self.units[0].covariance is None else self._inverse(top)
+        products, border, precision = np.zeros(2 * directions.shape[1:2]), [], 0.0
         for units in self.units:
-            at_ports = self._at_ports(units, inverse)
-            own[units.batch.own.index] = units.own_variances(at_ports)
             counts = units.slope * directions[units.batch.units]
             front = units.whiten(counts)
             products += fronts.signed_gram(front.mT, units.rows)
-            if units.covariance is None:
-                passed = units.passed_on(front)
+            if inverse is None:
+                passed = self._summed(units.passed_on(front), units.batch.units)
             else:
                 whitened = units.whitened()
-                precision = precision + units.field_precision(whitened, at_ports)
-                passed = (front * units.signs) @ whitened
-            border.append(-self._summed(passed, units.batch.units))
+                precision = precision + units.field_precision(whitened, self._at_ports(units, inverse))
+                if self.arrays <= 1:
+                    passed = np.tensordot(front * units.signs, whitened, ((0, 2), (0, 1)))
+                else:
+                    passed = self._summed((front * units.signs) @ whitened, units.batch.units)
+            border.append(-passed)
             if self.ports.sums:
                 border[-1][:, self.ports.nu] += counts.sum(axis=0)
         whitened, left = self._forward(np.sum(border, axis=0))
-        return own[:-1], precision, field, products + fronts.signed_gram(whitened.T, self.rows), left
+        return precision, self._field_covariance(top), products + fronts.signed_gram(whitened.T, self.rows), left
 
     def variances(
         self, top: np.ndarray, weights: sparse.csr_array, of_counts: bool, wider: np.ndarray
@@ -216,7 +231,7 @@ class GroupFactor:
         pair_unit, quantity = np.divmod(pairs, weights.shape[0])
         by_pair = sparse.csr_array((entries.data, (pair, cell)), shape=(len(pairs) + 1, self.cells))
         spanning = wider | (np.bincount(quantity, minlength=len(wider)) > 1)
-        number, inverse = np.cumsum(spanning) - 1, None if spanning.all() else self._inverse(top)[0]
+        number, inverse = np.cumsum(spanning) - 1, None if spanning.all() else self._inverse(top)
         starts = np.searchsorted(pair_unit, np.arange(len(self.group.units) + 1))
         out = np.zeros(len(wider))
         border = np.zeros((spanning.sum(), self.ports.phi.start + self.arrays * self.cells))

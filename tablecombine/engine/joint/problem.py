@@ -17,7 +17,7 @@ from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.fields import Field, SizedField
 from tablecombine.engine.joint.raking import Raker, aim, hidden_noise
-from tablecombine.engine.joint.tree import Tree
+from tablecombine.engine.joint.tree import RowPlaces, Tree, grow
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.smoothing import Smoothing
@@ -34,6 +34,7 @@ class JointProblem:
     penalty_sizes: Mapping[str, int]  # the position among the sizes of each of the smoothing's penalties
     fields: tuple[Field, ...] = ()
     held: np.ndarray | None = None
+    pieces: int = 1  # equal runs of a unit's cells that no row spans
     workers: Workers = field(default_factory=Workers)
 
     @property
@@ -56,8 +57,14 @@ class JointProblem:
     def raker(self) -> Raker:
         return Raker(self.cells, self.tables, self._of_counts)
 
+    @cached_property
+    def _bare(self) -> Tree:
+        """With no columns to tie a unit's pieces together, each is a unit."""
+        units, cells = self.shape[0] * self.pieces, self.shape[1] // self.pieces
+        return grow(RowPlaces(self.tables, units), Regressors.none(units, cells))
+
     def _of_counts(self, variance: np.ndarray, noise: np.ndarray) -> Factorisation:
-        return Factorisation(self.tree.bare, variance, variance, noise, workers=self.workers)
+        return Factorisation(self._bare, variance, variance, noise, workers=self.workers)
 
     def weights(self, sizes: np.ndarray) -> dict[str, float]:
         return {name: float(np.exp(-2 * sizes[i])) for name, i in self.penalty_sizes.items()}

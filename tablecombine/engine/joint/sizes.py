@@ -52,7 +52,7 @@ def evidence(
     ]
 
     def directions(units: np.ndarray) -> np.ndarray:
-        out = np.empty((len(units), len(sizes), cells))
+        out = np.zeros((len(units), len(sizes), cells))
         if places:
             out[:, places] = problem.regressors.times(shares * beta, units)
         for own, pull, each in zip(factor.fields, pulls, wide, strict=True):
@@ -64,11 +64,11 @@ def evidence(
             out[:, own.field.sizes] = values
         return out
 
-    found = factor.derivatives(directions)
+    found, variances = factor.derivatives(directions), factor.column_variances()
 
     def with_covariance(diagonal: np.ndarray, coupling: sparse.csr_array | None) -> np.ndarray:
         """The diagonal of the columns' covariance times a penalty."""
-        out = found.variances * diagonal
+        out = variances * diagonal
         if coupling is not None:
             entries = coupling.tocoo()
             row, column = (np.searchsorted(factor.tree.top_columns, own) for own in (entries.row, entries.col))
@@ -83,7 +83,7 @@ def evidence(
         squares[own.field.sizes] = own.variances * own.field.terms.traces(pull.T @ pull)
         traces[own.field.sizes] = trace
     edf = ~factor.held - with_covariance(penalty.diagonal, penalty.coupling)
-    return Evidence(squares, traces, 2 * found.products, found.variances, edf, float(sum(map(np.sum, found.traces))))
+    return Evidence(squares, traces, 2 * found.products, variances, edf, float(sum(map(np.sum, found.traces))))
 
 
 class Surrogate:
@@ -114,16 +114,16 @@ class Surrogate:
         return np.linalg.inv(self._at(np.zeros(len(self.sizes)))[2])
 
     def best(self, longest: float = _LONGEST) -> tuple[np.ndarray, float]:
-        """The step to its maximum, and what that gains."""
+        """The step to its maximum, and what that gains. Too large a size does less harm than too small a one."""
         step = np.zeros(len(self.sizes))
         start, gradient, curvature = self._at(step)
         value = start
         for _ in range(50):
-            free = (np.abs(step) < longest) | (step * gradient < 0)
+            free = ((step > -longest) & (step < 2 * longest)) | (step * gradient < 0)
             move = np.zeros(len(step))
             move[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
             for length in 0.5 ** np.arange(25):
-                trial = np.clip(step + length * move, -longest, longest)
+                trial = np.clip(step + length * move, -longest, 2 * longest)
                 if (found := self._at(trial))[0] > value:
                     break
             else:

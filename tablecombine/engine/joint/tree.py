@@ -7,8 +7,7 @@ so those rows see only the group's sum. A row within one group is that group's, 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -63,21 +62,6 @@ class Tree:
     def n_rows(self) -> int:
         return sum(map(len, self.tables))
 
-    @cached_property
-    def bare(self) -> Tree:
-        """Without any column."""
-        none, nothing = Regressors.none(*self.shape), np.zeros(0, dtype=np.intp)
-
-        def stripped(batch: Batch) -> Batch:
-            own = Columns.joined([], len(batch.rows), self.shape[1])
-            return replace(batch, shared=none.shared, varying=own, own=own)
-
-        groups = (
-            replace(group, batches=tuple(map(stripped, group.batches)), own_columns=nothing, columns=nothing)
-            for group in self.groups
-        )
-        return replace(self, regressors=none, groups=tuple(groups), top_columns=nothing)
-
 
 class RowPlaces:
     """Where each row lies among the units."""
@@ -122,7 +106,9 @@ def grow(places: RowPlaces, regressors: Regressors, group_of: np.ndarray | None 
 
 def _group(places: RowPlaces, regressors: Regressors, units: np.ndarray, wide: np.ndarray, shared: np.ndarray) -> Group:
     rows, top_rows = wide[~shared[wide]], wide[shared[wide]]
-    unit_rows = np.flatnonzero(np.isin(places.unit, units, kind="table"))
+    member = np.zeros(len(places.alike) + 1, dtype=bool)
+    member[units] = True
+    unit_rows = np.flatnonzero(member[places.unit])
     columns = _used(regressors.shared.index, regressors.varying.of_units(units).index)
     own_columns = _used(regressors.own.of_units(units).index)
     cells, place = places.of_cell[0].shape[1], np.searchsorted(units, places.unit[unit_rows])

@@ -81,7 +81,7 @@ class Units:
         np.einsum("uii->ui", front)[...] += diagonal
         self.whitening = fronts.whitening(front, rows) * used[:, :, None]
         whitened = self.whitening @ loadings
-        self._own_loadings = (self.whitening[:, :, rows:].mT * self.signs) @ whitened
+        self.own_loadings = -self.whitening[:, rows:, rows:].mT @ whitened[:, rows:]  # of its own columns on the ports
         return whitened
 
     def _loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
@@ -187,11 +187,6 @@ class Units:
         tilt = np.broadcast_to(nu, (len(self.slope), len(x), self.slope.shape[2]))
         counts = self._counts(tilt, eta) if self.ports.sums else self.slope * eta
         return self.unwhiten(whitened - self.whiten(counts, own=self.batch.own.slots(self.slope * tilt)))
-
-    def own_variances(self, inverse: np.ndarray) -> np.ndarray:
-        """Units × own columns: their posterior variances, given Z at the ports."""
-        part = self.whitening[:, :, self.rows :]
-        return fronts.quadratic(self._own_loadings, inverse) - np.einsum("uik,uik,i->uk", part, part, self.signs)
 
     def field_precision(self, whitened: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         """A matrix whose symmetric part is the sum of the units' blocks of S·W'V⁻W·S, given Z at the ports."""

@@ -11,6 +11,7 @@ from tablecombine import progress
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.arrays.axes import refines
 from tablecombine.engine.joint.climb import Climb, Summit
+from tablecombine.engine.joint.counts import labels
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import Unraked
@@ -73,8 +74,7 @@ def estimate(
 
 
 def unraked_place(joint: JointModel, failure: Unraked) -> str:
-    labels = np.concatenate([table.label for table in joint.tables if table.label is not None])
-    return joint.space.origin(int(labels[failure.row]))
+    return joint.space.origin(int(labels(joint.tables)[failure.row]))
 
 
 def _estimate(
@@ -101,8 +101,7 @@ def _estimate(
 
     climb, factors = Climb(problem, prior, max_iterations), [first]
     del first
-    summit = climb.run(joint.rough, sizes, factors.pop(), on_round)
-    return _described(joint, problem, summit, certain, slack, missed)
+    return _described(joint, problem, climb.run(joint.rough, sizes, factors.pop(), on_round), certain, slack, missed)
 
 
 def _resolved(joint: JointModel) -> bool:
@@ -128,24 +127,15 @@ def _resolved(joint: JointModel) -> bool:
     return True
 
 
-def _ranges(joint: JointModel) -> np.ndarray:
-    """Each column's mean square where it is not zero."""
-    regressors, ones = joint.problem.regressors, np.ones(joint.space.shape)
-    used = np.sum(
-        [replace(p, values=1.0 * (p.values != 0)).transposed_times(ones, joint.width) for p in regressors.parts], 0
-    )
-    return np.where(used > 0, regressors.squares(ones) / np.maximum(used, 1), 1.0)
-
-
 def _first_factor(problem: JointProblem, joint: JointModel, sizes: np.ndarray) -> Factorisation:
     noise = expected_noise(problem.cells, problem.tables, joint.rough, joint.rough, None)
-    return problem.factor(joint.rough, noise, sizes, _DAMPING * _ranges(joint))
+    return problem.factor(joint.rough, noise, sizes, _DAMPING * joint.ranges)
 
 
 def _full_rank(first: Factorisation, joint: JointModel) -> bool:
     """Whether the damping is only a small part of what holds each column, given those before it."""
     columns = first.tree.top_columns
-    return bool((first.column_spreads * _DAMPING * _ranges(joint)[columns] < 1e-2).all())
+    return bool((first.column_spreads * _DAMPING * joint.ranges[columns] < 1e-2).all())
 
 
 def _described(
@@ -153,24 +143,16 @@ def _described(
 ) -> Estimate:
     model, count, point, seen = joint.model, joint.explicit, summit.point, summit.evidence
     progress.report("computing the figures of fit")
-    effective = float(seen.edf.sum() + seen.field_edf - seen.edf[joint.totals].sum())
+    effective, ranges = float(seen.edf.sum() + seen.field_edf - seen.edf[joint.totals].sum()), joint.ranges[:count]
     if certain:
         status = np.where(seen.edf[:count] < 1e-9, PRIOR, ESTIMABLE).astype(object)
         undetermined = unobserved = NullSpace(np.zeros((count, 0)), np.ones(count), 1.0, 0.0)
-        rank, generic = (
-            count if not model.penalised.any() else min(count, round(float(seen.edf[:count].sum()))),
-            np.zeros(count),
-        )
+        rank, generic = round(float(seen.edf[:count].sum())), np.zeros(count)
     else:
         status, undetermined, unobserved = model.status, model.undetermined, model.ranks.generic
         rank, generic = int(model.ranks.kept.sum()), model.ranks.point
-    vanished = summit.factor.full_information[:count] < 1e-2 * _ranges(joint)[:count]
-    unbounded = seen.variances[:count] * _ranges(joint)[:count] > 100
-    status = np.where(
-        (vanished | (seen.variances[:count] * _ranges(joint)[:count] > 1e5)) & unbounded & ~model.penalised,
-        BOUNDARY,
-        status,
-    )
+    spread, vanished = seen.variances[:count] * ranges, summit.factor.full_information[:count] < 1e-2 * ranges
+    status = np.where((spread > np.where(vanished, 100, 1e5)) & ~model.penalised, BOUNDARY, status)
     state = State(
         joint.choices,
         point.beta.copy(),
@@ -180,26 +162,31 @@ def _described(
         summit.sizes,
         summit.size_covariance,
         figures.log_likelihood(joint, problem, point),
+        figures.pearson_traces(joint, summit.factor, point.odds),
         slack,
         missed,
     )
-    trace = figures.pearson_trace(joint, summit.factor, point.odds)
-    local = not joint.auto.terms and type(problem.workers) is Workers
-    fit = JointFit(model, state, status, undetermined, joint, summit.factor if local else None)
-    weights = {name: weight for name, weight in problem.weights(summit.sizes).items() if name in model.smoothing.units}
+    fit, variances, converged, steps = JointFit(model, state, status, undetermined, joint), seen.variances, summit.converged, summit.steps
+    factor, weights = summit.factor, problem.weights(summit.sizes)
+    if joint.auto.terms:
+        del summit, factor
+        factor = fit.factored(problem.workers)
+        variances = factor.column_variances()
+    if type(problem.workers) is Workers:
+        fit.factor = factor
     return Estimate(
         state.beta[:count],
         status,
-        None if summit.converged else "it reached the limit of steps. Raise max_iterations",
-        summit.steps,
-        Tuning(model.given_dispersions, weights),
+        None if converged else "it reached the limit of steps. Raise max_iterations",
+        steps,
+        Tuning(model.given_dispersions, {name: weights[name] for name in model.smoothing.units}),
         rank,
         generic,
         undetermined,
         unobserved,
-        covariance=JointCovariance(fit, seen.variances[:count]),
+        covariance=JointCovariance(fit, variances[:count]),
         edf=seen.edf[:count],
         effective=effective,
-        trace=trace,
+        trace=float(state.traces.sum()),
         joint=fit,
     )

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln, xlogy
 
 from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.climb import Point
-from tablecombine.engine.joint.counts import spans, totals
+from tablecombine.engine.joint.counts import labels, spans, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.model.joint.build import JointModel
 
-_PROBED = 2_000_000  # probes × cells
+_EXACT = 100_000  # cells, beyond which two probes err far less than χ² itself varies
 
 
 def _stirling(count: np.ndarray) -> np.ndarray:
@@ -44,21 +45,21 @@ def log_likelihood(joint: JointModel, problem: JointProblem, point: Point) -> fl
     return float(value)
 
 
-def pearson_trace(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> float:
-    """The variances of all sources' fitted rows, each over that of its count. In a large study, from random probes."""
-    cells, tables = joint.space.cells, joint.space.published[0]
+def pearson_traces(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> np.ndarray:
+    """For each source: the variances of its fitted rows, each over that of its count. A large study's are probed."""
+    cells, tables, slope = joint.space.cells, joint.space.published[0], factor.slope.ravel()
     variance = totals(tables, cells.variance(odds)) + expected_noise(cells, tables, odds, odds, None)
     scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(variance)), where=variance > 0)
-    count = max(2, min(_PROBED // len(odds), 200_000 // len(scale)))
-    if count >= len(scale):
-        probes = np.diag(scale)
+    if len(odds) <= _EXACT:
+        sums = sparse.vstack([table.matrix for table in tables], format="csr")
+        shares = factor.variances(sparse.csr_array(sums * slope), False) * scale**2
     else:
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(scale))) * scale / np.sqrt(count)
-    parts = list(zip(tables, spans(tables), strict=True))
-    gradient = (
-        np.array([sum(table.spread(probe[span]) for table, span in parts) for probe in probes]) * factor.slope.ravel()
-    )
-    by_unit = gradient.reshape(len(probes), *factor.tree.shape)
-    columns = np.array([factor.tree.regressors.transposed_times(own) for own in by_unit])
-    eta = posterior.response(factor, gradient=by_unit.swapaxes(0, 1), columns=columns)[1]
-    return float(np.vdot(gradient, eta)) - (joint.totals.stop - joint.totals.start)
+        probes, parts = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(scale))) * scale, spans(tables)
+        gradient = np.array([sum(t.spread(z[span]) for t, span in zip(tables, parts, strict=True)) for z in probes])
+        gradient = (gradient * slope).reshape(2, *factor.tree.shape)
+        columns = np.array([factor.tree.regressors.transposed_times(own) for own in gradient])
+        eta = posterior.response(factor, gradient=gradient.swapaxes(0, 1), columns=columns)[1]
+        shares = np.mean([z * totals(tables, slope * own) for z, own in zip(probes, eta, strict=True)], axis=0)
+    sources = joint.model.layout.sources
+    traces = np.bincount(joint.space.source_of(labels(tables)), shares, len(sources))
+    return traces - [source.likelihood.n_totals for source in sources]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.linalg.covariance import Covariance
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.engine.solve.rank import NullSpace
@@ -41,6 +42,7 @@ class State:
     sizes: np.ndarray
     size_covariance: np.ndarray
     log_likelihood: float
+    traces: np.ndarray  # what each source's χ² loses from its degrees of freedom
     slack: float
     missed: str | None  # a row that could not be met along with the others
 
@@ -53,10 +55,9 @@ class JointFit:
         status: np.ndarray,
         undetermined: NullSpace,
         joint: JointModel | None = None,
-        factor: Factorisation | None = None,
     ) -> None:
         self.state, self.free, self.undetermined = state, status != NOT_ESTIMABLE, undetermined
-        self.joint, self._factor = joint or JointModel(model, state.choices), factor
+        self.joint = joint or JointModel(model, state.choices)
 
     @cached_property
     def problem(self) -> JointProblem:
@@ -85,18 +86,18 @@ class JointFit:
         doubt = self.state.size_covariance.diagonal() * (np.arange(len(self.state.sizes)) < len(self.joint.auto.terms))
         return self.state.sizes + _DOUBT * doubt
 
-    @property
+    def factored(self, workers: Workers) -> Factorisation:
+        progress.report("computing standard errors")
+        problem, multipliers = self.problem, self.state.multipliers
+        odds = problem.cells.odds(self.eta)
+        tilted = problem.raker.tilted(odds, multipliers)
+        with threads.alone(True):
+            noise = expected_noise(problem.cells, problem.tables, odds, tilted, multipliers)
+            return replace(problem, workers=workers).factor(odds, noise, self.wide_sizes)
+
+    @cached_property
     def factor(self) -> Factorisation:
-        if self._factor is None:
-            progress.report("computing standard errors")
-            problem, multipliers = self.problem, self.state.multipliers
-            odds = problem.cells.odds(self.eta)
-            noise = expected_noise(
-                problem.cells, problem.tables, odds, problem.raker.tilted(odds, multipliers), multipliers
-            )
-            with threads.alone(True):
-                self._factor = problem.factor(odds, noise, self.wide_sizes)
-        return self._factor
+        return self.factored(Workers())
 
     def draws(self, random: np.random.Generator, count: int, part: int) -> np.ndarray:
         """Of the errors in β (part 0) or in η (part 1)."""
@@ -120,6 +121,8 @@ class JointFit:
         """Each interaction of auto(): the standard deviation of its effects on η, 95% limits, and the evidence."""
         frame, state = planned_interactions(self.joint.model), self.state
         found, sizes = auto.interactions(self.joint.auto.terms), []
+        fitted = {i for own in self.joint.problem.fields for i in own.sizes} | {*self.joint.problem.penalty_sizes.values()}
+        found = {name: own for name, members in found.items() if (own := [i for i in members if i in fitted])}
         frame = frame[frame["term"].isin(found)].reset_index(drop=True)
         for members in map(found.__getitem__, frame["term"]):
             parts = np.exp(2 * state.sizes[members])
@@ -133,6 +136,7 @@ def planned_interactions(model: Model) -> pd.DataFrame:
     """`term` and `evidence` for each interaction of the model's auto(). It needs no fit, and no counts."""
     layout = model.layout
     terms = auto.terms(list(auto.effects(model.formula, layout.template).values()))
+    terms = [term for term in terms if not auto.spanned(model.design, term)]
     grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
     rows = [(name, auto.evidence([terms[i] for i in own], grids)) for name, own in auto.interactions(terms).items()]
     return pd.DataFrame(rows, columns=["term", "evidence"])

@@ -7,13 +7,12 @@ effect of auto() that is too large to be a field. The sizes are those of auto()'
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
 
 from tablecombine.design import auto
-from tablecombine.engine.joint.counts import distinct
 from tablecombine.engine.joint.problem import JointProblem
 from tablecombine.engine.joint.raking import rough_table
 from tablecombine.engine.joint.sizes import SizePrior
@@ -35,6 +34,7 @@ class Choices:
     """What makes auto() one definite prior. A saved fit keeps them."""
 
     unit: str | None
+    inner: list[str]  # the order of the other dimensions
     arrays: int
     shares: dict[str, np.ndarray]  # of each dimension's levels, under which its effects are centred and scaled
 
@@ -44,16 +44,15 @@ class JointModel:
         self.model, layout = model, model.layout
         self.kinds = auto.effects(model.formula, layout.template)
         unit = plan.choose_unit(layout, self.kinds) if choices is None else choices.unit
-        space = self.space = CellSpace(layout, unit)
-        sources, pools = space.published
-        self.tables = distinct([*sources, *pools], space.cells.weight) if sources else ()
+        space = self.space = CellSpace(layout, unit, choices and choices.inner)
+        self.tables = space.needed()
         if not self.tables:
             origin = layout.sources[0].input.table.origin
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
         arrays = plan.most_arrays(layout, unit, self.kinds.get(unit, ())) if unit and self.kinds else 1
-        self.choices = choices or Choices(unit, arrays, self._shares())
+        self.choices = choices or Choices(unit, space.inner, arrays, self._shares())
         self._places = RowPlaces(self.tables, space.shape[0])
-        self.auto = arrange(self.kinds, self.choices.shares, space, self._places.alike, self.choices.arrays)
+        self.auto = arrange(self.kinds, self.choices.shares, space, self._places.alike, self.choices.arrays, partial(auto.spanned, model.design))
         self.explicit = len(model.design.columns)
         self.totals = slice(self.explicit, self.explicit + sum(s.likelihood.n_totals for s in layout.sources))
         self.width = self.totals.stop + sum(effect.axis.size for effect in self.auto.as_columns)
@@ -99,7 +98,16 @@ class JointModel:
         for coupling in (unit.coupling for unit in units.values() if unit.coupling is not None):
             alone[coupling.indices] = False
         tree = grow(self._places, columns.regressors(pieces, space, alone), self.auto.group_of)
-        return JointProblem(space.cells, tree, space.offset, smoothing, sizes, self.auto.fields)
+        return JointProblem(space.cells, tree, space.offset, smoothing, sizes, self.auto.fields, pieces=space.pieces)
+
+    @cached_property
+    def ranges(self) -> np.ndarray:
+        """Each column's mean square where it is not zero."""
+        squares, used = np.zeros(self.width + 1), np.zeros(self.width + 1)
+        for part in self.problem.regressors.parts:
+            squares += np.bincount(part.index.ravel() + 1, np.vecdot(part.values, part.values).ravel(), self.width + 1)
+            used += np.bincount(part.index.ravel() + 1, np.count_nonzero(part.values, axis=2).ravel(), self.width + 1)
+        return np.where(used > 0, squares / np.maximum(used, 1), 1.0)[1:]
 
     def posed(self, free: np.ndarray | None, slack: float) -> JointProblem:
         """With the design's other columns held at zero, and with rows that may miss their counts by this slack."""

@@ -2,37 +2,48 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import mul
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import ordered
+from tablecombine.engine.arrays.axes import on, ordered
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.joint.counts import Cells, Published
+from tablecombine.engine.joint.counts import Cells, Published, distinct
 from tablecombine.model.joint.settled import settled_limits
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
 from tablecombine.template.template import Template
 
+_PIECE = 64  # cells, under which dividing a unit costs more than it saves
+
+
+def _resolves(rows: Rows, name: str) -> bool:
+    return name == STUDY or (rows.starts is None and (axis := on(rows.axes, name)) is not None and axis.full)
+
 
 class CellSpace:
     """With no `unit`, all the cells are one unit."""
 
-    def __init__(self, layout: Layout, unit: str | None) -> None:
+    def __init__(self, layout: Layout, unit: str | None, inner: Sequence[str] | None = None) -> None:
         dimensions, count = layout.template.dimensions, layout.template.n_cells
         advice = 'Use coarser bands or fewer dimensions, or a formula with shared_events = "composite".'
         memory.require(60.0 * count, f"a whole table of {count:,} cells", advice)
         self.layout, self.unit = layout, unit
-        self.inner = [name for name in dimensions if name != unit]
+        apart = [name for name in dimensions if all(_resolves(source.rows, name) for source in layout.sources)]
+        self.inner = list(inner or sorted(set(dimensions) - {unit}, key=lambda n: (n not in apart, len(dimensions[n].levels), n)))
         self.template = Template({name: dimensions[name] for name in ([unit] if unit else []) + self.inner}, {})
         self.sizes = {name: len(own.levels) for name, own in self.template.dimensions.items()}
         self.shape = (self.sizes[unit], count // self.sizes[unit]) if unit else (1, count)
+        runs = itertools.accumulate((self.sizes[name] for name in itertools.takewhile(apart.__contains__, self.inner)), mul)
+        self.pieces = max((count for count in runs if self.shape[1] >= _PIECE * count), default=1)  # that no row spans
         self._study = Template({name: own for name, own in dimensions.items() if name != STUDY}, {})
         order = [list(self.sizes).index(name) for name in (STUDY, *self._study.dimensions)]
         index = np.arange(count).reshape(list(self.sizes.values())).transpose(order).reshape(len(layout.studies), -1)
@@ -98,11 +109,34 @@ class CellSpace:
     def _starts(self) -> np.ndarray:
         return np.cumsum([0, *(len(source.rows) for source in self.layout.sources)])
 
+    def source_of(self, labels: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._starts, labels, side="right") - 1
+
     def origin(self, label: int) -> str:
         """The file and the place in it of the row with this label."""
-        i = int(np.searchsorted(self._starts, label, side="right")) - 1
+        i = int(self.source_of(np.array(label)))
         source = self.layout.sources[i]
         return source.input.table.place(int(source.order[label - self._starts[i]]))
+
+    @cached_property
+    def _shortfalls(self) -> list[np.ndarray]:
+        return self.layout.shortfalls()
+
+    @cached_property
+    def _settled(self) -> list[np.ndarray]:
+        sources, found = self.layout.sources, dict[int, np.ndarray]()
+        for study, weights in self.layout.weights.items():
+            if own := [i for i, source in enumerate(sources) if source.study == study]:
+                limits = settled_limits([sources[i] for i in own], [self._shortfalls[i] for i in own], weights)
+                found.update(zip(own, limits, strict=True))
+        return [found[i] for i in range(len(sources))]
+
+    def needed(self) -> tuple[Published, ...]:
+        """The published rows and sums, without those that plainly repeat others."""
+        sources, pools = self.published
+        implied = np.concatenate([own[2] > 0 for own in self._settled])
+        tables = [own for table in sources if len(own := table.take(~implied[table.label]))]
+        return distinct([*tables, *pools], self.cells.weight) if tables else ()
 
     @cached_property
     def published(self) -> tuple[list[Published], list[Published]]:
@@ -111,15 +145,11 @@ class CellSpace:
         Sources of different studies share a table.
         """
         layers: dict[tuple[bool, bool, int], list[tuple[str, Published]]] = {}
-        sources, factors, limits = self.layout.sources, self.layout.shortfalls(), dict[int, np.ndarray]()
-        for study, weights in self.layout.weights.items():
-            if own_sources := [i for i, source in enumerate(sources) if source.study == study]:
-                found = settled_limits([sources[i] for i in own_sources], [factors[i] for i in own_sources], weights)
-                limits.update(zip(own_sources, found, strict=True))
+        sources, factors = self.layout.sources, self._shortfalls
         for i, (source, factor, start) in enumerate(zip(sources, factors, self._starts, strict=False)):
             if not len(source.rows):
                 continue
-            (lower, upper), row, law = limits[i], self.rows_in(source.rows), source.likelihood
+            (lower, upper), row, law = self._settled[i][:2], self.rows_in(source.rows), source.likelihood
             slack = np.zeros(len(lower)) if source.coverage is None else np.maximum(factor - 1, 0)
             own = [Published(row, lower, upper, slack, None, start + np.arange(len(lower)))]
             if law.pool is not None and law.pool_counts is not None and (law.pool >= 0).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -31,8 +31,12 @@ def arrange(
     space: CellSpace,
     alike: np.ndarray,
     arrays: int,
+    spanned: Callable[[auto.Term], bool],
 ) -> Arrangement:
-    """`alike` labels the units that lie in the same wider rows. The top may have this many arrays."""
+    """`alike` labels the units that lie in the same wider rows. The top may have this many arrays.
+
+    A term that the formula's own columns have `spanned` is in no field, and has a size only for its heirs' sake.
+    """
     homes: dict[auto.Effect | None, Home] = {
         None: ("top" if space.unit else "unit", sparse.csr_array(np.ones((space.shape[0], 1))))
     }
@@ -69,9 +73,10 @@ def arrange(
     fields = []
     for key, (level, loadings) in homes.items():
         sizes = [i for i, term in enumerate(terms) if next((e for e in term if e in own), None) is key]
+        sizes = [i for i in sizes if not spanned(terms[i])]
         codes = [[next((1 + j for j, e in enumerate(kind) if e in terms[i]), 0) for kind in inner] for i in sizes]
         fields += [Field(level, loadings, KroneckerSum(covariances, np.array(codes)), np.array(sizes))] if sizes else []
-    return Arrangement(terms, tuple(fields), group_of, as_columns)
+    return Arrangement(terms, tuple(fields), group_of, [effect for effect in as_columns if not spanned((effect,))])
 
 
 def _leading(root: np.ndarray, shares: np.ndarray, count: int) -> np.ndarray:

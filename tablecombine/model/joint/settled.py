@@ -1,6 +1,7 @@
-"""Suppressed counts that the other rows force to one end of their interval.
+"""Rows that a study's other rows settle.
 
-Such a row is as good as published. Raking would need an infinite multiplier to find that out.
+A suppressed count that they force to one end of its interval is as good as published, and raking would need an
+infinite multiplier to find that out. A row that is the sum of published ones can be left out.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from tablecombine.template.weights import StudyWeights
 def settled_limits(
     sources: Sequence[Observed], factors: Sequence[np.ndarray], weights: StudyWeights
 ) -> list[np.ndarray]:
-    """For each source of one study, 2 × rows: the least and greatest counts, times the factors."""
+    """For each source of one study, 3 × rows: the least and greatest counts, times the factors; and if it is a sum."""
     study = StudyRows(sources, weights)
     lower, upper = np.hstack([source.limits() * factor for source, factor in zip(sources, factors, strict=True)])
     pools = [
@@ -38,7 +39,12 @@ def settled_limits(
             upper[least], lower[most] = lower[least], upper[most]
         before, left = left, np.count_nonzero(upper > lower)
         left *= left < before
-    return np.split(np.array([lower, upper]), study.starts[1:-1], axis=1)
+    implied = np.zeros(len(lower), dtype=bool)
+    for one, parts in study.both_ways() if whole else ():
+        single = (one.total(np.ones(len(one.rows))) == 1) & (parts.total(np.ones(len(parts.rows))) > 1)
+        exact = (parts.total((upper > lower)[parts.rows]) == 0) & _equal(one.total(lower[one.rows]), parts.total(lower[parts.rows]))
+        implied[one.rows] |= (one.within & parts.within & single & exact)[one.sum_of]
+    return np.split(np.array([lower, upper, implied]), study.starts[1:-1], axis=1)
 
 
 def _equal(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -104,7 +104,7 @@ def test_solves_variances_and_derivatives(seed):
     directions = random.normal(size=(UNITS, 3, CELLS))
     found, flat = factor.derivatives(lambda units: directions[units]), directions.swapaxes(0, 1).reshape(3, -1)
     close(found.products, flat @ model.P @ flat.T)
-    close(found.variances, np.diag(inverse - inverse @ model.X.T @ model.P @ model.X @ inverse))
+    close(factor.column_variances(), np.diag(inverse - inverse @ model.X.T @ model.P @ model.X @ inverse))
     for field, traces in zip(model.fields, found.traces, strict=True):
         each = [field.field.terms.dense(own) for own in np.diag(field.variances)]
         close(traces, [np.vdot(model.P, model.over_units(field, own)) for own in each])
