@@ -18,15 +18,18 @@ from tablecombine.design.formula.formula import Formula, fault
 from tablecombine.engine.arrays.axes import Axes, Axis, on, ordered, partition, refines, size
 from tablecombine.errors import suggest
 from tablecombine.tables.core.words import usual_name
+from tablecombine.template.layout import Layout
 from tablecombine.template.template import Dimension, Template
 
-LEVEL, SPATIAL, LINE, CURVE, ROUGH, INFANT = "level", "spatial", "line", "curve", "rough", "infant"
+LEVEL, SPATIAL, LINE, CURVE, ROUGH, INFANT, CELL = "level", "spatial", "line", "curve", "rough", "infant", "cell"
 SHOWN, COARSE, NOT_SHOWN = "shown", "coarse bands", "not shown"
 _ORDER = 3
 _MAIN, _MAIN_SD = np.log(0.15), 1.5
 _RATIO, _RATIO_SD = np.log(0.4), 0.5
 _OWN_SD = 0.8
-_TAPER = -1.75
+_ROUGH, _ROUGH_SD = np.log(0.04), 1.0
+_CELL, _CELL_SD = np.log(0.01), 1.0
+_TAPER, _CHILD = -1.75, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,9 @@ class Effect:
         return self.kind in (LEVEL, ROUGH) and self.axis.full
 
     def _taper(self) -> np.ndarray:
-        """Rates by age bend most in the first years."""
+        """Rates bend most in the first years of life, where the ages include those."""
         limits, scores = self.dimension.limits, self.dimension.scores
-        if limits is None or scores is None or not is_age(self.dimension):
+        if limits is None or scores is None or not is_age(self.dimension) or limits[0, 0] >= _CHILD:
             return np.ones(len(self.dimension.levels))
         return (scores + 5) ** _TAPER
 
@@ -67,6 +70,8 @@ class Effect:
     def root(self, shares: np.ndarray) -> np.ndarray:
         """Levels × anything: R, where the covariance RR' is centred and has unit variance under these shares."""
         scores, taken_out = self.dimension.scores, np.ones((len(shares), 1))
+        if self.kind == CELL:
+            return np.eye(self.axis.size)[self.axis.codes]
         if self.kind in (LEVEL, INFANT):
             root = np.eye(self.axis.size)[self.axis.codes]
         elif self.kind == SPATIAL:
@@ -141,9 +146,11 @@ def effects(formula: Formula, template: Template) -> dict[str, list[Effect]]:
 
 
 def terms(kinds: Sequence[Sequence[Effect]]) -> list[Term]:
-    """All products of one kind from each of up to three dimensions, main effects first."""
+    """All products of one kind from each of up to three dimensions, main effects first; then a cell's own."""
     chosen = itertools.chain.from_iterable(itertools.combinations(kinds, order) for order in range(1, _ORDER + 1))
-    return [term for dimensions in chosen for term in itertools.product(*dimensions)]
+    finest = [max(own, key=lambda effect: effect.axis.size) for own in kinds]
+    cell = tuple(Effect(effect.variable, CELL, effect.dimension, effect.axis) for effect in finest)
+    return [term for dimensions in chosen for term in itertools.product(*dimensions)] + [cell] * bool(kinds)
 
 
 def spanned(design: Design, term: Term) -> bool:
@@ -164,13 +171,13 @@ def label(term: Term) -> str:
 
 def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the terms' log τ."""
-    mains = [term[0] for term in listed if len(term) == 1]
-    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(
-        len(listed), len(mains)
-    )
-    crossings = parents.sum(axis=1) - 1
-    covariance = _MAIN_SD**2 * parents @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
-    return (crossings + 1) * _MAIN + crossings * _RATIO, covariance + np.diag(_OWN_SD**2 * (crossings > 0))
+    mains = [term[0] for term in listed if len(term) == 1 and term[0].kind != CELL]
+    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(len(listed), len(mains))
+    mean, sd = np.array([(_ROUGH, _ROUGH_SD) if main.kind == ROUGH else (_MAIN, _MAIN_SD) for main in mains]).reshape(-1, 2).T
+    cell, crossings = parents.sum(axis=1) == 0, np.maximum(parents.sum(axis=1) - 1, 0)
+    covariance = (parents * sd**2) @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
+    covariance += np.diag(_OWN_SD**2 * (crossings > 0) + _CELL_SD**2 * cell)
+    return parents @ mean + crossings * _RATIO + cell * _CELL, covariance
 
 
 def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
@@ -181,8 +188,9 @@ def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
     return found
 
 
-def evidence(members: Sequence[Term], grids: Sequence[Sequence[Axes]]) -> str:
-    """What the tables show of an interaction. `grids` has those of each study's tables, which may show it together."""
+def evidence(members: Sequence[Term], layout: Layout) -> str:
+    """What the tables show of an interaction. A difference between studies needs two that show the rest."""
+    grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
 
     def shows(grid: Axes, term: Term, fully: bool) -> bool:
         axes = [(on(grid, effect.axis.dim), effect.axis) for effect in term if effect.axis.dim != "study"]

@@ -20,6 +20,7 @@ from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evid
 from tablecombine.engine.objective.penalty import Penalty
 
 _PATIENCE = 10  # steps on one factor
+_ROUNDS = 10  # after which the sizes may move less and less, since the likelihood is then nearly flat in them
 _REACH = 4.0  # the most that one step moves a cell's η
 
 
@@ -157,7 +158,7 @@ class Climb:
         problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)
         eta, loose = problem.cells.eta(odds) - problem.offset, 1e-3 * problem.tree.n_rows + 1
         point = self.leap(factor, penalty, eta, np.zeros(len(eta)), np.zeros(problem.tree.n_rows), 10 * loose)
-        last, longest, damped = np.zeros(len(sizes)), 2.5, True
+        last, longest, damped, rounds = np.zeros(len(sizes)), 2.5, True, 0
         while True:
             wanted = max(loose, limits.gain) if len(sizes) or damped else limits.gain
             point, gain = self.ascend(factor, penalty, point, wanted, _PATIENCE // 3 if damped else _PATIENCE)
@@ -178,7 +179,9 @@ class Climb:
                 loose = min(loose / 3, 0.02 * size_gain)
             if resized:
                 if step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
-                    step, longest = step / 2, max(longest / 2, 0.3)
+                    step, longest = step / 2, longest / 2
+                rounds += 1
+                longest *= 1.0 if rounds < _ROUNDS else 0.6
                 sizes, last = sizes + step, step
                 point.under(penalty := problem.penalty(sizes))
             on_round(point.beta, sizes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -88,6 +88,11 @@ class Field:
     loadings: sparse.csr_array  # units × arrays
     terms: KroneckerSum
     sizes: np.ndarray  # the position of each term's log τ among all that are estimated
+
+    def with_sizes(self, kept: np.ndarray) -> Field:
+        """With only the terms whose sizes this mask keeps."""
+        own = kept[self.sizes]
+        return replace(self, terms=replace(self.terms, terms=self.terms.terms[own]), sizes=self.sizes[own])
 
 
 @dataclass(frozen=True, eq=False)

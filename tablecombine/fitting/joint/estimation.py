@@ -89,10 +89,10 @@ def _estimate(
     model, prior, count = joint.model, joint.size_prior(), joint.explicit
     sizes = prior.mean if resume is None or len(resume) != count + len(prior.mean) else resume[count:]
     certain = _resolved(joint)
-    problem = replace(joint.posed(None if certain else model.free, slack), workers=workers)
+    problem = replace(joint.as_shown(joint.posed(None if certain else model.free, slack)), workers=workers)
     first = _first_factor(problem, joint, sizes)
     if certain and not (certain := _full_rank(first, joint)) and not model.free.all():
-        problem = replace(joint.posed(model.free, slack), workers=workers)
+        problem = replace(joint.as_shown(joint.posed(model.free, slack)), workers=workers)
         first = _first_factor(problem, joint, sizes)
 
     def on_round(beta: np.ndarray, sizes: np.ndarray) -> None:

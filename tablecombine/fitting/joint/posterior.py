@@ -27,7 +27,6 @@ from tablecombine.model.joint.build import Choices, JointModel
 from tablecombine.model.model import NOT_ESTIMABLE, Model
 
 _AT_ONCE = 4_000_000  # vectors × cells
-_DOUBT = 0.5  # intervals take each log τ this many times its variance above its estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +81,10 @@ class JointFit:
 
     @property
     def wide_sizes(self) -> np.ndarray:
-        """The sizes for intervals, in which auto()'s are raised for their own uncertainty."""
+        """The sizes for intervals. Each of auto()'s is raised until a normal effect has about the 95% limits that it
+        would have were its log τ drawn from the posterior."""
         doubt = self.state.size_covariance.diagonal() * (np.arange(len(self.state.sizes)) < len(self.joint.auto.terms))
-        return self.state.sizes + _DOUBT * doubt
+        return self.state.sizes + doubt / np.sqrt(1 + 0.45 * doubt)
 
     def factored(self, workers: Workers) -> Factorisation:
         progress.report("computing standard errors")
@@ -137,8 +137,7 @@ def planned_interactions(model: Model) -> pd.DataFrame:
     layout = model.layout
     terms = auto.terms(list(auto.effects(model.formula, layout.template).values()))
     terms = [term for term in terms if not auto.spanned(model.design, term)]
-    grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
-    rows = [(name, auto.evidence([terms[i] for i in own], grids)) for name, own in auto.interactions(terms).items()]
+    rows = [(name, auto.evidence([terms[i] for i in own], layout)) for name, own in auto.interactions(terms).items()]
     return pd.DataFrame(rows, columns=["term", "evidence"])
 
 

@@ -115,6 +115,15 @@ class JointModel:
         held[: self.explicit] = False if free is None else ~free
         return replace(self.problem, held=held).with_tables([table.loosened(slack) for table in self.tables])
 
+    def as_shown(self, problem: JointProblem) -> JointProblem:
+        """For estimating: without the terms of auto() that no table shows, which only widen the intervals.
+
+        All that rows say of such a term comes from differences in their make-up, and that is seldom to be trusted.
+        """
+        layout = self.model.layout
+        shown = np.array([t[0].kind == auto.CELL or auto.evidence([t], layout) != auto.NOT_SHOWN for t in self.auto.terms])
+        return replace(problem, fields=tuple(own for f in problem.fields if len((own := f.with_sizes(shown)).sizes)))
+
     def size_prior(self) -> SizePrior:
         """A penalty that the formula names has next to no prior. Its mean is only where the search starts."""
         mean, covariance = auto.heredity(self.auto.terms)

@@ -65,15 +65,23 @@ def arrange(
             )
     crossed = [[effect for effect in own if effect not in as_columns] for own in kinds.values()]
     terms = auto.terms([own for own in crossed if own]) + [(effect,) for effect in as_columns]
-    inner = [kinds.get(name, []) for name in space.inner]
+    used = list(dict.fromkeys(effect for term in terms for effect in term))
+    inner = [[effect for effect in used if effect.dimension.name == name] for name in space.inner]
+
+    def on_unit(term: auto.Term) -> auto.Effect | None:
+        """A cell's own term lives with the unit's finest effect."""
+        found = next((effect for effect in term if effect.dimension.name == space.unit), None)
+        if found is None or found.kind != auto.CELL:
+            return found
+        return next(effect for effect in own if effect.axis is found.axis and effect.kind in (auto.LEVEL, auto.ROUGH))
+
     covariances = tuple(
         np.array([np.ones((space.sizes[name],) * 2), *((root := e.root(shares[name])) @ root.T for e in own)])
         for name, own in zip(space.inner, inner, strict=True)
     )
     fields = []
     for key, (level, loadings) in homes.items():
-        sizes = [i for i, term in enumerate(terms) if next((e for e in term if e in own), None) is key]
-        sizes = [i for i in sizes if not spanned(terms[i])]
+        sizes = [i for i, term in enumerate(terms) if on_unit(term) is key and not spanned(term)]
         codes = [[next((1 + j for j, e in enumerate(kind) if e in terms[i]), 0) for kind in inner] for i in sizes]
         fields += [Field(level, loadings, KroneckerSum(covariances, np.array(codes)), np.array(sizes))] if sizes else []
     return Arrangement(terms, tuple(fields), group_of, [effect for effect in as_columns if not spanned((effect,))])
