@@ -50,7 +50,6 @@ class CompletedCounts:
             self.sizes = -np.log([found.tuning.smoothing[name] for name in joint.size_names]) / 2
         self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
         self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)
-        self.exact = self.problem.with_tables([replace(t, slack=np.zeros(len(t))) for t in joint.tables])
         self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(
             t.lower.sum() for t in joint.tables
         )
@@ -61,7 +60,7 @@ class CompletedCounts:
     def _rake(self, odds: np.ndarray, multipliers: np.ndarray | None) -> Raked:
         try:
             with threads.alone(True):
-                return self.exact.raker.rake(odds, multipliers, self._tolerance)
+                return self.problem.raker.rake(odds, multipliers, self._tolerance)
         except Unraked as failure:
             raise InputError(
                 f"{unraked_place(self.joint, failure)}: the table cannot be completed, because no counts were found "
@@ -71,9 +70,7 @@ class CompletedCounts:
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        raker = self.exact.raker
-        noise = raker.noise(raker.aims(self.counts, self.raked.multipliers))[0]
-        return noise + np.concatenate([t.slack * t.total(self.counts) for t in self.problem.tables])
+        return self.problem.raker.noise(self.problem.raker.aims(self.counts, self.raked.multipliers))[0]
 
     @cached_property
     def _dispersion(self) -> np.ndarray | float:
@@ -103,7 +100,7 @@ class CompletedCounts:
         directions = loose_directions(self.joint, self.fit.estimate.undetermined, False)
         if not len(directions):
             return directions
-        factor = self.exact.raker.factor_at(self.raked.odds, self.raked.multipliers)
+        factor = self.problem.raker.factor_at(self.raked.odds, self.raked.multipliers)
         moved = (factor.variance.ravel() * directions).reshape(-1, *factor.tree.shape)
         return directions - posterior.response(factor, counts=moved.swapaxes(0, 1))[2]
 
@@ -179,8 +176,7 @@ class CompletedCounts:
     def draw_counts(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws × cells. Each is the completed table with its errors drawn, none negative, and raked again."""
         out, tables, factor = np.empty((count, len(self.counts))), self.problem.tables, self.factor
-        spread = np.concatenate([1.0 * (table.upper > table.lower) for table in tables])
-        spread = np.minimum(spread / np.sqrt(np.maximum(self._noise, 1e-100)), 3.0)
+        spread = np.minimum((self._noise > 0) / np.sqrt(np.maximum(self._noise, 1e-100)), 3.0)  # of inexact rows
         for part in threads.pieces(count, _AT_ONCE // len(self.counts)):
             for i, eta in enumerate(posterior.draw(factor, random, part.stop - part.start)[1], part.start):
                 progress.report(f"draw {i + 1:,} of {count:,}")

@@ -67,7 +67,7 @@ class Completion:
             replace(t, lower=t.lower / (1 + t.slack), upper=np.where(t.slack > 0, np.inf, t.upper))
             for t in counts.joint.tables
         ]
-        return Bounds(loose, counts.cells, counts.exact.raker.alive)
+        return Bounds(loose, counts.cells, counts.problem.raker.alive)
 
     def sums(
         self, by: str | Sequence[str] | None, where: Mapping[str, Any] | None

@@ -172,8 +172,12 @@ def label(term: Term) -> str:
 def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of the terms' log τ."""
     mains = [term[0] for term in listed if len(term) == 1 and term[0].kind != CELL]
-    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(len(listed), len(mains))
-    mean, sd = np.array([(_ROUGH, _ROUGH_SD) if main.kind == ROUGH else (_MAIN, _MAIN_SD) for main in mains]).reshape(-1, 2).T
+    parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(
+        len(listed), len(mains)
+    )
+    mean, sd = (
+        np.array([(_ROUGH, _ROUGH_SD) if main.kind == ROUGH else (_MAIN, _MAIN_SD) for main in mains]).reshape(-1, 2).T
+    )
     cell, crossings = parents.sum(axis=1) == 0, np.maximum(parents.sum(axis=1) - 1, 0)
     covariance = (parents * sd**2) @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
     covariance += np.diag(_OWN_SD**2 * (crossings > 0) + _CELL_SD**2 * cell)
@@ -193,8 +197,12 @@ def evidence(members: Sequence[Term], layout: Layout) -> str:
     grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
 
     def shows(grid: Axes, term: Term, fully: bool) -> bool:
-        axes = [(on(grid, effect.axis.dim), effect.axis) for effect in term if effect.axis.dim != "study"]
-        return all(own is not None and (not fully or refines((own,), (axis,))) for own, axis in axes)
+        """Broad bands show something of a curve. Groups of categories show only the effects of those groups."""
+        for effect in (effect for effect in term if effect.axis.dim != "study"):
+            own, banded = on(grid, effect.axis.dim), effect.dimension.limits is not None
+            if own is None or ((fully or not banded) and not refines((own,), (effect.axis,))):
+                return False
+        return True
 
     def seen(fully: bool) -> bool:
         studies = sum(any(all(shows(grid, term, fully) for term in members) for grid in own) for own in grids)

@@ -268,7 +268,8 @@ class Fitted:
         listed += about_same_events(model.layout)
         listed += cautions.about_columns(model, found)
         listed += cautions.about_maxima(found)
-        listed += cautions.about_fit(model, self.goodness.pearson / model.given_dispersions, self.pearson_df)
+        scatter = 0.0 if found.joint is None else found.joint.state.scatter
+        listed += cautions.about_fit(model, self.goodness.pearson / model.given_dispersions, self.pearson_df, scatter)
         return [*listed, *cautions.about_weights(model)]
 
     def require_convergence(self) -> None:

@@ -85,10 +85,10 @@ def about_maxima(found: Estimate) -> Iterator[Caution]:
         )
 
 
-def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[Caution]:
-    """`pearson` is each source's χ² over its given dispersion."""
+def about_fit(model: Model, pearson: np.ndarray, df: float | None, scatter: float = 0.0) -> Iterator[Caution]:
+    """`pearson` is each source's χ² over its given dispersion. A whole auto() can take up any variation."""
     total = float(pearson.sum())
-    if df is None or df < 0.5 or total < df or (p := tail(total, df)) >= 0.01:
+    if model.formula.auto == () or df is None or df < 0.5 or total < df or (p := tail(total, df)) >= 0.01:
         return
     sources = model.layout.sources
     worst = int(np.argmax(pearson / [max(len(source.rows), 1) for source in sources]))
@@ -101,6 +101,9 @@ def about_fit(model: Model, pearson: np.ndarray, df: float | None) -> Iterator[C
         + (
             "The estimated dispersion widens the errors to allow for it."
             if estimated
+            else f"Limits of predictions allow for a scatter of {scatter:.1%} in each cell's rate. Those of "
+            "coefficients do not: add terms, or auto()."
+            if scatter
             else "The errors are too small: add terms, or auto()."
             if model.joint
             else 'The errors are too small: add terms, or set dispersion = "estimate".'

@@ -18,7 +18,9 @@ _AS_THEY_ARE = (
     "size_names",
     "sizes",
     "size_covariance",
-    "log_likelihood", "traces",
+    "log_likelihood",
+    "traces",
+    "scatter",
     "slack",
     "missed",
 )
@@ -39,7 +41,9 @@ def joint_tree(found: Estimate) -> Branch:
 
 
 def with_joint(found: Estimate, model: Model, tree: Tree, name: str) -> Estimate:
-    choices = Choices(tree["unit"], tree["inner"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True)))
+    choices = Choices(
+        tree["unit"], tree["inner"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True))
+    )
     fit = JointFit(model, State(choices, **{key: tree[key] for key in _AS_THEY_ARE}), found.status, found.undetermined)
     stored = tree["size_names"], len(tree["beta"]), len(tree["multipliers"])
     if stored != (fit.joint.size_names, fit.joint.width, sum(map(len, fit.joint.tables))):

@@ -91,11 +91,13 @@ class Climb:
         self.problem, self.prior, self.most_steps = problem, prior, most_steps
         self.tolerances, self.steps = Tolerances.of(problem), 0
         events = sum(float(table.lower.sum()) for table in problem.tables)
+        slack = np.concatenate([table.slack for table in problem.tables])
+        self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-2, 1.0))  # a slack row's miss counts 1/κ times
         self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 1e-3 * self.tolerances.gain + 1e-24 * events
 
     def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
         self.steps += 1
-        return Point(self.problem, penalty, state, max(1e-3 * gain, self._least_misfit))
+        return Point(self.problem, penalty, state, self._care * max(1e-3 * gain, self._least_misfit))
 
     def leap(
         self,
@@ -114,7 +116,9 @@ class Climb:
         state[len(state) - len(multipliers) :] += multipliers
         return self._point(penalty, state, gain)
 
-    def ascend(self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float, patience: int) -> tuple[Point, float]:
+    def ascend(
+        self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float, patience: int
+    ) -> tuple[Point, float]:
         """L-BFGS from the factor. Gives the end, and what the next step would gain."""
         problem, length = self.problem, len(point.gradient)
         pairs: list[tuple[np.ndarray, np.ndarray, float]] = []

@@ -111,5 +111,7 @@ class Regressors:
         out = np.zeros(self.width + 1)
         for part in self.parts:
             own = weights.sum(axis=0, keepdims=True) if len(part.index) == 1 else weights
-            out += np.bincount(part.index.ravel() + 1, np.einsum("usc,usc,uc->us", part.values, part.values, own).ravel(), len(out))
+            out += np.bincount(
+                part.index.ravel() + 1, np.einsum("usc,usc,uc->us", part.values, part.values, own).ravel(), len(out)
+            )
         return out[1:]

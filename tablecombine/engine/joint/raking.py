@@ -90,8 +90,6 @@ class Raker:
             self.alive &= table.spread(table.upper, 1.0) > 0
         self._live = np.concatenate([table.total(self.alive.astype(float)) > 0 for table in tables])
         self._starved = np.flatnonzero(~self._live & (np.concatenate([table.lower for table in tables]) > 0))
-        slack = np.concatenate([table.slack for table in tables])
-        self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-3, 1.0))  # a slack row's miss counts 1/κ times
         # A large row's miss may be a small suppressed row's error, so where there are such it counts for as much.
         self._widest = 10.0 if any(len(table.hidden) for table in tables) else np.inf
         self._factor: Factorisation | None = None
@@ -148,7 +146,7 @@ class Raker:
         """Until the misfit is under the tolerance. Raises `Unraked` if it cannot be."""
         if len(self._starved):
             raise Unraked(int(self._starved[0]))
-        base, tolerance = self._base(odds), tolerance * self._care
+        base = self._base(odds)
         start = np.zeros(len(self._live)) if multipliers is None else multipliers * self._live
         now, crawling, failures = self._sweep(base, start), self._factor is not None, 0
         for _ in range(_MOST_STEPS):

@@ -153,6 +153,7 @@ def _described(
         rank, generic = int(model.ranks.kept.sum()), model.ranks.point
     spread, vanished = seen.variances[:count] * ranges, summit.factor.full_information[:count] < 1e-2 * ranges
     status = np.where((spread > np.where(vanished, 100, 1e5)) & ~model.penalised, BOUNDARY, status)
+    leverage = figures.leverages(joint, summit.factor, point.odds)
     state = State(
         joint.choices,
         point.beta.copy(),
@@ -162,11 +163,17 @@ def _described(
         summit.sizes,
         summit.size_covariance,
         figures.log_likelihood(joint, problem, point),
-        figures.pearson_traces(joint, summit.factor, point.odds),
+        figures.pearson_traces(joint, leverage),
+        figures.scatter(joint, point.odds, leverage) if len(summit.sizes) and model.formula.auto != () else 0.0,
         slack,
         missed,
     )
-    fit, variances, converged, steps = JointFit(model, state, status, undetermined, joint), seen.variances, summit.converged, summit.steps
+    fit, variances, converged, steps = (
+        JointFit(model, state, status, undetermined, joint),
+        seen.variances,
+        summit.converged,
+        summit.steps,
+    )
     factor, weights = summit.factor, problem.weights(summit.sizes)
     if joint.auto.terms:
         del summit, factor

@@ -45,21 +45,44 @@ def log_likelihood(joint: JointModel, problem: JointProblem, point: Point) -> fl
     return float(value)
 
 
-def pearson_traces(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> np.ndarray:
-    """For each source: the variances of its fitted rows, each over that of its count. A large study's are probed."""
+def leverages(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> np.ndarray:
+    """For every source's rows: the variance of the fitted count, over that of the count. A large study's are probed."""
     cells, tables, slope = joint.space.cells, joint.space.published[0], factor.slope.ravel()
     variance = totals(tables, cells.variance(odds)) + expected_noise(cells, tables, odds, odds, None)
     scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(variance)), where=variance > 0)
     if len(odds) <= _EXACT:
         sums = sparse.vstack([table.matrix for table in tables], format="csr")
-        shares = factor.variances(sparse.csr_array(sums * slope), False) * scale**2
-    else:
-        probes, parts = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(scale))) * scale, spans(tables)
-        gradient = np.array([sum(t.spread(z[span]) for t, span in zip(tables, parts, strict=True)) for z in probes])
-        gradient = (gradient * slope).reshape(2, *factor.tree.shape)
-        columns = np.array([factor.tree.regressors.transposed_times(own) for own in gradient])
-        eta = posterior.response(factor, gradient=gradient.swapaxes(0, 1), columns=columns)[1]
-        shares = np.mean([z * totals(tables, slope * own) for z, own in zip(probes, eta, strict=True)], axis=0)
+        return factor.variances(sparse.csr_array(sums * slope), False) * scale**2
+    probes, parts = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(scale))) * scale, spans(tables)
+    gradient = np.array([sum(t.spread(z[span]) for t, span in zip(tables, parts, strict=True)) for z in probes])
+    gradient = (gradient * slope).reshape(2, *factor.tree.shape)
+    columns = np.array([factor.tree.regressors.transposed_times(own) for own in gradient])
+    eta = posterior.response(factor, gradient=gradient.swapaxes(0, 1), columns=columns)[1]
+    return np.mean([z * totals(tables, slope * own) for z, own in zip(probes, eta, strict=True)], axis=0)
+
+
+def pearson_traces(joint: JointModel, leverage: np.ndarray) -> np.ndarray:
     sources = joint.model.layout.sources
-    traces = np.bincount(joint.space.source_of(labels(tables)), shares, len(sources))
+    traces = np.bincount(joint.space.source_of(labels(joint.space.published[0])), leverage, len(sources))
     return traces - [source.likelihood.n_totals for source in sources]
+
+
+def scatter(joint: JointModel, odds: np.ndarray, leverage: np.ndarray) -> float:
+    """The standard deviation of independent effects on the cells' η that would explain the rows' excess variation.
+
+    It is a weighted moment estimate from the published rows, and zero unless the excess is beyond doubt.
+    """
+    cells, tables = joint.space.cells, joint.space.published[0]
+    count, most, slack = (np.concatenate([getattr(t, name) for t in tables]) for name in ("lower", "upper", "slack"))
+    variance = totals(tables, cells.variance(odds))
+    used = (count == most) & (slack == 0) & (variance > 5) & np.isin(labels(tables), labels(joint.tables))
+    variance, left = variance[used], 1 - leverage[used]
+    excess = (count - totals(tables, cells.mean(odds)))[used] ** 2 / variance - left
+    reach, found = totals(tables, (cells.variance(odds) * cells.chain(odds)) ** 2)[used] / variance, 0.0
+    for _ in range(8):
+        weight = reach / (1 + found * reach) ** 2
+        if weight @ excess <= 0 or weight @ (reach * left) <= 0:
+            return 0.0
+        found = float(weight @ excess / (weight @ (reach * left)))
+    chance = np.sqrt(2 * len(joint.tables) * weight**2 @ np.clip(left, 0, 1))
+    return np.sqrt(found) if weight @ excess > 2 * chance else 0.0

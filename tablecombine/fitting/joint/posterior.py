@@ -27,6 +27,7 @@ from tablecombine.model.joint.build import Choices, JointModel
 from tablecombine.model.model import NOT_ESTIMABLE, Model
 
 _AT_ONCE = 4_000_000  # vectors × cells
+_WITHIN_BANDS = 0.25  # the standard deviation of a log τ within bands, about that which is seen between them
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,7 @@ class State:
     size_covariance: np.ndarray
     log_likelihood: float
     traces: np.ndarray  # what each source's χ² loses from its degrees of freedom
+    scatter: float  # the standard deviation of each true η about the model's, where the rows show any
     slack: float
     missed: str | None  # a row that could not be met along with the others
 
@@ -83,7 +85,9 @@ class JointFit:
     def wide_sizes(self) -> np.ndarray:
         """The sizes for intervals. Each of auto()'s is raised until a normal effect has about the 95% limits that it
         would have were its log τ drawn from the posterior."""
-        doubt = self.state.size_covariance.diagonal() * (np.arange(len(self.state.sizes)) < len(self.joint.auto.terms))
+        terms, layout, doubt = self.joint.auto.terms, self.joint.model.layout, np.zeros(len(self.state.sizes))
+        coarse = np.array([auto.evidence([term], layout) == auto.COARSE for term in terms])
+        doubt[: len(terms)] = self.state.size_covariance.diagonal()[: len(terms)] + _WITHIN_BANDS**2 * coarse
         return self.state.sizes + doubt / np.sqrt(1 + 0.45 * doubt)
 
     def factored(self, workers: Workers) -> Factorisation:
@@ -121,7 +125,9 @@ class JointFit:
         """Each interaction of auto(): the standard deviation of its effects on η, 95% limits, and the evidence."""
         frame, state = planned_interactions(self.joint.model), self.state
         found, sizes = auto.interactions(self.joint.auto.terms), []
-        fitted = {i for own in self.joint.problem.fields for i in own.sizes} | {*self.joint.problem.penalty_sizes.values()}
+        fitted = {i for own in self.joint.problem.fields for i in own.sizes} | {
+            *self.joint.problem.penalty_sizes.values()
+        }
         found = {name: own for name, members in found.items() if (own := [i for i in members if i in fitted])}
         frame = frame[frame["term"].isin(found)].reset_index(drop=True)
         for members in map(found.__getitem__, frame["term"]):
@@ -183,10 +189,15 @@ class Rates:
         gradient = self.space.flat(dict(slopes))
         gradient.data = gradient.data * inverse_link(self.link, self.fit.eta, 1)[gradient.indices]
         with threads.alone(True):
-            return np.where(moves(gradient, self._loose), np.nan, self.fit.factor.variances(gradient, False))
+            found = self.fit.factor.variances(gradient, False)
+        found += self.fit.state.scatter**2 * gradient.power(2).sum(axis=1) if self.fit.state.scatter else 0.0
+        return np.where(moves(gradient, self._loose), np.nan, found)
 
     def draws(self, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        values = inverse_link(self.link, self.fit.eta + self.fit.draws(random, count, 1))
+        errors = self.fit.draws(random, count, 1)
+        values = inverse_link(
+            self.link, self.fit.eta + errors + self.fit.state.scatter * random.standard_normal(errors.shape)
+        )
         return {study: values[:, place] for study, place in self.space.place.items()}
 
 

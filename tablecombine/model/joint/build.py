@@ -33,7 +33,7 @@ _VAGUE = 1e-4  # of the log τ of a term that the formula names
 class Choices:
     """What makes auto() one definite prior. A saved fit keeps them."""
 
-    unit: str | None
+    unit: list[str]
     inner: list[str]  # the order of the other dimensions
     arrays: int
     shares: dict[str, np.ndarray]  # of each dimension's levels, under which its effects are centred and scaled
@@ -49,10 +49,17 @@ class JointModel:
         if not self.tables:
             origin = layout.sources[0].input.table.origin
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        arrays = plan.most_arrays(layout, unit, self.kinds.get(unit, ())) if unit and self.kinds else 1
+        arrays = plan.most_arrays(layout, unit, self.kinds) if unit and self.kinds else 1
         self.choices = choices or Choices(unit, space.inner, arrays, self._shares())
         self._places = RowPlaces(self.tables, space.shape[0])
-        self.auto = arrange(self.kinds, self.choices.shares, space, self._places.alike, self.choices.arrays, partial(auto.spanned, model.design))
+        self.auto = arrange(
+            self.kinds,
+            self.choices.shares,
+            space,
+            self._places.alike,
+            self.choices.arrays,
+            partial(auto.spanned, model.design),
+        )
         self.explicit = len(model.design.columns)
         self.totals = slice(self.explicit, self.explicit + sum(s.likelihood.n_totals for s in layout.sources))
         self.width = self.totals.stop + sum(effect.axis.size for effect in self.auto.as_columns)
@@ -121,7 +128,9 @@ class JointModel:
         All that rows say of such a term comes from differences in their make-up, and that is seldom to be trusted.
         """
         layout = self.model.layout
-        shown = np.array([t[0].kind == auto.CELL or auto.evidence([t], layout) != auto.NOT_SHOWN for t in self.auto.terms])
+        shown = np.array(
+            [t[0].kind == auto.CELL or auto.evidence([t], layout) != auto.NOT_SHOWN for t in self.auto.terms]
+        )
         return replace(problem, fields=tuple(own for f in problem.fields if len((own := f.with_sizes(shown)).sizes)))
 
     def size_prior(self) -> SizePrior:

@@ -1,8 +1,9 @@
-"""All studies' cells as one flat array, with the unit's dimension moving slowest, and the tables as sets of them."""
+"""All studies' cells as one flat array, one unit after another, and the tables as sets of them."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -30,24 +31,33 @@ def _resolves(rows: Rows, name: str) -> bool:
 
 
 class CellSpace:
-    """With no `unit`, all the cells are one unit."""
+    """A unit is one level of each of the dimensions in `unit`."""
 
-    def __init__(self, layout: Layout, unit: str | None, inner: Sequence[str] | None = None) -> None:
+    def __init__(self, layout: Layout, unit: Sequence[str], inner: Sequence[str] | None = None) -> None:
         dimensions, count = layout.template.dimensions, layout.template.n_cells
         advice = 'Use coarser bands or fewer dimensions, or a formula with shared_events = "composite".'
         memory.require(60.0 * count, f"a whole table of {count:,} cells", advice)
         self.layout, self.unit = layout, unit
         apart = [name for name in dimensions if all(_resolves(source.rows, name) for source in layout.sources)]
-        self.inner = list(inner or sorted(set(dimensions) - {unit}, key=lambda n: (n not in apart, len(dimensions[n].levels), n)))
-        self.template = Template({name: dimensions[name] for name in ([unit] if unit else []) + self.inner}, {})
+        self.inner = list(
+            inner or sorted(set(dimensions) - set(unit), key=lambda n: (n not in apart, len(dimensions[n].levels), n))
+        )
+        self.template = Template({name: dimensions[name] for name in (*unit, *self.inner)}, {})
         self.sizes = {name: len(own.levels) for name, own in self.template.dimensions.items()}
-        self.shape = (self.sizes[unit], count // self.sizes[unit]) if unit else (1, count)
-        runs = itertools.accumulate((self.sizes[name] for name in itertools.takewhile(apart.__contains__, self.inner)), mul)
+        units = math.prod(self.sizes[name] for name in unit)
+        self.shape = units, count // units
+        runs = itertools.accumulate(
+            (self.sizes[name] for name in itertools.takewhile(apart.__contains__, self.inner)), mul
+        )
         self.pieces = max((count for count in runs if self.shape[1] >= _PIECE * count), default=1)  # that no row spans
         self._study = Template({name: own for name, own in dimensions.items() if name != STUDY}, {})
         order = [list(self.sizes).index(name) for name in (STUDY, *self._study.dimensions)]
         index = np.arange(count).reshape(list(self.sizes.values())).transpose(order).reshape(len(layout.studies), -1)
         self.place = dict(zip(layout.studies, index, strict=True))  # of each study's cells, in the template's order
+
+    def levels(self, name: str) -> np.ndarray:
+        """Each unit's level of one of its dimensions."""
+        return np.indices([self.sizes[own] for own in self.unit])[self.unit.index(name)].ravel()
 
     def _expanded(self, factor: Factor) -> np.ndarray:
         return factor.values.ravel()[self._study.cells_of(factor.axes)]

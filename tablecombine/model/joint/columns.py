@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.design.blocks import Design
-from tablecombine.engine.arrays.axes import Axis, on
+from tablecombine.engine.arrays.axes import Axis
 from tablecombine.engine.joint.columns import Columns, Regressors
 from tablecombine.model.joint.cells import CellSpace
 
@@ -33,14 +33,14 @@ def _only(matrix: sparse.csr_array, columns: np.ndarray, width: int) -> sparse.c
 def design_pieces(design: Design, space: CellSpace, width: int) -> Iterator[Piece]:
     varies = np.zeros(len(design.columns), dtype=bool)
     for term, axes in zip(design.terms, design.term_axes, strict=True):
-        varies[design.spans[term.name]] = space.unit is not None and on(axes, space.unit) is not None
+        varies[design.spans[term.name]] = any(axis.dim in space.unit for axis in axes)
     for block in design.blocks:
         row = space.template.cells_of(block.axes).reshape(space.shape)
         cells = np.arange(space.shape[1])
         yield Piece(_only(block.matrix[row[0]], ~varies, width), cells[None], np.zeros(len(cells), dtype=np.intp))
-        if space.unit is not None and (axis := on(block.axes, space.unit)) is not None:
+        if own := [axis.codes[space.levels(axis.dim)] for axis in block.axes if axis.dim in space.unit]:
             part = np.zeros(block.matrix.shape[0], dtype=np.intp)
-            part[row] = axis.codes[:, None]
+            part[row] = np.unique(own, axis=1, return_inverse=True)[1].reshape(-1, 1)
             yield Piece(_only(block.matrix, varies, width), row, part)
 
 
@@ -54,7 +54,7 @@ def indicators(level: np.ndarray, first: int, space: CellSpace, width: int) -> P
 def unit_indicators(axis: Axis, first: int, space: CellSpace, width: int) -> Piece:
     groups = np.arange(axis.size)
     matrix = sparse.csr_array((np.ones(axis.size), (groups, first + groups)), shape=(axis.size, width))
-    return Piece(matrix, np.broadcast_to(axis.codes[:, None], space.shape), groups)
+    return Piece(matrix, np.broadcast_to(axis.codes[space.levels(axis.dim), None], space.shape), groups)
 
 
 def regressors(pieces: Sequence[Piece], space: CellSpace, alone: np.ndarray) -> Regressors:

@@ -42,7 +42,9 @@ def settled_limits(
     implied = np.zeros(len(lower), dtype=bool)
     for one, parts in study.both_ways() if whole else ():
         single = (one.total(np.ones(len(one.rows))) == 1) & (parts.total(np.ones(len(parts.rows))) > 1)
-        exact = (parts.total((upper > lower)[parts.rows]) == 0) & _equal(one.total(lower[one.rows]), parts.total(lower[parts.rows]))
+        exact = (parts.total((upper > lower)[parts.rows]) == 0) & _equal(
+            one.total(lower[one.rows]), parts.total(lower[parts.rows])
+        )
         implied[one.rows] |= (one.within & parts.within & single & exact)[one.sum_of]
     return np.split(np.array([lower, upper, implied]), study.starts[1:-1], axis=1)
 
