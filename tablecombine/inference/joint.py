@@ -76,6 +76,6 @@ def compared(small: Fitted, large: Fitted) -> HypothesisTest:
         return HypothesisTest("", "lr", 0, notes=(NOTHING_TO_TEST,))
     if ratio < -SLACK:
         return HypothesisTest("", "lr", df, notes=("the smaller model fits better, so there is no test",))
-    curved = [int((fit.estimate.status == CURVATURE).sum()) for fit in (small, large)]
-    notes = [FRAGILE] * (curved[1] > curved[0]) + [INFINITE] * (BOUNDARY in large.estimate.status)
+    curved = any(CURVATURE in fit.estimate.status for fit in (small, large))  # and neither was restarted
+    notes = [FRAGILE] * curved + [INFINITE] * (BOUNDARY in large.estimate.status)
     return referred("lr", ratio, df, large.estimate.dispersion_df).noting(*notes)

@@ -223,7 +223,8 @@ class _Joint(_Infinite):
 
     def distance(self, value: float) -> float:
         if value not in self.found:
-            constraint = Constraints.fixing(self.fit.n_parameters, np.array([self.column]), value)
+            fixed = np.append(np.flatnonzero(self.fit.estimate.status == NOT_ESTIMABLE), self.column)
+            constraint = Constraints.fixing(self.fit.n_parameters, fixed, value * (fixed == self.column))
             try:
                 there = joint.refitted(joint.held(self.fit.model, constraint))
             except (ConvergenceError, InputError):

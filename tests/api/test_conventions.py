@@ -12,7 +12,9 @@ import pytest
 import statsmodels.api as sm
 
 import tablecombine as tc
+from tablecombine.api.completed import Completed
 from tablecombine.cli.main import main
+from tablecombine.estimability.check import Check
 
 
 def table():
@@ -90,7 +92,7 @@ def test_a_plain_import_is_light_and_reaches_actuarial():
 def public_callables():
     found = {name: getattr(tc, name) for name in tc.__all__}
     found |= {f"actuarial.{name}": getattr(tc.actuarial, name) for name in tc.actuarial.__all__}
-    for owner in (tc.Analysis, tc.Fit):
+    for owner in (tc.Analysis, tc.Fit, Completed, Check):
         methods = inspect.getmembers(owner, inspect.isfunction)
         found |= {f"{owner.__name__}.{n}": method for n, method in methods if not n.startswith(("_", "require_"))}
     errors = [name for name, value in found.items() if inspect.isclass(value) and issubclass(value, Exception)]

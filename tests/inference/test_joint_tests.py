@@ -86,6 +86,14 @@ def test_profile_limits_are_those_of_the_complete_table():
         assert there.deviance - complete("ghk").deviance == pytest.approx(3.8415, abs=2e-3)
 
 
+def test_an_aliased_column_stays_at_zero_in_a_profile():
+    frame = cells()
+    lookup = tc.Lookup(pd.DataFrame({"h": ["u", "v"], "twin": ["p", "q"]}))
+    aliased = tc.Analysis([tc.Source(frame, "y", exposure="size")], LEVELS, lookups=[lookup], shared_events="joint")
+    limits = [own.profile("h")[["lower", "upper"]] for own in (aliased.fit("g + h + k + twin"), fit())]
+    np.testing.assert_allclose(*limits, atol=1e-4)
+
+
 def test_a_level_without_events():
     empty = analysis(empty=True).fit("g + h + k")
     assert empty.test("g").p is None and empty.test("h").p is not None
