@@ -128,3 +128,10 @@ def test_the_first_rows_may_have_no_plain_number(read, cells):
 def test_saved_again_with_points_between_thousands(read, cells):
     text = "freq;unit;sex;geo;TIME_PERIOD;OBS_VALUE\nA;NR;F;AT;2019;1.234\nA;NR;M;AT;2019;987"
     assert cells(read(text, "sex")) == {"F": 1234, "M": 987}
+
+
+def test_the_rest_of_the_total_is_one_more_cause(read, cells):
+    text = causes({"A-R_V-Y": 100, "C": 28, "I": 40})
+    assert cells(read(text, "cause")) == {"C": 28, "I": 40, "Other": 32}
+    assert cells(read(text, "year")) == {"2019": 100}
+    assert cells(read(text, "cause", where={"icd10": ["C", "I"]})) == {"C": 28, "I": 40}

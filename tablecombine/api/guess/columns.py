@@ -34,6 +34,7 @@ _DAYS = {  # in the header or the file's name of a population
     "end": r"\b(31(st|\.)? ?(de |of )?(de[cz]|dic)|dec\w* ?31)|\b31\.12\.|year.end|end.of.year|jahresende",
     "middle": r"\bmid.?year|\b1(st|er|\.)? ?jul|\bjul\w* ?0?1(st)?\b|\b30(th|\.)? ?jun",
 }
+_USUAL_CHOICES = ("NR", "A-R_V-Y", "TOT_RESID", "BSL")  # Eurostat's numbers, all causes, residents and baseline
 _OF_EVENTS = re.compile(r"ICD|Cause|Injury|Drug|Place of Death|Leading Cancer Sites|^icd10$")  # kept, unlike months
 
 
@@ -351,7 +352,7 @@ def _classifying(table: Survey, raw: RawTable) -> dict[str, Labels]:
         labels = Labels(codes, tuple(texts), header)
         if header in layout.overlapping or (header in layout.never_summed - layout.shared and header != "geo"):
             if len(texts) > 1 and raw.setting("where", header, header) is None:
-                choice = next((text for text in texts if is_total(text) or text in ("NR", "A-R_V-Y")), texts[0])
+                choice = next((text for text in texts if is_total(text) or text in _USUAL_CHOICES), texts[0])
                 table.guess("where", {header: choice}, "these levels overlap or are alternatives, so one was chosen")
         elif header in layout.shared and (table.role != "source" or not _OF_EVENTS.search(header)):
             table.summed += [header] * (len(texts) > 1)

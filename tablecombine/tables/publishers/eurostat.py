@@ -18,7 +18,7 @@ from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import TableSpec
 from tablecombine.tables.core.table import Labels, Note
 from tablecombine.tables.core.words import clean, fold, is_total
-from tablecombine.tables.core.working_table import group
+from tablecombine.tables.core.working_table import group, sums
 from tablecombine.tables.files.find_table import Sheet
 from tablecombine.tables.publishers import causes, eurostat_areas
 from tablecombine.tables.shape.reshape import long_table, melt
@@ -31,6 +31,7 @@ _COUNT_UNITS = {"nr", "per", "nbr", "pers", "number", "person", "persons", "anza
 _OPEN_AGE = re.compile(r"open-ended age.*|offene alters.*|classe d.âge ouverte")
 _ALL_CAUSES = re.compile(r"A-R_V-Y|.*\(A00-Y89\).*")
 _POPULATION = re.compile(r"pjan|_d2jan|proj_\d+r?[np]p?\d?\b|_pop")  # in the code of a data set
+_OTHER_CAUSES, _FEW_OTHERS = "Other", 0.001  # the share of a total that its causes may lack
 _OLD_HEADERS = {"TIME": "TIME_PERIOD", "Value": VALUE, "Flag and Footnotes": "OBS_FLAG"}
 
 
@@ -88,7 +89,7 @@ def without_overlaps(raw: RawTable, keys: list[str], value: str) -> RawTable:
     if "geo" in keys:
         raw = _smallest_areas(raw, keys, value)
     if "icd10" in keys:
-        raw = _widest_causes(raw)
+        raw = _widest_causes(raw, keys, value)
     if "age" in keys:
         raw = _relabelled(raw, "age", lambda text: "Y_OPEN" if _OPEN_AGE.fullmatch(fold(text)) else text)
         if "Y_OPEN" in compact(raw.columns["age"].text()).texts:
@@ -197,7 +198,7 @@ def _smallest_areas(raw: RawTable, keys: list[str], value: str) -> RawTable:
     return _without(raw, "geo", wide, "overlap other areas")
 
 
-def _widest_causes(raw: RawTable) -> RawTable:
+def _widest_causes(raw: RawTable, keys: list[str], value: str) -> RawTable:
     """Keep the chapters and not their parts, since only the chapters make up all deaths."""
     chosen = _chosen(raw, "icd10")
     labels = chosen or list(compact(raw.columns["icd10"].text()).texts)
@@ -217,7 +218,29 @@ def _widest_causes(raw: RawTable) -> RawTable:
     raw = _without(raw, "icd10", totals[1:], "repeat the total of all causes")
     if totals and parts:
         raw = _relabelled(raw, "icd10", lambda text: "Total" if text == totals[0] else text)
+        raw = raw if raw.layout.no_counts else _with_other_causes(raw, keys, value)
     return replace(raw, layout=replace(raw.layout, never_summed=raw.layout.never_summed - {"icd10"})) if totals else raw
+
+
+def _with_other_causes(raw: RawTable, keys: list[str], value: str) -> RawTable:
+    """Where only some causes were downloaded beside the total, one more holds the rest, so that rates add up."""
+    groups, number = _groups(raw, keys, "icd10")
+    (codes, texts), (cells, written) = raw.columns["icd10"].text(), raw.columns[value].text()
+    total = np.array([text == "Total" for text in texts])[codes]
+    counts = np.array([read_number(text, raw.decimal or ",") for text in written], float)[cells]
+    rest = counts[total] - sums(groups[~total], counts[~total], number)[groups[total]]
+    if np.nansum(rest) <= _FEW_OTHERS * counts[total][~np.isnan(rest)].sum():
+        return raw
+    n, added = len(codes), np.arange(len(rest))
+    mark = raw.decimal or ","
+    values = [":" if np.isnan(x) else f"{max(x, 0):.12g}".replace(".", mark) for x in rest]
+    columns = {
+        "icd10": Coded(np.append(codes.astype(np.intp), 0 * added + len(texts)), [*texts, _OTHER_CAUSES]),
+        value: Coded(np.append(cells.astype(np.intp), len(written) + added), [*written, *values]),
+    }
+    raw = raw.take(np.append(np.arange(n), np.flatnonzero(total)))
+    raw = replace(raw, columns=raw.columns | {header: Column.of(compact(own)) for header, own in columns.items()})
+    return raw.noting(f"The causes do not make up their total, so the rest is the cause {_OTHER_CAUSES!r}.")
 
 
 def _open_ages(raw: RawTable, keys: list[str], value: str) -> RawTable:
