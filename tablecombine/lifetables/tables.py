@@ -13,6 +13,7 @@ from tablecombine.inference.providers import Provider
 from tablecombine.lifetables.causes import Request, deleted_probabilities
 from tablecombine.lifetables.schedules import AT_LIMIT, Schedule, Schedules, schedules
 from tablecombine.lifetables.survival import Rules, Survival
+from tablecombine.tables.core.table import SOME_CAUSES
 from tablecombine.template.declared import is_number
 
 METHODS = ("constant", "uniform")
@@ -158,6 +159,9 @@ def _about_causes(tables: Tables) -> list[str]:
     if template.causes:
         summed = " and ".join(f"{len(template.dimensions[name].levels):,} levels of {name}" for name in template.causes)
         notes.append(f"Mortality is the sum over the {summed}. If they are not all the deaths, ex is too high.")
+    for source in tables.provider.layout.inputs.sources:
+        if any(getattr(note, "code", "") == SOME_CAUSES for note in source.table.notes):
+            notes.append(f"{source.table.origin} is limited to some causes, so ex is as if nobody died of any other.")
     for name, labels in tables.request.deleted.items():
         notes.append(
             f"Deaths with {name} = {listing(labels)} are deleted. The other causes are taken to act as before."

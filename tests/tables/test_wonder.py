@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import tablecombine as tc
+from tablecombine.cli.main import main
 from tablecombine.tables.core.spec import Population
 
 
@@ -175,3 +176,12 @@ def test_a_total_fixes_the_sum_of_the_hidden_causes(tmp_path):
     rows += ["|1+ years|1+|Falls|W00|300|5000", "|1+ years|1+|Fire|X00|120|5000", "Total|1+ years|1+|||420|5000"]
     (path := tmp_path / "a.txt").write_text(wonder(BY_CAUSE, rows, False, False))
     assert tc.Analysis([tc.Source(path)]).fit("age * cause").predict("age")["estimate"][0] == pytest.approx(0.027)
+
+
+@pytest.mark.parametrize(("limit", "noted"), [("ICD-10 Codes: I00-I99 (Circulatory)", True), ("Gender: Female", False)])
+def test_a_life_table_says_that_the_query_had_only_some_causes(tmp_path, capsys, limit, noted):
+    rows = ["|< 1 year|1|20|1000", "|1+ years|1+|100|5000"]
+    (path := tmp_path / "a.txt").write_text(wonder(["Ten-Year Age Groups"], rows, limits=[limit]))
+    tc.Analysis([tc.Source(path)]).fit("age").save(tmp_path / "fit.h5")
+    assert main(["lifetable", str(tmp_path / "fit.h5")]) == 0
+    assert ("limited to some causes" in " ".join(capsys.readouterr().err.split())) == noted

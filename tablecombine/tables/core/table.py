@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 UNKNOWN = "(unknown)"  # the label of every unknown level in `Table.unknown`, however it was written
+SOME_CAUSES = "some-causes"  # the code of a note that a table counts only some kinds of its events
 # The codes of the notes that a fit raises as warnings.
 WARNING_CODES = frozenset({"similar-labels", "suppression-bounds", "overlapping-levels", "hidden-rows", "partial-year"})
 

@@ -13,7 +13,7 @@ from tablecombine.tables.core.coded_column import Coded, Column, compact
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import TableSpec
-from tablecombine.tables.core.table import Labels, Note
+from tablecombine.tables.core.table import SOME_CAUSES, Labels, Note
 from tablecombine.tables.core.words import clean, fold_header, plural
 from tablecombine.tables.core.working_table import group
 from tablecombine.tables.files.find_table import Sheet
@@ -36,6 +36,7 @@ _USUAL = {
 _SAME_POPULATION = re.compile(
     r"ICD|Cause|Injury|Drug|Place of Death|Weekday|Autopsy|Month|Week|Cancer Sites|Childhood Cancer|Infant Age"
 )
+_SOME_CAUSES = re.compile(r"ICD|Cause|Injury|Drug|Place of Death|Weekday|Autopsy|Cancer")
 _OVERLAPPING = re.compile(r"Cause List|^MCD|Multiple Cause|(?<!Leading )Cancer Sites|Childhood Cancer")
 _UNKNOWN = frozenset({"NS", "Not Available", "Unknown or Missing", "Other Races and Unknown combined"})
 _MANY_SUPPRESSED = 100  # with so many and no zero among the rest, zeros are suppressed too
@@ -73,9 +74,9 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     for header in columns.keys() - measures:
         columns[header] = _with_totals(columns[header], total)
     if filters := footer.filters:
-        notes.append(
-            "The query was limited to " + "; and to ".join(f"{k}: {v[:200]}" for k, v in filters.items()) + "."
-        )
+        limits = "; and to ".join(f"{key}: {value[:200]}" for key, value in filters.items())
+        some = any(_SOME_CAUSES.search(key) for key in filters)
+        notes.append(Note(f"The query was limited to {limits}.", SOME_CAUSES * some))
     notes.append("WONDER's terms forbid publishing counts of nine or fewer, which combined tables can reveal.")
     people = _numbers(columns["Population"]) if "Population" in columns else np.full(len(total), np.nan)
     shared = [h for h in labels if _shares_population(h, {h: columns[h] for h in labels}, people, total, aliases)]
