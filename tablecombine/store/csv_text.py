@@ -89,7 +89,8 @@ def _numbers(values: np.ndarray) -> _Words:
     places = np.where(small, 11, 11 - power)
     whole = np.floor(digits / _TENS[places])
     fraction = (digits - whole * _TENS[places]).astype(np.int64) * _TENS[16 - places].astype(np.int64)
-    words, rest = [], whole.astype(np.int64)
+    words: list[np.ndarray] = []
+    rest = whole.astype(np.int64)
     while rest.any():
         higher = rest // 10_000
         words.insert(0, leading[rest - 10_000 * (higher - (higher == 0))])
