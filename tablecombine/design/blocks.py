@@ -40,15 +40,10 @@ class Design:
         ends = np.cumsum([len(term.columns) for term in self.terms]).tolist()
         return {term.name: slice(end - len(term.columns), end) for term, end in zip(self.terms, ends, strict=True)}
 
-    @cached_property
-    def penalties(self) -> dict[str, np.ndarray]:
-        """The diagonal of each penalty whose weight is estimated, over all columns."""
-        diagonals = {}
-        for term in self.terms:
-            for penalty in term.penalties:
-                diagonals[penalty.name] = np.zeros(len(self.columns))
-                diagonals[penalty.name][self.spans[term.name]] = penalty.matrix.diagonal()
-        return diagonals
+    @property
+    def penalties(self) -> list[str]:
+        """The names of the penalties whose weights are estimated."""
+        return [penalty.name for term in self.terms for penalty in term.penalties]
 
 
 def variables(template: Template, contrasts: Mapping[str, Mapping[str, Sequence[float]]]) -> dict[str, Variable]:

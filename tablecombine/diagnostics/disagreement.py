@@ -18,7 +18,6 @@ import pandas as pd
 from scipy import sparse
 
 from tablecombine import progress
-from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.linalg.base import Factorisation, Information, damped
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.jacobian_blocks import Block
@@ -32,13 +31,11 @@ from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 from tablecombine.fitting.tails import tail
 from tablecombine.fitting.uncertainty import unsupported_overlap
-from tablecombine.model.margins import Grid, Weighting
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, ESTIMATE, NOT_ESTIMABLE, Model
 
 _NEW = 1e-9  # the share of a direction's sum of squares that must be left for it to count
 _MOST_WHOLE = 4_000  # columns of a model whose every effect is tested, which takes dense matrices
 _MOST_TESTED = 500  # columns that are tested in a larger one
-_MOST_EXACT, _DRAWS = 50_000, 8  # cells of a joint fit past which its rows' variances come from so many draws
 _TESTS = ("shift", "shift_p", "chi2", "df", "p")
 _LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "note")
 
@@ -55,9 +52,12 @@ def disagreement(fit: Fitted) -> pd.DataFrame:
     layout = fit.model.layout
     frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
     results: dict[int, dict[str, Any]] = {}
+    sides: _Sides | None = None
     with progress.shown():
-        sides = None if fit.model.joint else _Sides(fit)
-        frame["pearson_df"] = _joint_pearson_df(fit) if sides is None else sides.pearson_df()
+        if (joint := fit.estimate.joint) is None:
+            frame["pearson_df"] = (sides := _Sides(fit)).pearson_df()
+        else:
+            frame["pearson_df"] = _less_parameters(fit.goodness.information, fit.pearson_df, joint.state.traces)
         for i, source in enumerate(layout.sources):
             if i not in results:
                 own = next((group for group in layout.same_events if i in group), [i])
@@ -103,31 +103,13 @@ def _less_parameters(rows: np.ndarray, left: float | None, shares: np.ndarray) -
     return np.asarray(np.maximum(rows - trace * shares / max(shares.sum(), 1e-300), 0).round(9))
 
 
-def _joint_pearson_df(fit: Fitted) -> np.ndarray:
-    """A source's share of the parameters is the sum of its fitted rows' variances, each over that of its count."""
-    cells, layout, shares = fit.estimate.cells, fit.model.layout, np.zeros(len(fit.model.layout.sources))
-    if cells is None or len(shares) == 1:
-        return _less_parameters(fit.goodness.information, fit.pearson_df, shares + 1)
-    drawn = cells.draws(np.random.default_rng(0), _DRAWS) if fit.n_cells > _MOST_EXACT else None
-    for i, (source, mean) in enumerate(zip(layout.sources, fit.point.means, strict=True)):
-        if not len(mean):
-            continue
-        law, grid = source.likelihood, Grid({}, source.rows, None, np.ones(len(mean), dtype=bool))
-        slopes, values = Weighting(layout, source.study, grid, "count").cell_matrix, cells.values(source.study)
-        if drawn is None:
-            variances = cells.variances({source.study: slopes})
-        else:
-            changes = (values * np.log(ratio(own, values) + (values == 0)) for own in drawn[source.study])
-            variances = sum((slopes @ change) ** 2 for change in changes) / np.float64(_DRAWS)
-        information = law.fitted(mean) ** 2 * law.information_kept(mean) / law.variance(mean)
-        shares[i] = ratio(variances, (slopes @ values) ** 2) @ information - law.n_totals
-    return _less_parameters(fit.goodness.information, fit.pearson_df, shares)
-
-
 class _Sides:
     """The finite part of a fit, ready to be split into one body of events and the rest."""
 
     def __init__(self, fit: Fitted) -> None:
+        if fit.model.rebased is not None:  # the tests are the same on either basis, and keep their digits on this one
+            inner, rebasing = fit.model.rebased
+            fit = Fitted(inner, estimate(inner, rebasing.to_gamma(fit.estimate.beta), restarts=0))
         self.fit, self.model, self.found = fit, fit.model, fit.estimate
         self.problem, self.free = self.model.tuned(self.found.tuning), self.found.status != NOT_ESTIMABLE
         if self.found.limits is not None:

@@ -42,9 +42,11 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
             "maxima: auto() and the joint likelihood take no restarts. Fit a formula without auto(), with "
             'shared_events = "composite".'
         )
+    model, rebasing = model.rebased or (model, None)
+    fitted = found.beta if rebasing is None else rebasing.to_gamma(found.beta)
     problem, free, finite = model.tuned(found.tuning), model.free, np.zeros(len(found.beta), dtype=bool)
     infinite = finite if found.limits is None else found.limits.space.involved()
-    ends = [_End(found.beta, problem.at(found.beta).value, infinite, reported=True)]
+    ends = [_End(fitted, problem.at(fitted).value, infinite, reported=True)]
     with progress.shown():
         centre = starting_values(problem, *model.flat, free & (model.ranks.flat_kept | model.penalised))[0]
         for attempt in range(restarts):
@@ -52,12 +54,15 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
             start = (centre + generic_point(problem, seed + 1001 + attempt) * (1 + attempt % 3)) * free
             result, limits = climb(problem, start, free, model.ranks.flat.scale)
             if result.status == "converged":
+                if limits is not None and rebasing is not None:
+                    limits = rebasing.limits(limits, fit.model.ranks.flat.scale)
                 beta, infinite = result.point.beta, finite if limits is None else limits.space.involved()
                 _count(ends, _End(beta, problem.at(beta).value, infinite), problem)
     model.release()
     best, frames = max(end.value for end in ends), []
     ends.sort(key=lambda end: (round(best - end.value, 6), not end.reported))
     for number, end in enumerate(ends, 1):
+        beta = end.beta if rebasing is None else rebasing.transform @ end.beta
         columns = {
             "maximum": number,
             "log_likelihood": float(fit.likelihood_weights @ goodness(model.problem.at(end.beta)).log_likelihood),
@@ -65,7 +70,7 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
             "starts": end.starts,
             "reported": end.reported,
             "name": list(model.design.columns),
-            "estimate": np.where(free & ~end.infinite, end.beta, np.nan),
+            "estimate": np.where(free & ~end.infinite, beta, np.nan),
         }
         frames.append(pd.DataFrame(columns))
     return pd.concat(frames, ignore_index=True)

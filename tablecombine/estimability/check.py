@@ -250,7 +250,7 @@ class Check:
         from tablecombine.fitting.joint.posterior import of_one_table
         from tablecombine.model.joint.cells import CellSpace
 
-        space, weighting = CellSpace(self.model.layout, None), Weighting(self.model.layout, study, grid, measure)
+        space, weighting = CellSpace(self.model.layout, ()), Weighting(self.model.layout, study, grid, measure)
         slopes = weighting.cell_slopes(np.full(len(space.place[study]), 0.5))
         return of_one_table(space.flat({study: slopes}), space.cells.weight, space.published[0])
 

@@ -89,7 +89,8 @@ class Information:
     """Over the columns that are estimable at the flat point. Results are terms × sources, NaN for a term with none."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.kept = model, model.ranks.flat_kept
+        self.model, self._rebasing = model.rebased or (model, None)
+        self.kept = model.ranks.flat_kept
         positions = np.arange(len(self.kept))
         spans = enumerate(model.design.spans.values())
         self._columns = {i: positions[span][self.kept[span]] for i, span in spans if self.kept[span].any()}
@@ -130,7 +131,8 @@ class Information:
         shares = self._blank()
         if self._sources == 1 or not self._columns:
             return shares
-        shares[list(self._columns)] = self._sampled_traces() if self.kept.sum() > _MOST_EXACT else self._traces()
+        plain = self.kept.sum() <= _MOST_EXACT and self._rebasing is None
+        shares[list(self._columns)] = self._traces() if plain else self._sampled_traces()
         shares = np.maximum(shares, 0)
         return shares / shares.sum(axis=1, keepdims=True)
 
@@ -157,11 +159,23 @@ class Information:
                 rest[columns] = False
                 directions = solver.solve(noise) - damped(whole, rest, ridge).solve(noise)
             else:
-                own = solver.solve(1.0 * (np.arange(len(self.kept))[:, None] == columns))
-                directions = own @ inverse_root(own[columns])
+                own = solver.solve(contrasts := self._contrasts(columns))
+                directions = own @ inverse_root(contrasts.T @ own)
             batches = np.array_split(directions, -(-directions.shape[1] // _BATCH), axis=1)
             traces.append([sum(np.square(root.times(batch)).sum() for batch in batches) for root in self._roots])
         return np.array(traces)
+
+    def _contrasts(self, columns: np.ndarray) -> np.ndarray:
+        """A basis of these coefficients, as combinations of those that are fitted."""
+        if self._rebasing is None:
+            return np.asarray(1.0 * (np.arange(len(self.kept))[:, None] == columns))
+        scale = self.model.ranks.flat.scale[:, None]
+        return np.asarray(np.linalg.qr(self._rebasing.transform[columns].T.toarray() / scale).Q * scale)
+
+    def _own_block(self, covariance: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self._rebasing is None:
+            return covariance[np.ix_(columns, columns)]
+        return np.asarray((contrasts := self._contrasts(columns)).T @ covariance @ contrasts)
 
     def _noise(self, count: int) -> np.ndarray:
         random, noise = np.random.default_rng(0), np.zeros((len(self.kept), count))
@@ -185,7 +199,6 @@ class Information:
         for s in range(self._sources):
             without = damped(self._sum(parts[:s] + parts[s + 1 :]), self.kept, ridge).inverse()
             for i, columns in self._columns.items():
-                block = np.ix_(columns, columns)
-                root = inverse_root(without[block])
-                losses[i, s] = 1 - np.vdot(root, covariance[block] @ root) / len(columns)
+                root = inverse_root(self._own_block(without, columns))
+                losses[i, s] = 1 - np.vdot(root, self._own_block(covariance, columns) @ root) / len(columns)
         return np.clip(losses, 0, 1)

@@ -157,3 +157,22 @@ def test_a_hidden_boundary_in_a_refit_is_noted():
     found = tc.Analysis(tables, {"s": ["m", "f"], "k": ["u"]}).fit("s").leave_one_out().query("name == 's[f]'")
     assert list(found["status"]) == ["estimable", "boundary", "estimable"]
     assert list(found["note"].str.contains("too small")) == [False, True, False]
+
+
+def test_raw_powers_of_a_year_give_what_orthogonal_ones_do():
+    years, random = np.arange(2000, 2016), np.random.default_rng(0)
+    tables = [
+        pd.DataFrame({"year": years, "y": random.poisson(500 + 50 * np.sin(years / 3)), "n": n}) for n in (20, 21)
+    ]
+    powers = tc.Lookup(pd.DataFrame({"year": years, "a": years * 1.0, "b": years**2.0, "c": years**3.0}))
+    analysis = tc.Analysis([source(tables[0], "one"), source(tables[1], "two")], {"year": "interval"}, lookups=[powers])
+    raw, orthogonal = analysis.fit("a + b + c"), analysis.fit("poly(year, 3)")
+    assert_allclose(raw.disagreement()[TESTS], orthogonal.disagreement()[TESTS], rtol=1e-4)
+    ends = raw.maxima(3)
+    assert set(ends["starts"]) == {3}
+    assert_allclose(ends["estimate"], raw.params, rtol=1e-6)
+    raw, orthogonal = analysis.check("a + b + c"), analysis.check("poly(year, 2) + poly(year, [3])")
+    assert_allclose(
+        [raw.shares.iloc[-1], raw.losses.iloc[-1]], [orthogonal.shares.iloc[-1], orthogonal.losses.iloc[-1]], atol=1e-5
+    )
+    assert_allclose(raw.losses, 0.5, atol=0.02)

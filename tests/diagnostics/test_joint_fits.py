@@ -67,16 +67,6 @@ def test_a_margin_of_a_whole_table_loses_only_what_it_shows():
     assert_allclose(fit.disagreement()["pearson_df"], [40 - 9, 0], atol=1e-3)
 
 
-def test_a_large_fit_shares_out_its_parameters_by_draws(monkeypatch):
-    from tablecombine.diagnostics import disagreement
-
-    fit = analysis().fit("auto()")
-    exact = fit.disagreement()["pearson_df"]
-    monkeypatch.setattr(disagreement, "_MOST_EXACT", 0)
-    monkeypatch.setattr(disagreement, "_DRAWS", 4_000)
-    assert 0 < np.abs(fit.disagreement()["pearson_df"] - exact).max() < 0.15
-
-
 def test_auto_has_no_tests_or_restarts():
     fit = analysis(source("town age"), source("sex age", "survey", 2)).fit("auto()")
     found = fit.disagreement()
