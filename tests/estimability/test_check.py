@@ -156,9 +156,17 @@ def test_verdicts_do_not_depend_on_scale(both_paths):
 
 @pytest.mark.parametrize(("nudge", "code"), [(3e-9, "rank-unclear"), (1e-13, "exact-rank")])
 def test_a_near_alias_is_flagged(nudge, code):
+    contrasts = {"region": {"x": [1, 2, 4], "z": [1, 2 + nudge, 4]}}
+    analysis = rates(grid(region="abc"), dimensions={"region": list("abc")}, contrasts=contrasts)
+    check = analysis.check("region[x] + region[z]", exact=True)
+    assert check.exact.rank == 3 and code in [caution.code for caution in check.warnings]
+
+
+@pytest.mark.parametrize(("nudge", "codes"), [(3e-9, []), (1e-13, ["not-estimable", "exact-rank"])])
+def test_a_covariate_is_judged_by_its_residual(nudge, codes):
     lookup = tc.Lookup(pd.DataFrame({"region": list("abc"), "x": [1, 2, 4], "z": [1, 2 + nudge, 4]}))
     check = rates(grid(region="abc"), dimensions={"region": "category"}, lookups=[lookup]).check("x + z", exact=True)
-    assert check.exact.rank == 3 and code in [caution.code for caution in check.warnings]
+    assert check.exact.rank == 3 and [caution.code for caution in check.warnings] == codes
 
 
 def test_alcohol_rests_on_church():
