@@ -88,6 +88,11 @@ class Check:
             List every column and every combination.
         warnings : bool
             End with the warnings.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").check().summary().splitlines()[1]
+        'Columns: 11. Rank: 11. Rank at the flat point: 11.'
         """
         from tablecombine.estimability.document import check_document
 
@@ -313,7 +318,13 @@ class Check:
         return pd.DataFrame({"contrast": list(labels), "verdict": verdict, "estimable": verdict != NOT_ESTIMABLE})
 
     def to_dict(self) -> dict[str, Any]:
-        """What `check --json` prints."""
+        """What `check --json` prints.
+
+        Examples
+        --------
+        >>> tc.example("fellingham-tolley").check().to_dict()["rank"]
+        11
+        """
         record: dict[str, Any] = {"formula": self.formula, "n_parameters": self.n_parameters, "rank": self.rank}
         record |= {"flat_rank": self.flat_rank, "gap": self.gap, "exact": None}
         if self.exact is not None:

@@ -89,7 +89,8 @@ class Information:
     """Over the columns that are estimable at the flat point. Results are terms × sources, NaN for a term with none."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self._rebasing = model.rebased or (model, None)
+        self.model = model if model.rebased is None else model.rebased[0]
+        self._rebasing = None if model.rebased is None else model.rebased[1]
         self.kept = model.ranks.flat_kept
         positions = np.arange(len(self.kept))
         spans = enumerate(model.design.spans.values())
