@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,9 @@ from tablecombine.display.text import fixed
 from tablecombine.engine.arrays.axes import Axes
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.fitted import Fitted
+from tablecombine.inference.coefficients import provider_of
 from tablecombine.inference.prediction import predictions
+from tablecombine.inference.providers import Provider
 from tablecombine.lifetables.life_tables import life_table
 from tablecombine.lifetables.standardised import standardised_rate
 from tablecombine.report.published import Published, Where
@@ -102,13 +105,15 @@ class Answer:
             return listing([years.levels[i] for i in used], most=4)
         return f"{years.levels[used[0]]} to {years.levels[used[-1]]}"
 
-    def predicted(self, by: Sequence[str], measure: str | None = None) -> pd.DataFrame:
-        return predictions(self.fit, by, self.where(by), measure=measure)
+    def predicted(self, by: Sequence[str], errors: bool = True) -> pd.DataFrame:
+        return predictions(self.fit if errors else self.without_errors, by, self.where(by))
 
     def events(self, by: list[str]) -> pd.DataFrame:
         """Each group's expected count, as its `estimate`."""
         if tuple(by) not in self._events:
-            self._events[tuple(by)] = self.predicted(by, "count")[[*by, "estimate"]]
+            self._events[tuple(by)] = predictions(self.without_errors, by, self.where(by), measure="count")[
+                [*by, "estimate"]
+            ]
         return self._events[tuple(by)]
 
     def masked(self, frame: pd.DataFrame, by: list[str], adds_up: bool = False) -> pd.DataFrame:
@@ -145,10 +150,17 @@ class Answer:
         return model.formula.auto is not None or any(self._has(axes, names) for axes in model.design.term_axes)
 
     @cached_property
+    def without_errors(self) -> Provider:
+        """For figures that are shown with no range: in a large fit, errors take most of the time."""
+        provider = copy.copy(provider_of(self.fit))
+        provider.no_errors, provider.penalised = "They were not asked for.", False
+        return provider
+
+    @cached_property
     def whole_life(self) -> pd.DataFrame | None:
-        """The life table of everybody, if there can be one."""
+        """The life table of everybody, with no limits, if there can be one."""
         try:
-            return life_table(self.fit, None, self.where(), **self._life)
+            return life_table(self.without_errors, None, self.where(), **self._life)
         except InputError:
             return None
 
@@ -185,7 +197,7 @@ class Answer:
         name = f"Life expectancy at {f'age {age:g}' if age else 'birth'}"
         meaning = "Life expectancy is how many more years people would live, on average, at these death rates. "
         meaning += "It takes the events to be deaths from all causes."
-        overall = whole.rename(columns=names)[NUMBERS].iloc[0]
+        overall = by([])[NUMBERS].iloc[0]
         return Measure(name, "years", meaning, overall, by, alone if self.layout.measure == "rate" else None)
 
     def _standardised(self) -> Measure | None:

@@ -20,11 +20,13 @@ from tablecombine.report.answer import Answer
 from tablecombine.report.plots import masking
 from tablecombine.report.plots.observed_fitted import ObservedFitted
 from tablecombine.report.roles import roles_of
+from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import TableSpec
 from tablecombine.tables.neighbours import read_shapes
 from tablecombine.template.declared import STUDY
 
 _MOST_TESTED = 600  # coefficients; the tests of disagreement cost the cube of their number
+_MOST_CELLS = 200_000  # for limits at every age of a life table, each of which costs a pass over the cells
 _OF_TABLES = ("by", "where", "at", "level", "radix")  # options of `life_table` that change no life expectancy
 
 
@@ -120,11 +122,22 @@ class Contents:
         if self.roles.year not in options["by"]:
             options["where"] = {**options.get("where", {}), **self.answer.latest}
         try:
-            return life_table(self.fit, **options, mask_below=self.below or None)
+            return self._life_table({**options, "mask_below": self.below or None})
         except InputError as error:
             if self.life_options.keys() - {"where"} or self.roles.age and self.life_options:
                 raise
             return str(error)
+
+    def _life_table(self, options: dict[str, Any]) -> pd.DataFrame:
+        if self.fit.n_cells <= _MOST_CELLS or "at" in options:
+            return life_table(self.fit, **options)
+        frame = life_table(self.answer.without_errors, **options)
+        first = life_table(self.fit, **options, at=band_limits(frame["age"].iloc[0])[0])
+        limits, starts = ["ex_lower", "ex_upper"], frame["age"] == frame["age"].iloc[0]
+        if starts.sum() == len(first):  # or else studies differ in their errors alone
+            frame.loc[starts, limits] = first[limits].to_numpy()
+        frame.attrs["notes"] = [*first.attrs["notes"], "The lifetable command gives limits at the later ages too."]
+        return frame
 
     @cached_property
     def life_tables(self) -> list[tuple[str, pd.DataFrame]]:

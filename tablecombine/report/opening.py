@@ -228,7 +228,7 @@ def causes(contents: Contents) -> Iterator[Piece]:
     title = f"The {_MOST_CAUSES} largest" if len(frame) > _MOST_CAUSES else cause.capitalize()
     charts = [ranked_chart(title, f"{contents.layout.measure} {unit}", frame.head(_MOST_CAUSES))]
     if (age := found.roles.age) and found.interact(cause, age):
-        by_age, leading = found.predicted([cause, age]), list(frame.index[: len(COLOURS) - 1])
+        by_age, leading = found.predicted([cause, age], errors=False), list(frame.index[: len(COLOURS) - 1])
         totals = by_age.groupby(age)["estimate"].transform(lambda values: values.sum(skipna=False))
         shares = by_age.assign(estimate=100 * by_age["estimate"] / totals, lower=np.nan, upper=np.nan)
         shares = found.masked(shares, [cause, age]).set_index(cause).loc[leading].reset_index()

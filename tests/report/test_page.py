@@ -140,3 +140,11 @@ def test_command(regional, tmp_path, capsys, parsed, no_drawing):
         assert message in capsys.readouterr().err
     assert output.read_text(encoding="utf-8") == written
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.h5", "page.html"]
+
+
+def test_a_large_fit_has_limits_at_the_first_age_only(regional, monkeypatch):
+    whole = contents.Contents(regional).life_frame
+    monkeypatch.setattr(contents, "_MOST_CELLS", 1)
+    brief, first = contents.Contents(regional).life_frame, whole["age"] == "0"
+    pd.testing.assert_frame_equal(brief[["sex", "age", "lx", "ex"]], whole[["sex", "age", "lx", "ex"]])
+    np.testing.assert_allclose(brief["ex_lower"], whole["ex_lower"].where(first))
