@@ -103,12 +103,14 @@ class Completion:
         level: float,
         mask_below: float | None,
         published: bool,
+        errors: bool = True,
     ) -> pd.DataFrame:
+        """Without `errors`, only the estimates are to be used."""
         multiplier, threshold = prediction.quantile(level, self.fit.estimate.dispersion_df), self.threshold(mask_below)
         frame, sums, unknown = self.sums(by, where)
         least, most, given = self._bounds.of(sums)
         mean, variance = np.clip(sums @ self.counts.counts, least, np.maximum(least, most)), np.zeros(len(frame))
-        if len(open_rows := np.flatnonzero(most > least)):
+        if len(open_rows := np.flatnonzero(most > least)) and (errors or not self.counts.all_determined):
             variance[open_rows] = self.counts.of_sums(sums if len(open_rows) == len(frame) else sums[open_rows])
         room = (mean - least) * np.maximum(np.minimum(most, 1e100) - mean, 0)
         se = np.sqrt(np.minimum(variance, room))

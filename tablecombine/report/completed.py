@@ -31,7 +31,7 @@ def section(contents: Contents) -> Iterator[Piece]:
     where, labels = found.where(names), _rows(found, names)
     try:
         done = Completion(contents.fit)
-        cells = done.table(names, where | {down.name: tuple(labels)}, 0.95, 0, True)
+        cells = done.table(names, where | {down.name: tuple(labels)}, 0.95, 0, published=True, errors=False)
     except InputError as error:
         yield tag("p", str(error))
         return
