@@ -53,7 +53,10 @@ class CompletedCounts:
         self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(
             t.lower.sum() for t in joint.tables
         )
-        self.fitted = self.cells.odds(eta if found.limits is None else np.clip(eta, -60, 60))
+        self.fitted = self.cells.odds(eta)
+        if BOUNDARY in found.status:
+            most = 1e30 if self.cells.trials is None else np.where(self.cells.trials > 0, 1e8, 1e30)
+            self.fitted = np.clip(self.fitted, 1e-14, most)
         self.raked = self._rake(self.fitted, multipliers)
         self.counts = self.cells.mean(self.raked.odds)
 
@@ -97,12 +100,7 @@ class CompletedCounts:
     @cached_property
     def _loose(self) -> np.ndarray:
         """Directions × cells: changes of the counts that no row sees, and of which the model says nothing."""
-        directions = loose_directions(self.joint, self.fit.estimate.undetermined, False)
-        if not len(directions):
-            return directions
-        factor = self.problem.raker.factor_at(self.raked.odds, self.raked.multipliers)
-        moved = (factor.variance.ravel() * directions).reshape(-1, *factor.tree.shape)
-        return directions - posterior.response(factor, counts=moved.swapaxes(0, 1))[2]
+        return loose_directions(self.factor)[2] if self.factor.held.any() else np.zeros(0)
 
     @cached_property
     def unscaled(self) -> np.ndarray:
@@ -134,9 +132,8 @@ class CompletedCounts:
         if self.unscaled.any():
             found[abs(weights) @ self.unscaled > 0] = np.nan
         if self._loose.size:
-            found[
-                np.abs(weights @ (self._loose * variance).T).max(axis=1) > 1e-5 * (abs(weights) @ variance) + 1e-7
-            ] = np.nan
+            moved = np.abs(weights @ self._loose.T).max(axis=1)
+            found[moved > self.joint.leak * (abs(weights) @ variance) + 1e-7] = np.nan
         return found
 
     @cached_property

@@ -44,7 +44,7 @@ def with_joint(found: Estimate, model: Model, tree: Tree, name: str) -> Estimate
     choices = Choices(
         tree["unit"], tree["inner"], tree["arrays"], dict(zip(tree["dimensions"], listed(tree["shares"]), strict=True))
     )
-    fit = JointFit(model, State(choices, **{key: tree[key] for key in _AS_THEY_ARE}), found.status, found.undetermined)
+    fit = JointFit(model, State(choices, **{key: tree[key] for key in _AS_THEY_ARE}), found.status)
     stored = tree["size_names"], len(tree["beta"]), len(tree["multipliers"])
     if stored != (fit.joint.size_names, fit.joint.width, sum(map(len, fit.joint.tables))):
         raise InputError(f"{name}: the stored effects do not belong to the stored tables. Fit the model again.")

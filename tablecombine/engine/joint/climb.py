@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tablecombine import progress
+from tablecombine.engine.joint.counts import totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import Raked
@@ -21,7 +22,8 @@ from tablecombine.engine.objective.penalty import Penalty
 
 _PATIENCE = 10  # steps on one factor
 _ROUNDS = 10  # after which the sizes may move less and less, since the likelihood is then nearly flat in them
-_REACH = 4.0  # the most that one step moves a cell's η
+_STALE = 1.0  # the change in η after which a factor no longer sees which moves keep the rows
+_REACH = 2.0  # the most that one step moves a cell's η
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,8 @@ class Tolerances:
     @staticmethod
     def of(problem: JointProblem) -> Tolerances:
         cells = float(len(problem.cells.weight))
-        size_gain = np.clip(cells * 1e-6, 2e-2 if problem.fields else 1e-6, 1.0)
-        drift = np.clip(cells * 5e-8, 2e-2 if problem.fields else 1e-6, 0.05)
-        return Tolerances(float(np.clip(cells**2 * 1e-14, 1e-11, 1e-2)), float(size_gain), float(drift))
+        least = np.array([1e-5, 2e-2, 5e-2] if problem.fields else [1e-11, 1e-6, 1e-6])
+        return Tolerances(*np.clip([cells**2 * 1e-14, cells * 1e-6, cells * 5e-8], least, [1e-2, 1.0, 5e-2]).tolist())
 
 
 class Point:
@@ -93,6 +94,7 @@ class Climb:
         events = sum(float(table.lower.sum()) for table in problem.tables)
         slack = np.concatenate([table.slack for table in problem.tables])
         self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-2, 1.0))  # a slack row's miss counts 1/κ times
+        self._fresh = False  # whether the factor was made at the present point
         self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 1e-3 * self.tolerances.gain + 1e-24 * events
 
     def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
@@ -116,11 +118,40 @@ class Climb:
         state[len(state) - len(multipliers) :] += multipliers
         return self._point(penalty, state, gain)
 
+    def _shift(self, step: np.ndarray) -> np.ndarray:
+        """The change in η."""
+        width = self.problem.regressors.width
+        shift = self.problem.linear(step[:width])
+        return shift + step[width : width + len(shift)] if self.problem.fields else shift
+
+    def _bent(self, factor: Factorisation, point: Point, step: np.ndarray, shift: np.ndarray, gain: float) -> np.ndarray:
+        """The step, bent so that the rows' means change as its linear model expects.
+
+        Moving events between the cells of a large row leaves its sum alone only to the first order.
+        """
+        problem, cells, least = self.problem, self.problem.cells, 0.2 * gain
+        if np.abs(shift).max() ** 4 * factor.row_variance.sum() < least:
+            return step
+        expected = cells.mean(point.odds) + cells.variance(point.odds) * cells.chain(point.odds) * shift
+        best, fewest = step, np.inf
+        for _ in range(4):
+            excess = cells.mean(cells.odds(point.eta + problem.offset + shift)) - expected
+            missed = float(totals(problem.tables, excess) ** 2 @ (1 / (factor.row_variance + factor.noise + 1)))
+            if not missed < fewest / 2:
+                break
+            best, fewest = step, missed
+            if missed < least:
+                break
+            bend = newton_step(factor, np.zeros(len(point.gradient)), excess)
+            bend[len(bend) - problem.tree.n_rows :] = 0
+            step, shift = step + bend, shift + self._shift(bend)
+        return best
+
     def ascend(
         self, factor: Factorisation, penalty: Penalty, point: Point, tolerance: float, patience: int
     ) -> tuple[Point, float]:
         """L-BFGS from the factor. Gives the end, and what the next step would gain."""
-        problem, length = self.problem, len(point.gradient)
+        problem, length, drift = self.problem, len(point.gradient), 0.0
         pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
         for taken in range(patience + 1):
             step, parts = point.gradient.copy(), []
@@ -133,22 +164,25 @@ class Climb:
             gain = float(point.gradient @ step[:length]) / 2
             if gain <= tolerance or taken == patience or self.steps >= self.most_steps:
                 break
-            shift = problem.linear(step[: len(point.beta)])
-            shift = shift + step[len(point.beta) : length] if problem.fields else shift
+            shift = self._shift(step)
             size = min(1.0, _REACH / max(np.abs(shift[problem.cells.weight > 0]).max(), 1e-300))
-            for _ in range(12):
-                trial = self._point(penalty, point.state + size * step, gain * size / 10)
+            for _ in range(10):
+                bent = self._bent(factor, point, size * step, size * shift, size * gain)
+                trial = self._point(penalty, point.state + bent, gain * size / 10)
                 # Where suppressed counts are forced to their bounds, raking gives slopes far better than values.
                 rise, level = trial.value - point.value, trial.gradient @ step[:length] >= -1.6 * gain
                 if rise >= 1e-3 * size * gain + 1 or (level and rise >= -1 - self._rounding - 0.01 * gain):
                     break
                 size /= 3
             else:
-                break
+                return point, 0.0 if self._fresh else gain  # no step gains anything, as on the fold of a ridge
+            self._fresh = False
             moved, change = trial.state - point.state, point.gradient - trial.gradient
             if (product := float(moved[:length] @ change)) > 0.02 * size**2 * gain:
                 pairs = [*pairs[-5:], (moved, change, product)]
-            point = trial
+            point, drift = trial, drift + size * np.abs(shift[problem.cells.weight > 0]).max()
+            if drift > _STALE and problem.fields:
+                return point, np.inf
         return point, gain
 
     def run(
@@ -162,7 +196,7 @@ class Climb:
         problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)
         eta, loose = problem.cells.eta(odds) - problem.offset, 1e-3 * problem.tree.n_rows + 1
         point = self.leap(factor, penalty, eta, np.zeros(len(eta)), np.zeros(problem.tree.n_rows), 10 * loose)
-        last, longest, damped, rounds = np.zeros(len(sizes)), 2.5, True, 0
+        last, longest, damped, rounds = np.zeros(len(sizes)), 1.0, True, 0
         while True:
             wanted = max(loose, limits.gain) if len(sizes) or damped else limits.gain
             point, gain = self.ascend(factor, penalty, point, wanted, _PATIENCE // 3 if damped else _PATIENCE)
@@ -171,7 +205,7 @@ class Climb:
             if spent or gain <= wanted:
                 seen = evidence(problem, factor, sizes, point.beta, point.alpha)
                 surrogate = Surrogate(seen, sizes, self.prior)
-                step, size_gain = surrogate.best(longest)
+                step, size_gain = surrogate.best(longest * self.prior.reach)
                 resized = size_gain > limits.size_gain
                 if not resized and not damped:
                     point, gain = self.ascend(factor, penalty, point, limits.gain, _PATIENCE)
@@ -192,5 +226,6 @@ class Climb:
             del factor
             noise = expected_noise(problem.cells, problem.tables, point.odds, point.raked.odds, point.raked.multipliers)
             factor, eta, damped = problem.factor(point.odds, noise, sizes), point.eta, False
-            if resized and problem.fields:
+            self._fresh = not (resized and problem.fields)
+            if not self._fresh:
                 point = self.leap(factor, penalty, eta, point.score, point.raked.multipliers, 10 * loose)

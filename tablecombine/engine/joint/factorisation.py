@@ -262,9 +262,13 @@ class Factorisation:
             traces.append(field.variances * field.field.terms.traces(precision))
         return Derivatives(traces, products)
 
-    def variances(self, weights: sparse.csr_array, of_counts: bool) -> np.ndarray:
-        """The posterior variances of sums of δn, or of δη, with these weights: quantities × cells."""
+    def variances(self, weights: sparse.csr_array, of_counts: bool, counted: np.ndarray | None = None) -> np.ndarray:
+        """The posterior variances of sums of δn, or of δη, with these weights: quantities × cells.
+
+        δη may have only the columns that are `counted`.
+        """
         tree, (count, _) = self.tree, weights.shape
+        counted = None if counted is None or counted.all() else counted
         quantity = np.repeat(np.arange(count), np.diff(weights.indptr))
         unit, cell = np.divmod(weights.indices, tree.shape[1])
         group, place = tree.group_of[unit], np.empty(tree.shape[0], dtype=np.intp)
@@ -275,7 +279,7 @@ class Factorisation:
         wider = np.bincount(quantity, home[quantity] != group, count) > 0
         if wider.sum() > 1 and wider.sum() * self._border > 4e7:
             return np.concatenate(
-                [self.variances(weights[part], of_counts) for part in threads.pieces(count, -(-count // 2))]
+                [self.variances(weights[part], of_counts, counted) for part in threads.pieces(count, -(-count // 2))]
             )
         order = np.argsort(group.astype(np.min_scalar_type(len(tree.groups))), kind="stable")
         entries = np.split(order, np.cumsum(np.bincount(group, minlength=len(tree.groups)))[:-1])
@@ -290,7 +294,7 @@ class Factorisation:
             matrix = sparse.csr_array(
                 (weights.data[own], (row, place[unit[own]] * tree.shape[1] + cell[own])), shape=shape
             )
-            return self._inverse_for(i), matrix, of_counts, wider[touched[i]]
+            return self._inverse_for(i), matrix, of_counts, wider[touched[i]], counted
 
         out, border, number = np.zeros(count), np.zeros((wider.sum(), self._border)), np.cumsum(wider) - 1
         inverse = self._inverse

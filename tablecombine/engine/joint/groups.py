@@ -176,7 +176,7 @@ class GroupFactor:
         return transfer @ top @ transfer.T - fronts.signed_gram(front.T, self.rows)
 
     def _field_covariance(self, top: np.ndarray) -> np.ndarray:
-        """Of the group's own whitened field. Its rows come first in the front, so the rest of `whitening` is its own."""
+        """Of the group's own whitened field. The rows come first in the front, so they do not touch it."""
         own = self.whitening[self.rows :, self.rows :]
         transfer = own.T @ self.whitened[self.rows :]
         return transfer @ top @ transfer.T + own.T @ own
@@ -219,7 +219,7 @@ class GroupFactor:
         return precision, self._field_covariance(top), products + fronts.signed_gram(whitened.T, self.rows), left
 
     def variances(
-        self, top: np.ndarray, weights: sparse.csr_array, of_counts: bool, wider: np.ndarray
+        self, top: np.ndarray, weights: sparse.csr_array, of_counts: bool, wider: np.ndarray, counted: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the sums of δn or δη with these weights on the group's cells, given Z at the top.
 
@@ -234,6 +234,7 @@ class GroupFactor:
         number, inverse = np.cumsum(spanning) - 1, None if spanning.all() else self._inverse(top)
         starts = np.searchsorted(pair_unit, np.arange(len(self.group.units) + 1))
         out = np.zeros(len(wider))
+        masks = None if counted is None else (counted[self.group.columns], np.append(counted[self.group.own_columns], 0))
         border = np.zeros((spanning.sum(), self.ports.phi.start + self.arrays * self.cells))
         for units in self.units:
             first, count = starts[:-1][units.batch.units], np.diff(starts)[units.batch.units]
@@ -246,7 +247,7 @@ class GroupFactor:
                 slot = np.arange(start, min(start + step, count.max()))
                 real = slot < count[:, None]
                 chosen = np.where(real, first[:, None] + slot, len(pairs))
-                own, ports = _conditioned(units, whitened, by_pair[chosen.ravel()], of_counts)
+                own, ports = _conditioned(units, whitened, by_pair[chosen.ravel()], of_counts, masks)
                 which = quantity[chosen[real]]
                 shared = spanning[which]
                 if at_ports is not None and not shared.all():
@@ -263,7 +264,7 @@ class GroupFactor:
 
 
 def _conditioned(
-    units: Units, whitened: np.ndarray, weights: sparse.csr_array, of_counts: bool
+    units: Units, whitened: np.ndarray, weights: sparse.csr_array, of_counts: bool, masks: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """For sums within each unit: the variance given its rows and its ports, and the loadings on the ports."""
     gradient = weights.toarray().reshape(len(units.slope), -1, weights.shape[1])
@@ -282,8 +283,11 @@ def _conditioned(
         own += np.vecdot(field, gradient)
         field *= units.slope
         counts += field
-    front = units.whiten(counts, own=units.batch.own.slots(gradient))
-    ports = units.on_ports(counts, gradient)
+    slots, ports = units.batch.own.slots(gradient), units.on_ports(counts, gradient)
+    if masks is not None:
+        ports[..., units.ports.x] *= masks[0]
+        slots *= masks[1][units.batch.own.index][:, None]
+    front = units.whiten(counts, own=slots)
     ports -= (front * units.signs) @ whitened
     return own - front**2 @ units.signs, ports
 

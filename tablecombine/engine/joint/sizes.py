@@ -16,13 +16,13 @@ from scipy import sparse
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
 
-_LONGEST = 2.5
-
 
 @dataclass(frozen=True, eq=False)
 class SizePrior:
     mean: np.ndarray
     precision: np.ndarray
+    start: np.ndarray
+    reach: np.ndarray  # the longest step of each
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,17 +113,17 @@ class Surrogate:
     def covariance(self) -> np.ndarray:
         return np.linalg.inv(self._at(np.zeros(len(self.sizes)))[2])
 
-    def best(self, longest: float = _LONGEST) -> tuple[np.ndarray, float]:
-        """The step to its maximum, and what that gains. Too large a size does less harm than too small a one."""
+    def best(self, longest: np.ndarray) -> tuple[np.ndarray, float]:
+        """The step to its maximum, and what that gains."""
         step = np.zeros(len(self.sizes))
         start, gradient, curvature = self._at(step)
         value = start
         for _ in range(50):
-            free = ((step > -longest) & (step < 2 * longest)) | (step * gradient < 0)
+            free = (np.abs(step) < longest) | (step * gradient < 0)
             move = np.zeros(len(step))
             move[free] = np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
             for length in 0.5 ** np.arange(25):
-                trial = np.clip(step + length * move, -longest, 2 * longest)
+                trial = np.clip(step + length * move, -longest, longest)
                 if (found := self._at(trial))[0] > value:
                     break
             else:

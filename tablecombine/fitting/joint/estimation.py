@@ -87,7 +87,7 @@ def _estimate(
     workers: Workers,
 ) -> Estimate:
     model, prior, count = joint.model, joint.size_prior(), joint.explicit
-    sizes = prior.mean if resume is None or len(resume) != count + len(prior.mean) else resume[count:]
+    sizes = prior.start if resume is None or len(resume) != count + len(prior.mean) else resume[count:]
     certain = _resolved(joint)
     problem = replace(joint.as_shown(joint.posed(None if certain else model.free, slack)), workers=workers)
     first = _first_factor(problem, joint, sizes)
@@ -169,7 +169,7 @@ def _described(
         missed,
     )
     fit, variances, converged, steps = (
-        JointFit(model, state, status, undetermined, joint),
+        JointFit(model, state, status, joint),
         seen.variances,
         summit.converged,
         summit.steps,

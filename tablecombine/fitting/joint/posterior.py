@@ -54,10 +54,9 @@ class JointFit:
         model: Model,
         state: State,
         status: np.ndarray,
-        undetermined: NullSpace,
         joint: JointModel | None = None,
     ) -> None:
-        self.state, self.free, self.undetermined = state, status != NOT_ESTIMABLE, undetermined
+        self.state, self.free = state, status != NOT_ESTIMABLE
         self.joint = joint or JointModel(model, state.choices)
 
     @cached_property
@@ -103,10 +102,11 @@ class JointFit:
     def factor(self) -> Factorisation:
         return self.factored(Workers())
 
-    def draws(self, random: np.random.Generator, count: int, part: int) -> np.ndarray:
-        """Of the errors in β (part 0) or in η (part 1)."""
+    def draws(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of the errors in β and in η."""
         pieces = threads.pieces(count, _AT_ONCE // len(self.eta))
-        return np.concatenate([posterior.draw(self.factor, random, p.stop - p.start)[part] for p in pieces])
+        drawn = [posterior.draw(self.factor, random, part.stop - part.start)[:2] for part in pieces]
+        return np.concatenate([beta for beta, _ in drawn]), np.concatenate([eta for _, eta in drawn])
 
     @cached_property
     def cells(self) -> Rates:
@@ -147,26 +147,14 @@ def planned_interactions(model: Model) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["term", "evidence"])
 
 
-def loose_directions(joint: JointModel, undetermined: NullSpace, totals: bool) -> np.ndarray:
-    """Directions × cells: some random changes of η that the tables cannot see. Those of fixed `totals` may count."""
-    random, directions = np.random.default_rng(0), np.zeros((2, joint.width))
-    directions[:, : joint.explicit] = (
-        undetermined.directions @ random.standard_normal((undetermined.basis.shape[1], 2))
-    ).T
-    scale = np.abs(np.array([joint.problem.linear(own) for own in directions])).max() if directions.any() else 0.0
-    directions = directions / scale if scale > 1e-9 else directions * 0
-    if totals:
-        directions[:, joint.totals] = random.standard_normal((2, joint.totals.stop - joint.totals.start))
-    return np.array([joint.problem.linear(own) for own in directions if own.any()]).reshape(
-        -1, joint.space.template.n_cells
-    )
-
-
-def moves(gradient: sparse.csr_array, directions: np.ndarray) -> np.ndarray:
-    """Whether each quantity changes along some of the directions."""
-    if not len(directions):
-        return np.zeros(gradient.shape[0], dtype=bool)
-    return np.abs(gradient @ directions.T).max(axis=1) > 1e-6 * abs(gradient).sum(axis=1)
+def loose_directions(factor: Factorisation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How β, η and the counts follow, at no cost, two random changes in the columns that are held."""
+    changes = np.random.default_rng(0).standard_normal((2, len(factor.held))) * factor.held
+    changes /= np.sqrt(factor.tree.regressors.squares(np.full(factor.tree.shape, 1 / factor.slope.size)) + 1e-300)
+    moved = factor.tree.regressors.times(changes)
+    beta, eta, tilt = posterior.response(factor, counts=moved * factor.slope[:, None])
+    eta += moved.swapaxes(0, 1).reshape(eta.shape)
+    return beta + changes, eta, factor.slope.ravel() * eta - factor.variance.ravel() * tilt
 
 
 class Rates:
@@ -175,29 +163,33 @@ class Rates:
     def __init__(self, fit: JointFit) -> None:
         self.fit, self.space, layout = fit, fit.joint.space, fit.joint.model.layout
         self.link = layout.trials_link if layout.measure == "probability" else "log"
-        self._loose = loose_directions(fit.joint, fit.undetermined, layout.measure != "share")
-        self.all_determined = not len(self._loose)
+        self.all_determined, self._omitted = bool(fit.free.all()), fit.joint.idle_totals
+        self._eta = self._without_totals(fit.state.beta[None], fit.eta[None])[0]
+        self._values = inverse_link(self.link, self._eta)
 
-    @cached_property
-    def _values(self) -> np.ndarray:
-        return inverse_link(self.link, self.fit.eta)
+    def _without_totals(self, beta: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        if not self._omitted.any():
+            return eta
+        return eta - np.array([self.fit.problem.linear(own * self._omitted) for own in beta])
 
     def values(self, study: str) -> np.ndarray:
         return self._values[self.space.place[study]]
 
     def variances(self, slopes: Mapping[str, sparse.csr_array]) -> np.ndarray:
-        gradient = self.space.flat(dict(slopes))
-        gradient.data = gradient.data * inverse_link(self.link, self.fit.eta, 1)[gradient.indices]
+        gradient, factor = self.space.flat(dict(slopes)), self.fit.factor
+        gradient.data = gradient.data * inverse_link(self.link, self._eta, 1)[gradient.indices]
         with threads.alone(True):
-            found = self.fit.factor.variances(gradient, False)
+            found = factor.variances(gradient, False, ~self._omitted)
         found += self.fit.state.scatter**2 * gradient.power(2).sum(axis=1) if self.fit.state.scatter else 0.0
-        return np.where(moves(gradient, self._loose), np.nan, found)
+        if not self.all_determined:
+            changes = gradient @ self._without_totals(*loose_directions(factor)[:2]).T
+            found[np.abs(changes).max(axis=1) > self.fit.joint.leak * abs(gradient).sum(axis=1)] = np.nan
+        return found
 
     def draws(self, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
-        errors = self.fit.draws(random, count, 1)
-        values = inverse_link(
-            self.link, self.fit.eta + errors + self.fit.state.scatter * random.standard_normal(errors.shape)
-        )
+        errors = self._without_totals(*self.fit.draws(random, count))
+        errors += self.fit.state.scatter * random.standard_normal(errors.shape)
+        values = inverse_link(self.link, self._eta + errors)
         return {study: values[:, place] for study, place in self.space.place.items()}
 
 
@@ -248,4 +240,4 @@ class JointCovariance(Covariance):
         return self.times(sparse.eye_array(len(self._variances), format="csc")[:, columns].toarray())[columns]
 
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray:
-        return self.fit.draws(random, count, 0)[:, : len(self._variances)]
+        return self.fit.draws(random, count)[0][:, : len(self._variances)]

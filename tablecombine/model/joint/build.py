@@ -44,7 +44,7 @@ class JointModel:
         self.model, layout = model, model.layout
         self.kinds = auto.effects(model.formula, layout.template)
         unit = plan.choose_unit(layout, self.kinds) if choices is None else choices.unit
-        space = self.space = CellSpace(layout, unit, choices and choices.inner)
+        space = self.space = CellSpace(layout, unit, choices.inner if choices else None)
         self.tables = space.needed()
         if not self.tables:
             origin = layout.sources[0].input.table.origin
@@ -74,11 +74,7 @@ class JointModel:
     def _shares(self) -> dict[str, np.ndarray]:
         if not self.kinds:
             return {}
-        events = self.space.cells.mean(self.rough).reshape(list(self.space.sizes.values()))
-        sums = {
-            n: np.moveaxis(events, i, 0).reshape(size, -1).sum(axis=1)
-            for i, (n, size) in enumerate(self.space.sizes.items())
-        }
+        sums = {name: self.space.by_level(self.space.cells.mean(self.rough), name) for name in self.kinds}
         return {name: 0.8 * sums[name] / sums[name].sum() + 0.2 / len(sums[name]) for name in self.kinds}
 
     @cached_property
@@ -116,6 +112,20 @@ class JointModel:
             used += np.bincount(part.index.ravel() + 1, np.count_nonzero(part.values, axis=2).ravel(), self.width + 1)
         return np.where(used > 0, squares / np.maximum(used, 1), 1.0)[1:]
 
+    @cached_property
+    def idle_totals(self) -> np.ndarray:
+        """The columns of fixed totals that predictions leave out: all but those that set the mix in another table."""
+        layout, idle = self.model.layout, np.zeros(self.width, dtype=bool)
+        shared = {i for group in layout.same_events for i in group} if layout.measure == "share" else set()
+        counts = [source.likelihood.n_totals for source in layout.sources]
+        idle[self.totals] = np.repeat([i not in shared for i in range(len(counts))], counts)
+        return idle
+
+    @property
+    def leak(self) -> float:
+        """The most that a determined quantity seems to move with a column that is not."""
+        return 10 * _FREE_TOTAL if self.totals.stop > self.totals.start else 1e-6
+
     def posed(self, free: np.ndarray | None, slack: float) -> JointProblem:
         """With the design's other columns held at zero, and with rows that may miss their counts by this slack."""
         held = np.zeros(self.width, dtype=bool)
@@ -142,6 +152,29 @@ class JointModel:
             own = information[: self.explicit][unit.columns]
             typical = np.log(np.maximum(own, 1e-3 * own.mean() + 1e-12) / unit.diagonal[unit.columns]).mean()
             starts.append(-(typical + np.log(0.1)) / 2)
-        return SizePrior(
-            np.append(mean, starts), linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
-        )
+        precision = linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
+        reach = np.repeat([1.5, 4.0], [len(mean), len(units)])
+        return SizePrior(np.append(mean, starts), precision, np.append(self._first_sizes(mean, covariance), starts), reach)
+
+    def _first_sizes(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The prior's mean, given the sizes of the main effects in the rough table."""
+        space, seen = self.space, dict[int, float]()
+        weight = space.cells.variance(self.rough)
+        eta = space.cells.eta(self.rough) - space.offset
+        for i, (effect, *others) in enumerate(self.auto.terms):
+            if others or effect.kind not in (auto.LEVEL, auto.LINE, auto.CURVE):
+                continue
+            name, shares = effect.dimension.name, self.choices.shares[effect.dimension.name]
+            values = space.by_level(weight * eta, name) / (space.by_level(weight, name) + 1e-100)
+            values = np.where(space.by_level(weight, name) > 1, values - shares @ values, 0.0)
+            if effect.kind == auto.LEVEL:
+                values = (np.bincount(effect.axis.codes, shares * values) / np.bincount(effect.axis.codes, shares))[effect.axis.codes]
+            else:
+                line = replace(effect, kind=auto.LINE).root(shares)[:, 0]
+                line *= shares @ (line * values)
+                values = line if effect.kind == auto.LINE else values - line
+            if (size := np.sqrt(shares @ (values - shares @ values) ** 2)) > 0.03:
+                seen[i] = np.log(min(size, 1.5))
+        known = list(seen)
+        noisy = covariance[np.ix_(known, known)] + 0.1 * np.eye(len(known))
+        return mean + covariance[:, known] @ np.linalg.solve(noisy, np.array(list(seen.values())) - mean[known])

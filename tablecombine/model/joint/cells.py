@@ -59,6 +59,11 @@ class CellSpace:
         """Each unit's level of one of its dimensions."""
         return np.indices([self.sizes[own] for own in self.unit])[self.unit.index(name)].ravel()
 
+    def by_level(self, values: np.ndarray, name: str) -> np.ndarray:
+        """The sum of the cells' values at each level of a dimension."""
+        before = math.prod(self.sizes[own] for own in itertools.takewhile(name.__ne__, self.sizes))
+        return values.reshape(before, -1).sum(axis=0).reshape(self.sizes[name], -1).sum(axis=1)
+
     def _expanded(self, factor: Factor) -> np.ndarray:
         return factor.values.ravel()[self._study.cells_of(factor.axes)]
 
