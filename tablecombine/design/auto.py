@@ -15,10 +15,12 @@ from scipy import sparse
 
 from tablecombine.design.blocks import Design
 from tablecombine.design.formula.formula import Formula, fault
-from tablecombine.engine.arrays.axes import Axes, Axis, on, ordered, partition, refines, size
+from tablecombine.engine.arrays.axes import Axis, on, ordered, partition, refines, size
 from tablecombine.errors import suggest
 from tablecombine.tables.core.words import usual_name
+from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
+from tablecombine.template.source_rows import Observed
 from tablecombine.template.template import Dimension, Template
 
 LEVEL, SPATIAL, LINE, CURVE, ROUGH, INFANT, CELL = "level", "spatial", "line", "curve", "rough", "infant", "cell"
@@ -194,18 +196,22 @@ def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
 
 def evidence(members: Sequence[Term], layout: Layout) -> str:
     """What the tables show of an interaction. A difference between studies needs two that show the rest."""
-    grids = [[source.rows.axes for source in layout.sources if source.study == study] for study in layout.studies]
 
-    def shows(grid: Axes, term: Term, fully: bool) -> bool:
+    def shows(source: Observed, term: Term, fully: bool) -> bool:
         """Broad bands show something of a curve. Groups of categories show only the effects of those groups."""
-        for effect in (effect for effect in term if effect.axis.dim != "study"):
-            own, banded = on(grid, effect.axis.dim), effect.dimension.limits is not None
-            if own is None or ((fully or not banded) and not refines((own,), (effect.axis,))):
+        if source.input.outcome and not any(effect.axis.dim in source.input.outcome for effect in term):
+            return False
+        for effect in (effect for effect in term if effect.axis.dim != STUDY):
+            own, banded = on(source.rows.axes, effect.axis.dim), effect.dimension.limits is not None
+            coarse = own is not None and banded and not fully and own.size > 1 + (effect.kind in (CURVE, ROUGH))
+            if not coarse and (own is None or not refines((own,), (effect.axis,))):
                 return False
         return True
 
-    def seen(fully: bool) -> bool:
-        studies = sum(any(all(shows(grid, term, fully) for term in members) for grid in own) for own in grids)
-        return studies >= 1 + any(effect.axis.dim == "study" for effect in members[0])
+    def seen(term: Term, fully: bool) -> bool:
+        studies = {source.study for source in layout.sources if shows(source, term, fully)}
+        return len(studies) > any(effect.axis.dim == STUDY for effect in term)
 
-    return SHOWN if seen(True) else COARSE if seen(False) else NOT_SHOWN
+    if all(seen(term, True) for term in members):
+        return SHOWN
+    return COARSE if any(seen(term, False) for term in members) else NOT_SHOWN

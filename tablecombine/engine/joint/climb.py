@@ -16,7 +16,7 @@ from tablecombine import progress
 from tablecombine.engine.joint.counts import totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
-from tablecombine.engine.joint.raking import Raked
+from tablecombine.engine.joint.raking import Raked, Unraked
 from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evidence
 from tablecombine.engine.objective.penalty import Penalty
 
@@ -98,7 +98,6 @@ class Climb:
         self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 1e-3 * self.tolerances.gain + 1e-24 * events
 
     def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
-        self.steps += 1
         return Point(self.problem, penalty, state, self._care * max(1e-3 * gain, self._least_misfit))
 
     def leap(
@@ -124,7 +123,9 @@ class Climb:
         shift = self.problem.linear(step[:width])
         return shift + step[width : width + len(shift)] if self.problem.fields else shift
 
-    def _bent(self, factor: Factorisation, point: Point, step: np.ndarray, shift: np.ndarray, gain: float) -> np.ndarray:
+    def _bent(
+        self, factor: Factorisation, point: Point, step: np.ndarray, shift: np.ndarray, gain: float
+    ) -> np.ndarray:
         """The step, bent so that the rows' means change as its linear model expects.
 
         Moving events between the cells of a large row leaves its sum alone only to the first order.
@@ -168,7 +169,11 @@ class Climb:
             size = min(1.0, _REACH / max(np.abs(shift[problem.cells.weight > 0]).max(), 1e-300))
             for _ in range(10):
                 bent = self._bent(factor, point, size * step, size * shift, size * gain)
-                trial = self._point(penalty, point.state + bent, gain * size / 10)
+                try:
+                    trial = self._point(penalty, point.state + bent, gain * size / 10)
+                except Unraked:  # the rows can be met, so the step went too far
+                    size /= 3
+                    continue
                 # Where suppressed counts are forced to their bounds, raking gives slopes far better than values.
                 rise, level = trial.value - point.value, trial.gradient @ step[:length] >= -1.6 * gain
                 if rise >= 1e-3 * size * gain + 1 or (level and rise >= -1 - self._rounding - 0.01 * gain):
@@ -176,7 +181,7 @@ class Climb:
                 size /= 3
             else:
                 return point, 0.0 if self._fresh else gain  # no step gains anything, as on the fold of a ridge
-            self._fresh = False
+            self._fresh, self.steps = False, self.steps + 1
             moved, change = trial.state - point.state, point.gradient - trial.gradient
             if (product := float(moved[:length] @ change)) > 0.02 * size**2 * gain:
                 pairs = [*pairs[-5:], (moved, change, product)]

@@ -234,7 +234,9 @@ class GroupFactor:
         number, inverse = np.cumsum(spanning) - 1, None if spanning.all() else self._inverse(top)
         starts = np.searchsorted(pair_unit, np.arange(len(self.group.units) + 1))
         out = np.zeros(len(wider))
-        masks = None if counted is None else (counted[self.group.columns], np.append(counted[self.group.own_columns], 0))
+        masks = (
+            None if counted is None else (counted[self.group.columns], np.append(counted[self.group.own_columns], 0))
+        )
         border = np.zeros((spanning.sum(), self.ports.phi.start + self.arrays * self.cells))
         for units in self.units:
             first, count = starts[:-1][units.batch.units], np.diff(starts)[units.batch.units]
@@ -264,7 +266,11 @@ class GroupFactor:
 
 
 def _conditioned(
-    units: Units, whitened: np.ndarray, weights: sparse.csr_array, of_counts: bool, masks: tuple[np.ndarray, np.ndarray] | None
+    units: Units,
+    whitened: np.ndarray,
+    weights: sparse.csr_array,
+    of_counts: bool,
+    masks: tuple[np.ndarray, np.ndarray] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For sums within each unit: the variance given its rows and its ports, and the loadings on the ports."""
     gradient = weights.toarray().reshape(len(units.slope), -1, weights.shape[1])

@@ -21,7 +21,6 @@ from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.linalg.covariance import Covariance
 from tablecombine.engine.objective.cell_means import inverse_link
-from tablecombine.engine.solve.rank import NullSpace
 from tablecombine.fitting.warnings import Caution
 from tablecombine.model.joint.build import Choices, JointModel
 from tablecombine.model.model import NOT_ESTIMABLE, Model

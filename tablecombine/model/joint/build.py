@@ -154,7 +154,9 @@ class JointModel:
             starts.append(-(typical + np.log(0.1)) / 2)
         precision = linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
         reach = np.repeat([1.5, 4.0], [len(mean), len(units)])
-        return SizePrior(np.append(mean, starts), precision, np.append(self._first_sizes(mean, covariance), starts), reach)
+        return SizePrior(
+            np.append(mean, starts), precision, np.append(self._first_sizes(mean, covariance), starts), reach
+        )
 
     def _first_sizes(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The prior's mean, given the sizes of the main effects in the rough table."""
@@ -168,7 +170,9 @@ class JointModel:
             values = space.by_level(weight * eta, name) / (space.by_level(weight, name) + 1e-100)
             values = np.where(space.by_level(weight, name) > 1, values - shares @ values, 0.0)
             if effect.kind == auto.LEVEL:
-                values = (np.bincount(effect.axis.codes, shares * values) / np.bincount(effect.axis.codes, shares))[effect.axis.codes]
+                values = (np.bincount(effect.axis.codes, shares * values) / np.bincount(effect.axis.codes, shares))[
+                    effect.axis.codes
+                ]
             else:
                 line = replace(effect, kind=auto.LINE).root(shares)[:, 0]
                 line *= shares @ (line * values)
