@@ -130,6 +130,7 @@ def test_draws_and_simulations():
         (lambda: fit("random(g) + h").test("random(g)"), "Use `contrast`"),
         (lambda: fit("h + auto(g, k)").test("h", "lr"), "shrinks its effects"),
         (lambda: fit("h + auto(g, k)").profile(), "shrinks its effects"),
+        (lambda: fit("h + auto()").constrain("h"), "would undo"),
         (lambda: fit("auto()").anova(), "shrinks its effects"),
         (lambda: fit("auto()").test("h"), "ratio of predictions"),
         (lambda: tc.compare(fit("g"), fit("auto()")), "shrinks its effects"),
