@@ -20,7 +20,7 @@ from tablecombine.engine.solve.newton import CAUSES, Result, maximise
 from tablecombine.engine.solve.rank import NullSpace, generic_point
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError
-from tablecombine.fitting.flat_maximum import Ridge, find_ridge
+from tablecombine.fitting.flat_maximum import Ridge, resolve
 from tablecombine.fitting.tuning import Tuner, first_tuning
 from tablecombine.fitting.uncertainty import Uncertainty, unsupported_overlap
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, Model, Tuning
@@ -170,10 +170,14 @@ class _Run:
             best_of(planned)  # another hidden level may be the one that vanishes
 
     def resolve_flat_directions(self) -> None:
-        self.ridge = find_ridge(self.model, self.result, self.control) if self.limits is None else None
-        if self.ridge is not None:
-            self.result, self.free = self.ridge.result, self.free & ~self.ridge.held
-            self.maxima = self.maxima and (replace(self.maxima[0], beta=self.result.point.beta), *self.maxima[1:])
+        if self.limits is None:
+            before, (self.result, found) = self.result, resolve(self.model, self.result, self.control)
+            self.ridge, self.limits = (found, None) if isinstance(found, Ridge) else (None, found)
+            self.free = self.free if self.ridge is None else self.free & ~self.ridge.held
+            if self.maxima and self.result is not before:
+                others = self.maxima[before.status == "converged" :]
+                best = self.maxima[0].starts if before.status == "converged" else 1
+                self.maxima = (Maximum(self.result.point.beta, 0.0, best), *others)
         self.iterations, self.cause = self.result.iterations, CAUSES.get(self.result.status)
 
     def tune(self) -> None:
@@ -228,7 +232,9 @@ class _Run:
         )
         if self.ridge is not None:
             status, flat = np.where(self.ridge.held, NOT_ESTIMABLE, found.status), self.ridge.space
-            found = replace(found, status=status, generic_point=found.beta, undetermined=flat, unobserved=flat)
+            found = replace(
+                found, status=status, generic_point=found.beta, undetermined=flat, unobserved=self.ridge.unobserved
+            )
         if at is None:
             return found
         errors = {"covariance": at.covariance, "edf": at.edf, "effective": at.effective, "trace": at.trace}

@@ -125,7 +125,7 @@ class Fitted:
         if limits is not None:
             rows = goodness(self.model.problem.keeping(limits.kept).at(self.estimate.beta)).information.sum()
             trace -= int(limits.held.sum())
-        return round(float(rows) - trace, 9) + 0.0
+        return max(0.0, round(float(rows) - trace, 9))
 
     @property
     def log_likelihood(self) -> float:

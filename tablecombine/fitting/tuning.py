@@ -39,6 +39,8 @@ class Tuner:
         self.model, self.control = model, control
         self.dispersion_df = float("inf")  # the least behind any estimated dispersion
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # the step in log λ proposed, and the one taken
+        self._dispersion_step: np.ndarray | None = None
+        self._relaxation = 1.0
 
     def improve(self, at: Uncertainty) -> Tuning | None:
         """The next values to try, or None if these have settled."""
@@ -46,6 +48,7 @@ class Tuner:
         dispersions, design_effect = self._dispersions(at), at.design_effects()
         steady = np.allclose(dispersions, now.dispersions, rtol=self.control.dispersion, atol=0)
         steady = steady and np.allclose(design_effect, now.design_effect, rtol=self.control.design_effect, atol=0)
+        dispersions = self._relaxed(np.log(now.dispersions), dispersions)
         parameters = {i: better_parameters(at, i) for i in now.parameters}
         steady = steady and parameters == now.parameters
         if not now.smoothing:
@@ -68,6 +71,20 @@ class Tuner:
         return Tuning(
             dispersions, dict(zip(now.smoothing, np.exp(rho).tolist(), strict=True)), design_effect, parameters
         )
+
+    def _relaxed(self, now: np.ndarray, proposed: tuple[float, ...]) -> tuple[float, ...]:
+        """Tables of the same events share out their residuals, so their dispersions can swing or creep. Aitken's
+        extrapolation, on the log scale, shortens a step that turns back and lengthens one that does not."""
+        if not self.model.layout.same_events or BY_SOURCE not in self.model.dispersion_rules:
+            return proposed
+        step, last = np.log(proposed) - now, self._dispersion_step
+        if last is not None and (change := step - last) @ change > 0:
+            wanted = -self._relaxation * (last @ change) / (change @ change)
+            self._relaxation = float(np.clip(wanted, 0.05, 10.0)) if wanted > 0 else 1.0
+        self._dispersion_step = step
+        longest = max(1.0, 1 / max(np.abs(step).max(), 1e-9))
+        moved = np.maximum(np.exp(now + step * min(self._relaxation, longest)), 1e-10)
+        return tuple(np.where(step == 0, proposed, moved).tolist())
 
     def _require_information(self, at: Uncertainty, criterion: Criterion) -> None:
         """A λ that the tables say nothing about would stay where it started, and set the errors arbitrarily."""

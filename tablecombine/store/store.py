@@ -12,6 +12,8 @@ import pandas as pd
 import scipy
 
 from tablecombine.design.formula.formula import parse
+from tablecombine.engine.linalg.bordered import Structured
+from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.errors import InputError
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import Model
@@ -36,7 +38,7 @@ def _format_of(fit: Fitted) -> int:
     model, found = fit.model, fit.estimate
     coupled = any(unit.coupling is not None for unit in model.smoothing.units.values())
     newer = found.joint is not None or found.tuning.parameters or coupled or needs_format_2(model.layout.inputs)
-    return 2 if newer else 1
+    return 2 if newer or not isinstance(found.covariance, DenseCovariance | Structured | None) else 1
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:

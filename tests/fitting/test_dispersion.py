@@ -109,3 +109,17 @@ def test_bad_values(value):
     for key in ("dispersion", "likelihood_weight"):
         with pytest.raises(tc.InputError, match=key):
             small(*parts(one={key: value})).fit()
+
+
+@pytest.mark.parametrize("seed", [52, 72])
+def test_dispersions_by_source_settle_quickly_on_shared_events(seed):
+    from random_analyses import random_analysis
+
+    from tablecombine.engine.solve.control import Control
+    from tablecombine.fitting.estimation import _estimate
+
+    model = random_analysis(seed, same_events=True)._model(None, None, "by source")
+    found = _estimate(model, None, 0, 0, Control(tuning_rounds=25), None, None)  # plain substitution needs 30 and 41
+    assert found.cause is None
+    wanted = {52: [20.2798, 10.8952, 264.682], 72: [65.1158, 113.6807, 55.5209]}[seed]  # where that ends
+    np.testing.assert_allclose(found.tuning.dispersions, wanted, rtol=1e-4)

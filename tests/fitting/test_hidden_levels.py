@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from random_analyses import random_analysis
 
 import tablecombine as tc
 
@@ -30,6 +31,34 @@ def test_a_ridge_gives_no_number_along_it_and_the_right_errors_across_it(copies,
     assert {"curvature", "not-estimable"} <= codes(fit) and not fit.predict("sex")["estimable"].any()
     plain = analysis.fit("poly(age, 1)", dispersion=fit.dispersion)
     assert_allclose(fit.predict("age")[["estimate", "se"]], plain.predict("age")[["estimate", "se"]], rtol=1e-6)
+
+
+def test_at_a_fold_a_table_listed_twice_has_the_errors_of_one():
+    # The slopes' difference moves no mean to first order, so the plain sandwich gives it an error of zero.
+    table = AGES.assign(y=[10, 30, 75, 150, 260])
+    one, two = (
+        tc.Analysis([tc.Source(table, "y", exposure="years", name=name, study="all") for name in names], HIDDEN)
+        .fit("sex * poly(age, 1)")
+        .coefficients["se"]
+        for names in ("a", "ab")
+    )
+    assert_allclose(two, one, rtol=1e-5)
+
+
+def test_a_ridge_beside_a_prior():
+    source = tc.Source(AGES.assign(y=[10, 30, 75, 150, 260]), "y", exposure="years")
+    analysis = tc.Analysis([source], HIDDEN, priors=[{"term": "sex:poly(age, 1)", "sd": 1}])
+    fit, plain = analysis.fit("sex * poly(age, 1)"), tc.Analysis([source], HIDDEN).fit("poly(age, 1)")
+    assert not fit.predict("sex")["estimable"].any()
+    assert_allclose(fit.predict("age")[["estimate", "se"]], plain.predict("age")[["estimate", "se"]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("seed", "kind", "shared"), [(64, None, True), (13, "trials", False)])
+def test_hidden_cells_that_vanish_at_several_rates(seed, kind, shared):
+    fit = random_analysis(seed, kind, shared).fit(restarts=5)
+    assert fit.converged and {"boundary", "rival-maxima"} <= codes(fit)
+    assert fit.point.value >= fit.model.problem.at(fit.estimate.maxima[1].beta).value
+    assert fit.coefficients["se"].min() > 1e-3
 
 
 def test_a_hidden_level_that_vanishes_is_fragile_and_has_a_rival():

@@ -128,6 +128,11 @@ def limits_at(end: Point, free: np.ndarray, scale: np.ndarray) -> Limits | None:
     kept = [~_vanished(end, i, gone=1e-7) for i in range(len(end.problem.tables))]
     if all(mask.all() for mask in kept) or not (space := _open_directions([end], kept, free, scale)).basis.size:
         return None
+    return limits_along(end, kept, space)
+
+
+def limits_along(end: Point, kept: list[np.ndarray], space: NullSpace) -> Limits:
+    """At a point that is far along these open directions."""
     falling = [_rays(_row_slopes(end, kept), space, end.problem)]
     falling += [_falling_cells(end, i, kept[i], space) for i in range(len(kept))]
     return Limits(kept, space, space.dependent(), np.vstack(falling))
@@ -186,9 +191,7 @@ def _by_following(
             space = _open_directions([end], kept, free, scale)
             if space.basis.shape[1] != nullity or any((~_vanished(end, i) & ~m).any() for i, m in enumerate(kept)):
                 return None
-            falling = [_rays(_row_slopes(end, kept), space, problem)]
-            falling += [_falling_cells(end, i, kept[i], space) for i in range(len(kept))]
-            return replace(result, iterations=iterations), Limits(kept, space, held, np.vstack(falling))
+            return replace(result, iterations=iterations), replace(limits_along(end, kept, space), held=held)
     return None
 
 
