@@ -8,6 +8,8 @@ and its covariance are found for γ, in which nothing cancels. T is triangular, 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +45,7 @@ class Rebasing:
             before, own = np.flatnonzero((usable & within)[: span.start]), span.start + np.flatnonzero(usable[span])
             if not len(before) or size(grid) * (len(before) + len(own)) ** 2 > _MOST_WORK:
                 continue
-            matrix = sum(block.matrix[_first_cells(grid, block.axes)] for block in blocks)
+            matrix = reduce(add, (block.matrix[_first_cells(grid, block.axes)] for block in blocks))
             slopes, residuals, shares = _regressed(matrix[:, own].toarray(), matrix[:, before].toarray())
             if not (chosen := (shares > _ALIASED) & (shares < _SLIGHT)).any():
                 continue
