@@ -19,7 +19,7 @@ from tablecombine.model.model import CURVATURE, Model, Tuning
 from tablecombine.template.layout import Layout
 
 _ROUNDING = 1e-15  # of the score's variance
-_FOLD = 0.25  # the expected information over the observed, below which a direction begins to count as a fold
+_FOLD = 0.1  # the expected information over the observed, below which a direction begins to count as a fold
 
 
 def unsupported_overlap(layout: Layout) -> str | None:

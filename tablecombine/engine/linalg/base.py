@@ -117,8 +117,6 @@ class Factorisation(ABC):
 class Inverse(Covariance):
     """A covariance that can be multiplied by matrices of its own solver's form."""
 
-    exact = True  # or it is a sketch
-
     @abstractmethod
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The entry at each pair of positions."""

@@ -93,8 +93,6 @@ class _Iterated(Factorisation):
 class _Sketch(Inverse):
     """The border's rows and columns are exact. The others are right on average, so sums of many of them are close."""
 
-    exact = False
-
     def __init__(self, solver: _Iterated) -> None:
         self._solver, self._border, order = solver, solver.matrix.border, len(solver.free)
         signs = (
