@@ -43,7 +43,7 @@ class Measure:
     alone: Callable[[Published], np.ndarray] | None = None
     adds_up: bool = False  # whether the groups' figures, with their populations, give the overall one
 
-    @property
+    @cached_property
     def decimals(self) -> int:
         return int(np.clip(2 - math.floor(math.log10(max(self.overall["estimate"], 1e-9))), 0, 6))
 
@@ -53,8 +53,7 @@ class Measure:
 
     def places(self, numbers: pd.Series) -> int:
         """One more decimal where the limits would look equal."""
-        ends = numbers[["lower", "upper"]].astype(float).round(self.decimals)
-        return self.decimals + int(ends["lower"] == ends["upper"])
+        return self.decimals + int(round(numbers["lower"], self.decimals) == round(numbers["upper"], self.decimals))
 
     def phrase(self, numbers: pd.Series, unit: bool = False) -> str:
         """Such as `78.4 years (78.1 to 78.7)`."""
