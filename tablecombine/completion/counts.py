@@ -35,7 +35,7 @@ _AT_ONCE = 4_000_000  # draws × cells
 class CompletedCounts:
     """As `inference.providers.Cells`, a value is a count over its weight: the rate that was experienced."""
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: Fitted, misfit: float = 0.0) -> None:
         fit.require_convergence()
         if contradictions := fit.model.layout.contradictions:
             raise InputError(f"The table cannot be completed. {contradictions[0]}")
@@ -53,6 +53,7 @@ class CompletedCounts:
         self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(
             t.lower.sum() for t in joint.tables
         )
+        self._tolerance += misfit
         self.fitted = self.cells.odds(eta)
         if BOUNDARY in found.status:
             most = 1e30 if self.cells.trials is None else np.where(self.cells.trials > 0, 1e8, 1e30)

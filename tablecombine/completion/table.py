@@ -24,13 +24,16 @@ from tablecombine.model.margins import Grid, split_study
 from tablecombine.template.declared import STUDY
 
 _WONDER_RULE = 10.0
+_ROUGH_MISFIT = 1e-3
 _ABOUT_THE_FIT = "The errors of the completed table take every interaction that the formula leaves out for zero"
 
 
 class Completion:
-    def __init__(self, fit: Fitted) -> None:
-        self.fit, self.layout = fit, fit.model.layout
-        self.counts = CompletedCounts(fit)
+    """A `rough` one is for drawing: its counts add up only nearly, and it has no errors."""
+
+    def __init__(self, fit: Fitted, rough: bool = False) -> None:
+        self.fit, self.layout, self.rough = fit, fit.model.layout, rough
+        self.counts = CompletedCounts(fit, _ROUGH_MISFIT * rough)
         self.provider = CellProvider(self.layout, self.counts)
 
     def threshold(self, mask_below: float | None) -> float | None:
@@ -103,14 +106,12 @@ class Completion:
         level: float,
         mask_below: float | None,
         published: bool,
-        errors: bool = True,
     ) -> pd.DataFrame:
-        """Without `errors`, only the estimates are to be used."""
         multiplier, threshold = prediction.quantile(level, self.fit.estimate.dispersion_df), self.threshold(mask_below)
         frame, sums, unknown = self.sums(by, where)
         least, most, given = self._bounds.of(sums)
         mean, variance = np.clip(sums @ self.counts.counts, least, np.maximum(least, most)), np.zeros(len(frame))
-        if len(open_rows := np.flatnonzero(most > least)) and (errors or not self.counts.all_determined):
+        if len(open_rows := np.flatnonzero(most > least)) and not (self.rough and self.counts.all_determined):
             variance[open_rows] = self.counts.of_sums(sums if len(open_rows) == len(frame) else sums[open_rows])
         room = (mean - least) * np.maximum(np.minimum(most, 1e100) - mean, 0)
         se = np.sqrt(np.minimum(variance, room))

@@ -55,9 +55,9 @@ class Measure:
         """One more decimal where the limits would look equal."""
         return self.decimals + int(round(numbers["lower"], self.decimals) == round(numbers["upper"], self.decimals))
 
-    def phrase(self, numbers: pd.Series, unit: bool = False) -> str:
+    def phrase(self, numbers: pd.Series, unit: bool = False, places: int | None = None) -> str:
         """Such as `78.4 years (78.1 to 78.7)`."""
-        places = self.places(numbers)
+        places = self.places(numbers) if places is None else places
         span = self.span(numbers["lower"], numbers["upper"], places)
         words = [fixed(numbers["estimate"], places), self.unit * unit, span and f"({span})"]
         return " ".join(filter(None, words))

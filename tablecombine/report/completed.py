@@ -30,8 +30,8 @@ def section(contents: Contents) -> Iterator[Piece]:
     down, across = (layout.template.attributes[name] for name in names)
     where, labels = found.where(names), _rows(found, names)
     try:
-        done = Completion(contents.fit)
-        cells = done.table(names, where | {down.name: tuple(labels)}, 0.95, 0, published=True, errors=False)
+        done = Completion(contents.fit, rough=contents.large)
+        cells = done.table(names, where | {down.name: tuple(labels)}, 0.95, 0, published=True)
     except InputError as error:
         yield tag("p", str(error))
         return
@@ -71,7 +71,7 @@ def section(contents: Contents) -> Iterator[Piece]:
         "p", "The published counts are shared out over the finest cells, so that they still add up to every table."
     )
     yield figures(charts, "Completed table")
-    if not found.below:
+    if not found.below and not done.rough:
         yield Warnings([caution for caution in done.warnings if caution.code == "suppression-revealed"])
     yield note(" ".join(_small_print(found, names, len(labels))))
 

@@ -26,7 +26,7 @@ from tablecombine.tables.neighbours import read_shapes
 from tablecombine.template.declared import STUDY
 
 _MOST_TESTED = 600  # coefficients; the tests of disagreement cost the cube of their number
-_MOST_CELLS = 200_000  # for limits at every age of a life table, each of which costs a pass over the cells
+_MOST_CELLS = 200_000  # beyond which each error costs too much, being a pass over the cells
 _OF_TABLES = ("by", "where", "at", "level", "radix")  # options of `life_table` that change no life expectancy
 
 
@@ -61,6 +61,10 @@ class Contents:
         where = {**given.get("where", {}), **{name: value for name, value in given.items() if name not in known}}
         rules = {name: value for name, value in given.items() if name in known and name not in _OF_TABLES}
         return Answer(self.fit, self.roles, self.below, conditions(where), rules, self._standard)
+
+    @property
+    def large(self) -> bool:
+        return self.fit.n_cells > _MOST_CELLS
 
     @property
     def only_auto(self) -> bool:
@@ -129,7 +133,7 @@ class Contents:
             return str(error)
 
     def _life_table(self, options: dict[str, Any]) -> pd.DataFrame:
-        if self.fit.n_cells <= _MOST_CELLS or "at" in options:
+        if not self.large or "at" in options:
             return life_table(self.fit, **options)
         frame = life_table(self.answer.without_errors, **options)
         first = life_table(self.fit, **options, at=band_limits(frame["age"].iloc[0])[0])

@@ -80,15 +80,17 @@ def _in_words(found: Answer) -> Iterator[str]:
             overall = measure.overall["estimate"]
             above, below = (frame["lower"] > overall).sum(), (frame["upper"] < overall).sum()
             yield (
-                f"It is clearly above the figure for everybody in {above or 'none'} of the {len(frame):,}, and clearly "
-                f"below it in {below or 'none'}. Where two ranges overlap much, the true order could be the reverse."
+                f"It is clearly above the figure for everybody in {above:,} of the {len(frame):,}, and clearly "
+                f"below it in {below:,}. Where two ranges overlap much, the true order could be the reverse."
             )
     if found.trend is not None:
         known = found.trend.dropna(subset="estimate")
-        parts = []
+        places, parts = max(first.places(row) for _, row in known.iterrows()), []
         for level, own in known.groupby(roles.sex, sort=False) if roles.sex else [("", known)]:
             rows = [own.iloc[0], own.iloc[-1]][: len(own)]
-            course = " and ".join(first.phrase(row) + (f" in {row[roles.year]}" if roles.year else "") for row in rows)
+            course = " and ".join(
+                first.phrase(row, places=places) + (f" in {row[roles.year]}" if roles.year else "") for row in rows
+            )
             parts.append(f"{level}, {course}" if level else course)
         yield f"{first.name} by {' and '.join(filter(None, [roles.sex, roles.year]))}: {'; '.join(parts)}."
     for measure in [m for m in found.ranked if _local(found, m)][:1]:

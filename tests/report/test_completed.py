@@ -6,8 +6,7 @@ import pytest
 
 import tablecombine as tc
 from tablecombine.bundled import datasets_folder
-from tablecombine.report import completed
-from tablecombine.report.contents import Contents
+from tablecombine.report import completed, contents
 
 
 @pytest.fixture(scope="module")
@@ -25,20 +24,22 @@ def heat_maps(monkeypatch, no_drawing):
             return real(title, values, *scale, **options)
 
         monkeypatch.setattr(completed, "heat_chart", recording)
-        list(completed.section(Contents(fit, mask_below)))
+        list(completed.section(contents.Contents(fit, mask_below)))
         return found
 
     return drawn
 
 
-def test_the_heat_maps_hold_the_tables_rates(automatic, heat_maps):
+@pytest.mark.parametrize(("most_cells", "tolerance"), [(10**6, 1e-9), (1, 0.01)])
+def test_the_heat_maps_hold_the_tables_rates(automatic, heat_maps, monkeypatch, most_cells, tolerance):
+    monkeypatch.setattr(contents, "_MOST_CELLS", most_cells)
     (given, about_given), (filled, about_filled) = heat_maps(automatic)
     folder = datasets_folder() / "regional-mortality"
     people = pd.read_csv(folder / "synthetic_population.csv").groupby(["district", "age"])["person_years"].sum()
     people = people.unstack().loc[filled.index, filled.columns]
     counts = automatic.complete().table(["district", "age"]).set_index(["district", "age"])["estimate"]
     counts = counts.unstack().loc[filled.index, filled.columns]
-    np.testing.assert_allclose(filled, 1e5 * counts / people, rtol=1e-9)
+    np.testing.assert_allclose(filled, 1e5 * counts / people, rtol=tolerance)
     assert (about_filled["hidden"] == (counts < 10)).all(axis=None) and not about_filled["dots"].any()
     local = pd.read_csv(folder / "synthetic_local.csv").query("age == '0-24'").set_index("district")["deaths"]
     young = pd.to_numeric(local, errors="coerce")[given.index] / people.iloc[:, :6].sum(axis=1)

@@ -23,7 +23,8 @@ def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | No
     layers = [(["estimate", "lower", "upper"], BLUE, "all tables combined" if local else "")]
     layers += [(["alone", "alone_lower", "alone_upper"], ORANGE, f"{short(local, 20)} alone")] * bool(local)
     low, high = frame[layers[0][0]].min(axis=None), frame[layers[0][0]].max(axis=None)
-    widest = 2 * low - high, 2 * high - low  # a wild value from the local table would squeeze the rest
+    reach = (high - low) * (1 if named else 0.4)
+    widest = low - reach, high + reach  # a wild value from the local table would squeeze the rest
 
     def draw(axes: Any) -> None:
         handles = []
