@@ -17,11 +17,13 @@ from tablecombine.engine.joint.counts import totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import Raked, Unraked
-from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evidence
+from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evidence, long_steps
 from tablecombine.engine.objective.penalty import Penalty
 
 _PATIENCE = 10  # steps on one factor
 _ROUNDS = 10  # after which the sizes may move less and less, since the likelihood is then nearly flat in them
+_FAR = 20.0  # log-likelihood
+_LAST = 20.0  # tolerances within which a step is the last, where derivatives are dear
 _STALE = 1.0  # the change in η after which a factor no longer sees which moves keep the rows
 _REACH = 2.0  # the most that one step moves a cell's η
 
@@ -37,8 +39,8 @@ class Tolerances:
     @staticmethod
     def of(problem: JointProblem) -> Tolerances:
         cells = float(len(problem.cells.weight))
-        least = np.array([1e-5, 2e-2, 5e-2] if problem.fields else [1e-11, 1e-6, 1e-6])
-        return Tolerances(*np.clip([cells**2 * 1e-14, cells * 1e-6, cells * 5e-8], least, [1e-2, 1.0, 5e-2]).tolist())
+        least = np.array([1e-5, 5e-3, 5e-2] if problem.fields else [1e-11, 1e-6, 1e-6])
+        return Tolerances(*np.clip([cells**2 * 3e-14, cells * 1e-6, cells * 5e-8], least, [5e-2, 1.0, 5e-2]).tolist())
 
 
 class Point:
@@ -95,10 +97,10 @@ class Climb:
         slack = np.concatenate([table.slack for table in problem.tables])
         self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-2, 1.0))  # a slack row's miss counts 1/κ times
         self._fresh = False  # whether the factor was made at the present point
-        self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 1e-3 * self.tolerances.gain + 1e-24 * events
+        self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 0.2 * self.tolerances.gain + 1e-24 * events
 
     def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
-        return Point(self.problem, penalty, state, self._care * max(1e-3 * gain, self._least_misfit))
+        return Point(self.problem, penalty, state, self._care * max(1e-2 * gain, self._least_misfit))
 
     def leap(
         self,
@@ -201,31 +203,35 @@ class Climb:
         problem, limits, penalty = self.problem, self.tolerances, self.problem.penalty(sizes)
         eta, loose = problem.cells.eta(odds) - problem.offset, 1e-3 * problem.tree.n_rows + 1
         point = self.leap(factor, penalty, eta, np.zeros(len(eta)), np.zeros(problem.tree.n_rows), 10 * loose)
-        last, longest, damped, rounds = np.zeros(len(sizes)), 1.0, True, 0
+        last, longest, damped, rounds, final = np.zeros(len(sizes)), 1.0, True, 0, False
         while True:
-            wanted = max(loose, limits.gain) if len(sizes) or damped else limits.gain
+            wanted = max(loose, limits.gain) if (len(sizes) or damped) and not final else limits.gain
             point, gain = self.ascend(factor, penalty, point, wanted, _PATIENCE // 3 if damped else _PATIENCE)
             self.steps += 1
             resized, spent = False, self.steps >= self.most_steps
             if spent or gain <= wanted:
-                seen = evidence(problem, factor, sizes, point.beta, point.alpha)
-                surrogate = Surrogate(seen, sizes, self.prior)
-                step, size_gain = surrogate.best(longest * self.prior.reach)
-                resized = size_gain > limits.size_gain
-                if not resized and not damped:
+                if not final:
+                    seen = evidence(problem, factor, sizes, point.beta, point.alpha)
+                    surrogate = Surrogate(seen, sizes, self.prior)
+                    step, size_gain = surrogate.best(longest * self.prior.reach)
+                    resized = size_gain > limits.size_gain
+                if not resized and not damped and gain > limits.gain:
                     point, gain = self.ascend(factor, penalty, point, limits.gain, _PATIENCE)
-                progress.report(f"step {self.steps}: {gain + size_gain:.3g} of log-likelihood to gain")
+                progress.report(f"step {self.steps}: {gain + size_gain * (not final):.3g} of log-likelihood to gain")
                 drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
-                converged = not resized and not damped and gain <= limits.gain and drift <= limits.drift
+                converged = not resized and not damped and gain <= limits.gain and (final or drift <= limits.drift)
                 if converged or spent:
                     return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
                 loose = min(loose / 3, 0.02 * size_gain)
             if resized:
-                if step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
+                if size_gain > _FAR and rounds < 2:
+                    for i, own in long_steps(problem, factor, seen, sizes, point.beta).items():
+                        step[i] = own
+                elif step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
                     step, longest = step / 2, longest / 2
-                rounds += 1
+                sizes, last, rounds = sizes + step, step, rounds + 1
                 longest *= 1.0 if rounds < _ROUNDS else 0.6
-                sizes, last = sizes + step, step
+                final = bool(problem.fields) and not damped and size_gain <= _LAST * limits.size_gain
                 point.under(penalty := problem.penalty(sizes))
             on_round(point.beta, sizes)
             del factor

@@ -16,6 +16,8 @@ from scipy import sparse
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
 
+_ROTATED = 1000  # columns of one penalty
+
 
 @dataclass(frozen=True, eq=False)
 class SizePrior:
@@ -132,3 +134,30 @@ class Surrogate:
             if gain < 1e-6 * (value - start):
                 break
         return step, value - start
+
+
+def long_steps(
+    problem: JointProblem, factor: Factorisation, seen: Evidence, sizes: np.ndarray, beta: np.ndarray
+) -> dict[int, float]:
+    """For each diagonal penalty with columns of its own: the best step, with the other sizes as they are.
+
+    Far from the maximum this does better than the surrogate, since it knows that some components are shrunk more. The
+    units' own columns are taken to be independent.
+    """
+    total, steps, found = problem.penalty(sizes).diagonal, np.linspace(-4, 6, 1001), {}
+    for name, i in problem.penalty_sizes.items():
+        unit, top = problem.smoothing.units[name], factor.tree.top_columns
+        own = np.flatnonzero(unit.columns)
+        if unit.coupling is not None or not np.allclose(unit.diagonal[own] * np.exp(-2 * sizes[i]), total[own]):
+            continue
+        root = np.sqrt(total[own])
+        share, effects = seen.edf[own], beta[own] * root
+        if len(own) <= _ROTATED and np.isin(own, top).all():
+            place = np.searchsorted(top, own)
+            left, axes = np.linalg.eigh(factor.top_covariance[np.ix_(place, place)] * np.outer(root, root))
+            share, effects = 1 - left, effects @ axes
+        if (used := share > 1e-9).any():
+            share, squares = np.minimum(share[used], 1.0), effects[used] ** 2 / share[used]
+            ratios = (1 + share * growth for growth in np.expm1(2 * steps))
+            found[i] = float(steps[np.argmin([(np.log(ratio) + squares / ratio).sum() for ratio in ratios])])
+    return found

@@ -94,9 +94,8 @@ class Units:
         by_count, by_field = by_slope, None
         if self.covariance is not None:
             by_field = np.empty(by_slope.shape)
-            scaled, starts = (self.slope * self.scale**2)[:, 0], batch.patterns.indptr
-            for i in range(rows):
-                cells = batch.patterns.indices[starts[i] : starts[i + 1]]
+            scaled = (self.slope * self.scale**2)[:, 0]
+            for i, cells in enumerate(self._cells):
                 np.matmul(scaled[:, cells], self.covariance[cells], out=by_field[:, i])
             by_count = by_field * self.slope
             by_count += by_slope if np.array_equal(self.slope, self.variance) else self.patterns * self.variance
@@ -114,10 +113,41 @@ class Units:
         """What `eliminate` gave. It is too large to keep."""
         return self.whitening @ self._loadings()[0]
 
+    @cached_property
+    def _cells(self) -> list[np.ndarray]:
+        """Of each pattern."""
+        return np.split(self.batch.patterns.indices, self.batch.patterns.indptr[1:-1])[: self.rows]
+
+    def _gram(self, whitened: np.ndarray) -> np.ndarray:
+        """The signed sum of squares of the loadings. Those on φ are T·W·S, and W is sparse."""
+        if not self.ports.field:
+            return fronts.signed_gram(whitened, self.rows)
+        start, out = self.ports.phi.start, np.zeros((len(self.ports), len(self.ports)))
+        out[:start, :start] = fronts.signed_gram(whitened[..., :start], self.rows)
+        solved = (self.whitening[:, :, : self.rows].mT * self.signs) @ whitened
+        for i, cells in enumerate(self._cells):
+            out[start + cells] += self.slope[:, 0, cells].T @ solved[:, i]
+        out[:start, start:] = out[start:, :start].T
+        return out
+
+    def _through(self, whitened: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For loadings G and Z at the ports: G·Z at ν, and a matrix whose symmetric part is G·Z·G'."""
+        start = self.ports.phi.start
+        if inverse.ndim == 3 or not self.ports.field:
+            through = times(whitened, inverse)
+            return through[..., self.ports.nu], through @ whitened.mT
+        by_row = np.empty((len(whitened), self.rows, len(self.ports)))
+        for i, cells in enumerate(self._cells):
+            np.matmul(self.slope[:, 0, cells], inverse[start + cells], out=by_row[:, i])
+        both = self.whitening[:, :, : self.rows] @ by_row
+        through = times(whitened[..., :start], inverse[:start, :start]) + both[..., :start]
+        both[..., :start] += through
+        return through[..., self.ports.nu], both @ whitened.mT
+
     def message(self, whitened: np.ndarray, summed: bool) -> np.ndarray:
         """Ports × ports: what is left of A there, for each unit or for their sum."""
         ports, slope, variance = self.ports, self.slope[:, 0], self.variance[:, 0]
-        out = -fronts.signed_gram(whitened, self.rows)[None] if summed else -(whitened.mT * self.signs) @ whitened
+        out = -self._gram(whitened)[None] if summed else -(whitened.mT * self.signs) @ whitened
         if not ports.sums:
             return out
 
@@ -192,11 +222,12 @@ class Units:
         """A matrix whose symmetric part is the sum of the units' blocks of S·W'V⁻W·S, given Z at the ports."""
         ports, scaled = self.ports, self.slope * self.scale
         seen = times(self.whitening[:, :, : self.rows], self.patterns) * scaled
-        through = times(whitened, inverse) * self.signs[:, None]
-        middle = np.diag(self.signs) - (through @ whitened.mT) * self.signs
-        right = middle @ seen
+        through, between = self._through(whitened, inverse)
+        right = (np.diag(self.signs) - between * np.outer(self.signs, self.signs)) @ seen
         if ports.sums:
-            right += through[..., ports.nu] * (2 * scaled)
+            through *= 2 * scaled
+            through[:, self.rows :] *= -1
+            right += through
         out = seen.reshape(-1, seen.shape[2]).T @ right.reshape(-1, seen.shape[2])
         if ports.sums:
             block = inverse[..., ports.nu, ports.nu].reshape(-1, ports.sums, ports.sums)

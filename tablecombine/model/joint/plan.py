@@ -7,7 +7,6 @@ then keeps only the independent effects of their crossing, even very large table
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 
 from tablecombine.design import auto
@@ -18,6 +17,7 @@ from tablecombine.template.layout import Layout
 Kinds = Mapping[str, Sequence[auto.Effect]]
 _SPARE = 1.5e10  # operations that may always go to a unit's other kinds of effect
 _PRICES = (0.0, 2e9, 3e10)  # of what auto() loses with no, one or two dimensions, in operations
+_PAIR = 12.0  # times cheaper that two dimensions must be, for all that they lose
 
 
 def cost(layout: Layout, unit: Sequence[str], arrays: int) -> float:
@@ -60,7 +60,7 @@ def choose_unit(layout: Layout, kinds: Kinds) -> list[str]:
         arrays = most_arrays(layout, unit, kinds) if any(effect.kind == auto.CURVE for effect in own) else 1
         cut = any(effect.kind != auto.LEVEL and arrays <= effect.rank + 1 for effect in own)
         aged = any(auto.is_age(effect.dimension) for effect in own)
-        return cost(layout, unit, arrays) * math.prod([1 + cut, 1 + aged, len(unit)]) + _PRICES[len(unit)]
+        return cost(layout, unit, arrays) * (1 + cut) * (1 + aged) * (_PAIR if len(unit) > 1 else 1) + _PRICES[len(unit)]
 
     names = sorted(name for name, dimension in layout.template.dimensions.items() if len(dimension.levels) > 1)
     options = (itertools.combinations(names, count) for count in range(3 if kinds else 2))
