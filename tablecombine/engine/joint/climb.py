@@ -22,7 +22,7 @@ from tablecombine.engine.objective.penalty import Penalty
 
 _PATIENCE = 10  # steps on one factor
 _ROUNDS = 10  # after which the sizes may move less and less, since the likelihood is then nearly flat in them
-_FAR = 20.0  # log-likelihood
+_FAR = 5.0  # log-likelihood
 _LAST = 20.0  # tolerances within which a step is the last, where derivatives are dear
 _STALE = 1.0  # the change in η after which a factor no longer sees which moves keep the rows
 _REACH = 2.0  # the most that one step moves a cell's η

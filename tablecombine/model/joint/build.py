@@ -151,7 +151,8 @@ class JointModel:
         for unit in units:
             own = information[: self.explicit][unit.columns]
             typical = np.log(np.maximum(own, 1e-3 * own.mean() + 1e-12) / unit.diagonal[unit.columns]).mean()
-            starts.append(-(typical + np.log(0.1)) / 2)
+            loosest = np.log(self.ranges[: self.explicit][unit.columns] / unit.diagonal[unit.columns]).mean()
+            starts.append(-min(typical + np.log(0.1), loosest + np.log(1e3)) / 2)
         precision = linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
         reach = np.repeat([1.5, 4.0], [len(mean), len(units)])
         return SizePrior(

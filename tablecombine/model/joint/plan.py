@@ -60,7 +60,9 @@ def choose_unit(layout: Layout, kinds: Kinds) -> list[str]:
         arrays = most_arrays(layout, unit, kinds) if any(effect.kind == auto.CURVE for effect in own) else 1
         cut = any(effect.kind != auto.LEVEL and arrays <= effect.rank + 1 for effect in own)
         aged = any(auto.is_age(effect.dimension) for effect in own)
-        return cost(layout, unit, arrays) * (1 + cut) * (1 + aged) * (_PAIR if len(unit) > 1 else 1) + _PRICES[len(unit)]
+        return (
+            cost(layout, unit, arrays) * (1 + cut) * (1 + aged) * (_PAIR if len(unit) > 1 else 1) + _PRICES[len(unit)]
+        )
 
     names = sorted(name for name, dimension in layout.template.dimensions.items() if len(dimension.levels) > 1)
     options = (itertools.combinations(names, count) for count in range(3 if kinds else 2))
