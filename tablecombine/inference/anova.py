@@ -70,13 +70,13 @@ def compare(fits: Sequence[Fitted], method: str, names: Sequence[str] | None) ->
         fit.require_covariance(f"a test of {label}")
         if cause := difference(fits[0].model.layout, fit.model.layout):
             raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
+        if fit.model.joint:
+            joint.require_ratio(fit.model, "a test of nested fits", method)
         if fit.model.joint != fits[0].model.joint:
             raise InputError(
                 f"Only one of {labels[0]} and {label} was fitted by the joint likelihood, so there is no test, and "
                 'where tables share events their AICs cannot be compared. Fit both with shared_events = "joint".'
             )
-    for fit in fits if fits[0].model.joint else ():
-        joint.require_ratio(fit.model, "a test of nested fits", method)
     order = sorted(range(len(fits)), key=lambda i: (fits[i].model.free.sum(), fits[i].n_parameters))
     ranked, labels = [fits[i] for i in order], [labels[i] for i in order]
     table = _Table(ranked[-1], method)

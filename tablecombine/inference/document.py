@@ -89,9 +89,9 @@ def describe_estimates(frame: pd.DataFrame) -> str:
     """From `Fit.contrast` or `Fit.ratio`."""
     if "measure" in frame and "estimable" in frame:
         labels = {name: name for name in frame.columns[: frame.columns.get_loc("measure")]}
-        return Document(
-            results_table(frame.drop(columns=["estimable"] * bool(frame["estimable"].all())), "-", labels)
-        ).text()
+        flags = {"estimable": True, "by_prior": False}
+        usual = [name for name, value in flags.items() if name in frame and (frame[name] == value).all()]
+        return Document(results_table(frame.drop(columns=usual), "-", labels | {"by_prior": "By prior"})).text()
     return Document(
         results_table(frame.drop(columns=["status"] * bool((frame["status"] == "estimable").all())), "-")
     ).text()

@@ -133,7 +133,7 @@ def test_draws_and_simulations():
         (lambda: fit("h + auto()").constrain("h"), "would undo"),
         (lambda: fit("auto()").anova(), "shrinks its effects"),
         (lambda: fit("auto()").test("h"), "ratio of predictions"),
-        (lambda: tc.compare(fit("g"), fit("auto()")), "shrinks its effects"),
+        (lambda: tc.compare(analysis("composite").fit("g"), fit("auto()")), "shrinks its effects"),
         (lambda: tc.compare(analysis("composite").fit("g"), fit()), "Only one of"),
         (lambda: analysis().select("h + auto()"), "cannot take auto"),
         (lambda: analysis().select("g + h", keep="auto()"), "cannot take auto"),
