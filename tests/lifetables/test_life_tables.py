@@ -305,7 +305,7 @@ def test_the_bundled_study_is_its_generator_s_and_covers_its_truth(monkeypatch):
     truth = script["cells"](np.random.default_rng(script["SEED"]))
     for name, table in script["tables"](truth).items():
         assert table.to_csv(index=False, lineterminator="\n") == (folder / f"synthetic_{name}.csv").read_text()
-    fit = tc.example("regional-mortality").fit()
+    fit = tc.example("regional-mortality").fit("sex * age + district")
     table = fit.life_table("region")
     birth, true = table[table.age == "0"].set_index("region"), script["life_expectancies"](truth)
     assert ((birth.ex_lower < true) & (true < birth.ex_upper)).all()

@@ -76,7 +76,7 @@ def page_of(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def regional():
-    return tc.example("regional-mortality").fit()
+    return tc.example("regional-mortality").fit("sex * age + district")
 
 
 @pytest.fixture(scope="session")

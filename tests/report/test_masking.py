@@ -69,7 +69,7 @@ def test_plots_leave_out_small_rows(regional):
 
 def test_only_terms_with_small_levels_are_withheld():
     analysis = tc.example("regional-mortality")
-    assert Contents(analysis.fit()).withheld == []
+    assert Contents(analysis.fit("sex * age + district")).withheld == []
     assert Contents(analysis.fit("sex + poly(age, 3) + district"), 100).withheld == []
     assert Contents(analysis.fit("sex + age + district"), 100).withheld == ["(Intercept)", "age"]
 
