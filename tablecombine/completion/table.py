@@ -110,8 +110,9 @@ class Completion:
         multiplier, threshold = prediction.quantile(level, self.fit.estimate.dispersion_df), self.threshold(mask_below)
         frame, sums, unknown = self.sums(by, where)
         least, most, given = self._bounds.of(sums)
+        plain = self.rough and self.fit.known.all() and not self.counts.unscaled.any()  # so every sum is determined
         mean, variance = np.clip(sums @ self.counts.counts, least, np.maximum(least, most)), np.zeros(len(frame))
-        if len(open_rows := np.flatnonzero(most > least)) and not (self.rough and self.counts.all_determined):
+        if len(open_rows := np.flatnonzero(most > least)) and not plain:
             variance[open_rows] = self.counts.of_sums(sums if len(open_rows) == len(frame) else sums[open_rows])
         room = (mean - least) * np.maximum(np.minimum(most, 1e100) - mean, 0)
         se = np.sqrt(np.minimum(variance, room))

@@ -15,7 +15,6 @@ from tablecombine.errors import InputError
 from tablecombine.report.answer import Answer, scale_of
 from tablecombine.report.contents import Contents
 from tablecombine.report.pieces import Piece, figures
-from tablecombine.report.plots.charts import short
 from tablecombine.report.plots.heat import heat_chart
 from tablecombine.report.published import Published, population
 from tablecombine.template.declared import STUDY
@@ -59,8 +58,9 @@ def section(contents: Contents) -> Iterator[Piece]:
         caption += " Grey: suppressed or masked." * bool(unseen.any()) + " White: not given." * bool(
             np.isnan(given).any()
         )
-        frame, title = pd.DataFrame(per * given, labels, columns), f"Published: {short(table.source.name, 28)}"
-        charts.append(heat_chart(title, frame, *scale, hidden=unseen, edges=edges, caption=caption))
+        caption += " A count is spread evenly over its cells." * (table.people is None)
+        frame = pd.DataFrame(per * given, labels, columns)
+        charts.append(heat_chart("As published", frame, *scale, hidden=unseen, edges=edges, caption=caption))
     caption = "Every cell is inferred." if not dots.any() else "The tables give every cell."
     if dots.any() and not dots.all():
         caption = "A dot marks each cell that the tables give. The rest are inferred."
@@ -82,16 +82,19 @@ def _axes(found: Answer) -> list[str]:
     first = [roles.place, roles.cause, roles.year, roles.sex]
     names = [name for name in dict.fromkeys([*first, *template.dimensions]) if name and name not in (STUDY, roles.age)]
     names = [name for name in names if len(template.attributes[name].levels) > 1]
-    if not names:
-        return []
-    used = {axis.dim for axis in template.attributes[names[0]].axes}
-    rest = [name for name in (roles.age, *names[1:]) if name and name not in used]
+    axes = {name: template.attributes[name].axes for name in [*names, *filter(None, [roles.age])]}
+    pairs = [
+        [down, across]
+        for i, down in enumerate(names)
+        for across in filter(None, [roles.age, *names[i + 1 :]])
+        if len(template.attributes[across].levels) <= _MOST_COLUMNS
+        and not {axis.dim for axis in axes[down]} & {axis.dim for axis in axes[across]}
+    ]
 
-    def given(name: str) -> bool:
-        axes = join(template.attributes[names[0]].axes, template.attributes[name].axes)
-        return any(refines(source.rows.axes, axes) for source in found.layout.sources)
+    def given(pair: list[str]) -> bool:
+        return any(refines(source.rows.axes, join(*map(axes.__getitem__, pair))) for source in found.layout.sources)
 
-    return [names[0], *sorted((n for n in rest if len(template.attributes[n].levels) <= _MOST_COLUMNS), key=given)[:1]]
+    return min(pairs, key=given, default=[])
 
 
 def _rows(found: Answer, names: list[str]) -> list[str]:

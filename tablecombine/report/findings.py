@@ -73,6 +73,8 @@ def _coefficients(contents: Contents) -> str:
 
 def _goodness(contents: Contents) -> str:
     fit = contents.fit
+    if fit.model.formula.auto == ():
+        return "The model is auto(), which can follow any pattern in the tables, so its fit is not tested."
     if (df := fit.pearson_df) is None:
         return "How well the model fits cannot be tested: see the warnings."
     if df < 0.5:
@@ -82,7 +84,8 @@ def _goodness(contents: Contents) -> str:
     name = "Pearson χ²" if (given == 1).all() else "Pearson χ² over the given dispersion"
     figures = f"{name} is {fixed(statistic, 1)} on {number(round(df, 1), 4)} df"
     if any(caution.code == "lack-of-fit" for caution in fit.warnings):
-        narrow = "" if math.isfinite(fit.estimate.dispersion_df) else " So the limits on this page are too narrow."
+        widened = math.isfinite(fit.estimate.dispersion_df) or fit.estimate.joint is not None
+        narrow = " So the limits on this page are too narrow." * (not widened)
         return f"The counts depart from the model by more than chance allows: {figures}.{narrow}"
     return f"There is no clear sign of lack of fit: {figures} ({p_phrase(tail(statistic, df))})."
 

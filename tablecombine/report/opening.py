@@ -195,10 +195,12 @@ def rates(contents: Contents) -> Iterator[Piece]:
     caption = "On this scale, equal gaps are equal ratios." * log + " Gaps are masked." * bool(frame["masked"].any())
     if sex and not found.interact(sex, age):
         caption += f" The formula gives each {sex} the same pattern by age."
+    elif sex and not found.tabulated(sex, age):
+        caption += f" No table gives age by {sex}, so the gap at each age is assumed."
     charts = [
         line_chart(f"{measure.capitalize()} by {age}", unit or measure, frame, ages, sex, log=log, caption=caption)
     ]
-    if sex and frame[sex].nunique() == 2 and found.interact(sex, age):
+    if sex and frame[sex].nunique() == 2 and found.interact(sex, age) and found.tabulated(sex, age):
         sides = sorted(frame.groupby(sex, sort=False), key=lambda side: -np.log(side[1]["estimate"] + 1e-300).mean())
         (high, upper), (low, lower) = sides
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -229,7 +231,7 @@ def causes(contents: Contents) -> Iterator[Piece]:
         yield tag("p", f"The largest shares of the events, by {cause}: {'; '.join(leading)}.")
     title = f"The {_MOST_CAUSES} largest" if len(frame) > _MOST_CAUSES else cause.capitalize()
     charts = [ranked_chart(title, f"{contents.layout.measure} {unit}", frame.head(_MOST_CAUSES))]
-    if (age := found.roles.age) and found.interact(cause, age):
+    if (age := found.roles.age) and found.interact(cause, age) and found.tabulated(cause, age):
         by_age, leading = found.predicted([cause, age], errors=False), list(frame.index[: len(COLOURS) - 1])
         totals = by_age.groupby(age)["estimate"].transform(lambda values: values.sum(skipna=False))
         shares = by_age.assign(estimate=100 * by_age["estimate"] / totals, lower=np.nan, upper=np.nan)

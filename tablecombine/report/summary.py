@@ -129,6 +129,9 @@ def statistics(fit: Fitted) -> Paragraphs:
         + f"dispersion {number(fit.dispersion, 4)}"
         + (" (estimated)" if math.isfinite(fit.estimate.dispersion_df) else ""),
     ]
+    if fit.model.formula.auto is not None:  # its effects are not among the columns, so df and rank would mislead
+        effective = f"{fixed(fit.effective_parameters, 1)} effective parameters"
+        lines[0] = f"Deviance {fixed(fit.deviance, 3)}; Pearson χ² {fixed(fit.pearson, 3)}; {effective}"
     layout = fit.model.layout
     for group in layout.same_events if fit.estimate.covariance is not None else ():
         names = ", ".join(layout.sources[i].name for i in group)

@@ -70,5 +70,7 @@ def test_interactions_are_listed_with_what_rests_on_the_prior(automatic, page_of
         cells = [f"{row.size:.3f}", f"{row.lower:.3f} to {row.upper:.3f}", row.evidence]
         assert page.row("findings", row.term) == cells and " ".join([row.term, *cells]).split() in lines
     assert "rests on the prior" in automatic.summary() and "rest partly on the prior" in page.text["findings"]
+    assert f"{automatic.effective_parameters:.1f} effective parameters" in automatic.summary()
+    assert "lack of fit" not in page.text["findings"]
     assert automatic.to_dict()["interactions"] == automatic.interactions.to_dict("records")
     assert "coefficient" not in page.text["findings"] and "coefficients" not in page.text
