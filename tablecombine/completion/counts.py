@@ -27,7 +27,7 @@ from tablecombine.fitting.joint.posterior import loose_directions
 from tablecombine.model.joint.build import JointModel
 from tablecombine.model.model import BOUNDARY, NOT_ESTIMABLE
 
-_MISFIT = 1e-14  # for each row
+_MISFIT = 3e-14  # for each row
 _SETTLED = 1e-7  # of a sum's variance before any row is known: less is rounding error
 _AT_ONCE = 4_000_000  # draws × cells
 
@@ -50,9 +50,7 @@ class CompletedCounts:
             self.sizes = -np.log([found.tuning.smoothing[name] for name in joint.size_names]) / 2
         self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
         self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)
-        self._tolerance = _MISFIT * min(self.problem.tree.n_rows + 10, 1e4) + 1e-26 * sum(
-            t.lower.sum() for t in joint.tables
-        )
+        self._tolerance = _MISFIT * (self.problem.tree.n_rows + 10) + 1e-26 * sum(t.lower.sum() for t in joint.tables)
         self._tolerance += misfit
         self.fitted = self.cells.odds(eta)
         if BOUNDARY in found.status:

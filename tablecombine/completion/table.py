@@ -15,17 +15,21 @@ from tablecombine.completion.bounds import Bounds
 from tablecombine.completion.counts import CompletedCounts
 from tablecombine.completion.limits import count_limits
 from tablecombine.engine.arrays import memory
-from tablecombine.errors import InputError, listing
+from tablecombine.errors import InputError
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference import prediction
 from tablecombine.inference.providers import CellProvider
 from tablecombine.model.margins import Grid, split_study
+from tablecombine.tables.core.words import plural
 from tablecombine.template.declared import STUDY
 
 _WONDER_RULE = 10.0
 _ROUGH_MISFIT = 1e-3
-_ABOUT_THE_FIT = "The errors of the completed table take every interaction that the formula leaves out for zero"
+_MISFIT = (
+    "The formula does not fit: Pearson χ² is {:,.1f} on {:,.1f} df. The completed table takes every interaction that it "
+    "leaves out for zero, so its limits are too narrow. Use auto()."
+)
 
 
 class Completion:
@@ -46,19 +50,15 @@ class Completion:
     @cached_property
     def warnings(self) -> list[Caution]:
         found = []
-        if self.fit.model.formula.auto is None:
-            misfits = [own.message for own in self.fit.warnings if own.code == "lack-of-fit"]
-            found += [
-                Caution("lack-of-fit", f"{text.split(' The e')[0]} {_ABOUT_THE_FIT}, and are too small. Use auto().")
-                for text in misfits
-            ]
+        if self.fit.model.formula.auto is None and any(own.code == "lack-of-fit" for own in self.fit.warnings):
+            found.append(Caution("lack-of-fit", _MISFIT.format(self.fit.pearson, self.fit.pearson_df)))
         if len(forced := self.counts.forced):
-            places = listing([self.counts.space.origin(int(label)) for label in forced[:4]], most=3)
+            place = self.counts.space.origin(int(forced[0]))
             found.append(
                 Caution(
                     "suppression-revealed",
-                    f"The tables force {len(forced):,} suppressed or rounded counts to a single value each, and the "
-                    f"completed table reveals them: {places}. Mask small counts before you publish it.",
+                    f"The tables force {plural(len(forced), 'suppressed or rounded count')} to a single value, which the "
+                    f"completed table reveals. The first is {place}. Mask small counts before you publish it.",
                 )
             )
         return found

@@ -194,6 +194,13 @@ def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
     return found
 
 
+def _covered(sources: Sequence[Observed], axis: Axis) -> bool:
+    """Whether each group of the axis has some row."""
+    if any(source.rows.complete for source in sources):
+        return True
+    return bool(np.any([source.rows.spread(1.0).sum_to((axis,)).values for source in sources], axis=0).all())
+
+
 def evidence(members: Sequence[Term], layout: Layout) -> str:
     """What the tables show of an interaction. A difference between studies needs two that show the rest."""
 
@@ -209,8 +216,10 @@ def evidence(members: Sequence[Term], layout: Layout) -> str:
         return True
 
     def seen(term: Term, fully: bool) -> bool:
-        studies = {source.study for source in layout.sources if shows(source, term, fully)}
-        return len(studies) > any(effect.axis.dim == STUDY for effect in term)
+        sources = [source for source in layout.sources if shows(source, term, fully)]
+        if len({source.study for source in sources}) <= any(effect.axis.dim == STUDY for effect in term):
+            return False
+        return not fully or all(_covered(sources, effect.axis) for effect in term if effect.axis.dim != STUDY)
 
     if all(seen(term, True) for term in members):
         return SHOWN

@@ -262,6 +262,13 @@ class Factorisation:
             traces.append(field.variances * field.field.terms.traces(precision))
         return Derivatives(traces, products)
 
+    def _cell_variances(self, of_counts: bool) -> np.ndarray:
+        out, _ = np.empty(self.tree.shape), self._inverse
+        parts = self.workers.run(GroupFactor.cell_variances, self._groups, lambda i: (self._inverse_for(i), of_counts))
+        for group, own in zip(self.tree.groups, parts, strict=True):
+            out[group.units] = own
+        return out.ravel()
+
     def variances(self, weights: sparse.csr_array, of_counts: bool, counted: np.ndarray | None = None) -> np.ndarray:
         """The posterior variances of sums of δn, or of δη, with these weights: quantities × cells.
 
@@ -270,6 +277,9 @@ class Factorisation:
         tree, (count, _) = self.tree, weights.shape
         counted = None if counted is None or counted.all() else counted
         quantity = np.repeat(np.arange(count), np.diff(weights.indptr))
+        single = np.diff(weights.indptr).max(initial=0) == 1 and 5 * weights.nnz > self.slope.size
+        if single and counted is None and len(self._roots) <= 1:
+            return np.bincount(quantity, weights.data**2 * self._cell_variances(of_counts)[weights.indices], count)
         unit, cell = np.divmod(weights.indices, tree.shape[1])
         group, place = tree.group_of[unit], np.empty(tree.shape[0], dtype=np.intp)
         for own in tree.groups:

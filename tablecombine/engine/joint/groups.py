@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.joint import fronts
+from tablecombine.engine.joint import fronts, single_cells
 from tablecombine.engine.joint.tree import Group
 from tablecombine.engine.joint.units import Ports, Units
 
@@ -217,6 +217,11 @@ class GroupFactor:
                 border[-1][:, self.ports.nu] += counts.sum(axis=0)
         whitened, left = self._forward(np.sum(border, axis=0))
         return precision, self._field_covariance(top), products + fronts.signed_gram(whitened.T, self.rows), left
+
+    def cell_variances(self, top: np.ndarray, of_counts: bool) -> np.ndarray:
+        """Units × cells. The top must have one array at most."""
+        inverse = self._inverse(top)
+        return np.concatenate([single_cells.variances(units, inverse, of_counts) for units in self.units])
 
     def variances(
         self, top: np.ndarray, weights: sparse.csr_array, of_counts: bool, wider: np.ndarray, counted: np.ndarray | None

@@ -18,6 +18,7 @@ from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 
 _SWEEPS = 12  # that are still needed, beyond which Newton's method is quicker
+_HASTE = 6.0
 _MOST_STEPS = 150
 
 
@@ -178,6 +179,10 @@ class Raker:
         length = 1 / max(1.0, np.abs(found.tilt.ravel() * self.alive).max() / 3, np.abs(step * hidden).max() / 3)
         for _ in range(tries):
             if (trial := self._sweep(base, now.multipliers - length * step)).misfit < now.misfit:
+                if tries > 1 and length == 1 and 0.1 < trial.misfit / now.misfit < 0.2:
+                    # Counts on their way to a bound come only one factor of e nearer, and the rest has settled.
+                    further = self._newton(base, self._sweep(base, now.multipliers - _HASTE * step))
+                    return further if further.misfit < trial.misfit else trial
                 return trial
             length /= 4
         return self._sweep(base, now.multipliers)

@@ -69,7 +69,7 @@ class Units:
     def eliminate(self, noise: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Factor the units' fronts. Gives their whitened loadings on the ports."""
         rows, noise = self.rows, np.append(noise, np.inf)[self.batch.rows]
-        loadings, by_slope, by_count, _ = self._loadings()
+        loadings, by_slope, by_count, _ = self.loadings()
         front = np.zeros((len(noise), self.order, self.order))
         front[:, :rows, :rows] = times(by_count, self.patterns.T)
         front[:, :rows, rows:] = self.batch.own.slots(by_slope)
@@ -84,7 +84,7 @@ class Units:
         self.own_loadings = -self.whitening[:, rows:, rows:].mT @ whitened[:, rows:]  # of its own columns on the ports
         return whitened
 
-    def _loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+    def loadings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
         """The front's block against the ports; and W·S, W·(N + SKS) and W·S·K."""
         batch, ports, rows = self.batch, self.ports, self.rows
         out = np.zeros((len(self.slope), self.order, len(ports)))
@@ -111,7 +111,7 @@ class Units:
 
     def whitened(self) -> np.ndarray:
         """What `eliminate` gave. It is too large to keep."""
-        return self.whitening @ self._loadings()[0]
+        return self.whitening @ self.loadings()[0]
 
     @cached_property
     def _cells(self) -> list[np.ndarray]:

@@ -100,6 +100,7 @@ def test_solves_variances_and_derivatives(seed):
     weights = np.vstack([np.eye(UNITS * CELLS), model.W * random.normal(size=model.W.shape), np.zeros(UNITS * CELLS)])
     for of_counts, covariance in ((True, model.of_counts), (False, model.of_eta)):
         close(factor.variances(sparse.csr_array(weights), of_counts), np.diag(weights @ covariance @ weights.T))
+        close(factor.variances(2 * sparse.eye_array(UNITS * CELLS, format="csr"), of_counts), 4 * np.diag(covariance))
 
     directions = random.normal(size=(UNITS, 3, CELLS))
     found, flat = factor.derivatives(lambda units: directions[units]), directions.swapaxes(0, 1).reshape(3, -1)
