@@ -10,6 +10,7 @@ nav:
       - tutorial.md
       - mortality-study.md
   - How-to:
+      - completion.md
       - files.md
       - publishers.md
       - estimability.md

@@ -99,7 +99,7 @@ class CompletedCounts:
     @cached_property
     def _loose(self) -> np.ndarray:
         """Directions × cells: changes of the counts that no row sees, and of which the model says nothing."""
-        return loose_directions(self.factor)[2] if self.factor.held.any() else np.zeros(0)
+        return loose_directions(self.factor, self.joint.totals)[2] if self.factor.held.any() else np.zeros(0)
 
     @cached_property
     def unscaled(self) -> np.ndarray:

@@ -66,5 +66,5 @@ def further_tables(
         problem = replace(counts.problem, tree=grow(places, counts.problem.regressors, groups))
         factor = counts.factor_of(problem, np.append(counts.factor.noise, nothing))
         rows.append((", ".join(names), size(axes), np.sqrt(counts.of_sums(sums, factor)[known] / now[known]).mean()))
-    frame = pd.DataFrame(rows, columns=["table", "rows", "error_left"]).round({"error_left": 6})
+    frame = pd.DataFrame(rows, columns=["table", "rows", "error_left"]).round({"error_left": 3})
     return frame.sort_values(["error_left", "rows"], kind="stable", ignore_index=True)

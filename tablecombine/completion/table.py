@@ -27,8 +27,8 @@ from tablecombine.template.declared import STUDY
 _WONDER_RULE = 10.0
 _ROUGH_MISFIT = 1e-3
 _MISFIT = (
-    "The formula does not fit: Pearson χ² is {:,.1f} on {:,.1f} df. The completed table takes every interaction that it "
-    "leaves out for zero, so its limits are too narrow. Use auto()."
+    "The formula does not fit: Pearson χ² is {:,.1f} on {:,.1f} df. The completed table takes every interaction that "
+    "it leaves out for zero, so its limits are too narrow. Use auto()."
 )
 
 
@@ -57,8 +57,8 @@ class Completion:
             found.append(
                 Caution(
                     "suppression-revealed",
-                    f"The tables force {plural(len(forced), 'suppressed or rounded count')} to a single value, which the "
-                    f"completed table reveals. The first is {place}. Mask small counts before you publish it.",
+                    f"The tables force {plural(len(forced), 'suppressed or rounded count')} to a single value, which "
+                    f"the completed table reveals. The first is {place}. Mask small counts before you publish it.",
                 )
             )
         return found
@@ -116,6 +116,7 @@ class Completion:
             variance[open_rows] = self.counts.of_sums(sums if len(open_rows) == len(frame) else sums[open_rows])
         room = (mean - least) * np.maximum(np.minimum(most, 1e100) - mean, 0)
         se = np.sqrt(np.minimum(variance, room))
+        mean = np.where((se < 1e-3) & (np.abs(mean - mean.round()) < 1e-5), mean.round(), mean)
         mean[np.isnan(se) | unknown] = se[np.isnan(se) | unknown] = np.nan
         whole = all((source.limits() % 1 == 0).all() for source in self.layout.sources)
         frame["estimate"], frame["se"] = mean, se

@@ -16,6 +16,7 @@ from scipy import sparse
 from tablecombine.design.blocks import Design
 from tablecombine.design.formula.formula import Formula, fault
 from tablecombine.engine.arrays.axes import Axis, on, ordered, partition, refines, size
+from tablecombine.engine.arrays.factor import Factor
 from tablecombine.errors import suggest
 from tablecombine.tables.core.words import usual_name
 from tablecombine.template.declared import STUDY
@@ -194,11 +195,12 @@ def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:
     return found
 
 
-def _covered(sources: Sequence[Observed], axis: Axis) -> bool:
-    """Whether each group of the axis has some row."""
+def _covered(sources: Sequence[Observed], axis: Axis) -> np.ndarray:
+    """Whether each group of the axis lies in some row."""
     if any(source.rows.complete for source in sources):
-        return True
-    return bool(np.any([source.rows.spread(1.0).sum_to((axis,)).values for source in sources], axis=0).all())
+        return np.ones(axis.size, dtype=bool)
+    covers = (source.rows.spread(1.0) * Factor(np.ones(axis.size), (axis,)) for source in sources)
+    return np.any([cover.sum_to((axis,)).values for cover in covers], axis=0)
 
 
 def evidence(members: Sequence[Term], layout: Layout) -> str:
@@ -219,7 +221,12 @@ def evidence(members: Sequence[Term], layout: Layout) -> str:
         sources = [source for source in layout.sources if shows(source, term, fully)]
         if len({source.study for source in sources}) <= any(effect.axis.dim == STUDY for effect in term):
             return False
-        return not fully or all(_covered(sources, effect.axis) for effect in term if effect.axis.dim != STUDY)
+        axes = [effect.axis for effect in term if effect.axis.dim != STUDY]
+        if fully:
+            return all(_covered(sources, axis).all() for axis in axes)
+        # A study of one level alone differs from other studies in more than that level.
+        fellows = [source for source in layout.sources if any(source.study == own.study for own in sources)]
+        return all(_covered(fellows, axis).sum() > 1 for axis in axes)
 
     if all(seen(term, True) for term in members):
         return SHOWN

@@ -54,7 +54,12 @@ def about_columns(model: Model, found: Estimate) -> Iterator[Caution]:
     for verdict, (code, message) in _BY_STATUS.items():
         # A column that rests on curvature is no less fragile for having run to a boundary.
         columns = (model.status if verdict == CURVATURE and found.joint is None else found.status) == verdict
-        if verdict == NOT_ESTIMABLE and model.formula.auto is not None and model.formula.intercept and model.layout.outcome:
+        if (
+            verdict == NOT_ESTIMABLE
+            and model.formula.auto is not None
+            and model.formula.intercept
+            and model.layout.outcome
+        ):
             columns = columns & (np.arange(len(columns)) > 0)  # the fixed totals take the intercept's place
         if columns.any() and not (verdict == PRIOR and _only_centred(model, found)):
             yield Caution(code, message.format(listing(np.array(model.design.columns)[columns], most=4)))

@@ -36,7 +36,7 @@ def refit(fit: Fitted, hypothesis: Hypothesis) -> tuple[Fitted, Constraints]:
         names = listing(model.design.columns[i] for i in tied)
         raise InputError(f"A penalty or prior shrinks {names}, so it can be fixed at a number but not tied to others.")
     if model.formula.auto is not None:
-        varied, touched = set(auto.effects(model.formula, model.layout.template)), constraints.matrix.any(axis=0)
+        varied, touched = set(auto.effects(model.formula, model.layout.template)), np.asarray(constraints.matrix.any(0))
         for term, axes in zip(model.design.terms, model.design.term_axes, strict=True):
             if touched[model.design.spans[term.name]].any() and (shared := varied & {axis.dim for axis in axes}):
                 raise InputError(

@@ -146,12 +146,15 @@ def planned_interactions(model: Model) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["term", "evidence"])
 
 
-def loose_directions(factor: Factorisation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def loose_directions(factor: Factorisation, totals: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How β, η and the counts follow, at no cost, two random changes in the columns that are held."""
     changes = np.random.default_rng(0).standard_normal((2, len(factor.held))) * factor.held
     changes /= np.sqrt(factor.tree.regressors.squares(np.full(factor.tree.shape, 1 / factor.slope.size)) + 1e-300)
     moved = factor.tree.regressors.times(changes)
-    beta, eta, tilt = posterior.response(factor, counts=moved * factor.slope[:, None])
+    columns = np.zeros(changes.shape)
+    for _ in range(4 if totals.stop > totals.start else 1):  # each pass undoes more of the ridge on the fixed totals
+        beta, eta, tilt = posterior.response(factor, counts=moved * factor.slope[:, None], columns=columns)
+        columns[:, totals] = beta[:, totals] * factor.precision.diagonal()[totals]
     eta += moved.swapaxes(0, 1).reshape(eta.shape)
     return beta + changes, eta, factor.slope.ravel() * eta - factor.variance.ravel() * tilt
 
@@ -181,7 +184,7 @@ class Rates:
             found = factor.variances(gradient, False, ~self._omitted)
         found += self.fit.state.scatter**2 * gradient.power(2).sum(axis=1) if self.fit.state.scatter else 0.0
         if not self.all_determined:
-            changes = gradient @ self._without_totals(*loose_directions(factor)[:2]).T
+            changes = gradient @ self._without_totals(*loose_directions(factor, self.fit.joint.totals)[:2]).T
             found[np.abs(changes).max(axis=1) > self.fit.joint.leak * abs(gradient).sum(axis=1)] = np.nan
         return found
 
