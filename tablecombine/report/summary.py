@@ -121,17 +121,17 @@ def interaction_table(fit: Fitted) -> Table:
 
 def statistics(fit: Fitted) -> Paragraphs:
     adjusted = fit.pearson_df is not None and abs(fit.pearson_df - fit.df_resid) > 1e-6
+    pearson = f"Pearson χ² {fixed(fit.pearson, 3)}" + f" on {fixed(fit.pearson_df, 1)} effective df" * adjusted
+    goodness = f"Deviance {fixed(fit.deviance, 3)} on {fit.df_resid:,} df; {pearson}; "
+    goodness += f"rank {fit.rank:,} of {fit.n_parameters:,} columns"
+    if fit.model.formula.auto is not None:  # its effects are not among the columns, so df and rank would mislead
+        goodness = f"{pearson}; {fixed(fit.effective_parameters, 1)} effective parameters"
     lines = [
-        f"Deviance {fixed(fit.deviance, 3)} on {fit.df_resid:,} df; Pearson χ² {fixed(fit.pearson, 3)}"
-        + (f" on {fixed(fit.pearson_df, 1)} effective df" if adjusted else "")
-        + f"; rank {fit.rank:,} of {fit.n_parameters:,} columns",
+        goodness,
         f"Log-likelihood {fixed(fit.log_likelihood, 3)}; AIC {fixed(fit.aic, 3)}; "
         + f"dispersion {number(fit.dispersion, 4)}"
         + (" (estimated)" if math.isfinite(fit.estimate.dispersion_df) else ""),
     ]
-    if fit.model.formula.auto is not None:  # its effects are not among the columns, so df and rank would mislead
-        effective = f"{fixed(fit.effective_parameters, 1)} effective parameters"
-        lines[0] = f"Deviance {fixed(fit.deviance, 3)}; Pearson χ² {fixed(fit.pearson, 3)}; {effective}"
     layout = fit.model.layout
     for group in layout.same_events if fit.estimate.covariance is not None else ():
         names = ", ".join(layout.sources[i].name for i in group)
