@@ -97,7 +97,7 @@ class Climb:
         slack = np.concatenate([table.slack for table in problem.tables])
         self._care = float(np.clip(slack[slack > 0].min(initial=1.0), 1e-2, 1.0))  # a slack row's miss counts 1/κ times
         self._fresh = False  # whether the factor was made at the present point
-        self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 0.2 * self.tolerances.gain + 1e-24 * events
+        self._rounding, self._least_misfit = 1e-13 * events + 1e-12, 0.5 * self.tolerances.gain + 1e-24 * events
 
     def _point(self, penalty: Penalty, state: np.ndarray, gain: float) -> Point:
         return Point(self.problem, penalty, state, self._care * max(1e-2 * gain, self._least_misfit))
@@ -178,7 +178,8 @@ class Climb:
                     continue
                 # Where suppressed counts are forced to their bounds, raking gives slopes far better than values.
                 rise, level = trial.value - point.value, trial.gradient @ step[:length] >= -1.6 * gain
-                if rise >= 1e-3 * size * gain + 1 or (level and rise >= -1 - self._rounding - 0.01 * gain):
+                doubt = 1 + self._rounding + 10 * np.sqrt(point.raked.misfit)
+                if rise >= 1e-3 * size * gain + doubt or (level and rise >= -doubt - 0.01 * gain):
                     break
                 size /= 3
             else:
