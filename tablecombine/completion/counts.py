@@ -46,7 +46,8 @@ class CompletedCounts:
             multipliers = found.joint.state.multipliers if found.joint.state.missed is None else None
         else:
             joint = JointModel(fit.model)
-            eta = joint.problem.linear(np.pad(found.beta, (0, joint.width - joint.explicit))) + joint.space.offset
+            beta = found.beta if joint.rebasing is None else joint.rebasing.to_gamma(found.beta)
+            eta = joint.problem.linear(np.pad(beta, (0, joint.width - joint.explicit))) + joint.space.offset
             self.sizes = -np.log([found.tuning.smoothing[name] for name in joint.size_names]) / 2
         self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
         self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)

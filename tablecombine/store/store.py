@@ -102,7 +102,7 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         found = with_joint(found, model, tree["joint"], name)
     fit = Fitted(model, found, tree["analysis_file"])
     fit.versions = tree["versions"]
-    same = list(model.design.columns) == stored["columns"]
-    if not same or (fit.converged and not math.isclose(fit.deviance, stored["deviance"], rel_tol=1e-6, abs_tol=1e-4)):
+    same, checked = list(model.design.columns) == stored["columns"], fit.converged and found.joint is None
+    if not same or (checked and not math.isclose(fit.deviance, stored["deviance"], rel_tol=1e-6, abs_tol=1e-4)):
         raise InputError(f"{name}: the stored coefficients do not give the stored deviance. Fit the model again.")
     return fit

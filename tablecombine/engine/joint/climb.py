@@ -34,13 +34,13 @@ class Tolerances:
 
     gain: float
     size_gain: float
-    drift: float  # of any η, between the last factor and the maximum
+    drift: float  # of a typical event's η, between the last factor and the maximum
 
     @staticmethod
     def of(problem: JointProblem) -> Tolerances:
         cells = float(len(problem.cells.weight))
-        least = np.array([1e-5, 5e-3, 5e-2] if problem.fields else [1e-11, 1e-6, 1e-6])
-        return Tolerances(*np.clip([cells**2 * 3e-14, cells * 1e-6, cells * 5e-8], least, [5e-2, 1.0, 5e-2]).tolist())
+        least = np.array([1e-5, 5e-3, 1e-2] if problem.fields else [1e-11, 1e-6, 1e-6])
+        return Tolerances(*np.clip([cells**2 * 3e-14, cells * 1e-6, cells * 1e-8], least, [5e-2, 1.0, 1e-2]).tolist())
 
 
 class Point:
@@ -74,6 +74,7 @@ class Summit:
     factor: Factorisation
     steps: int
     converged: bool
+    drift: float
 
 
 def newton_step(factor: Factorisation, gradient: np.ndarray, excess: np.ndarray | None = None) -> np.ndarray:
@@ -219,10 +220,10 @@ class Climb:
                 if not resized and not damped and gain > limits.gain:
                     point, gain = self.ascend(factor, penalty, point, limits.gain, _PATIENCE)
                 progress.report(f"step {self.steps}: {gain + size_gain * (not final):.3g} of log-likelihood to gain")
-                drift = np.abs(point.eta - eta)[problem.cells.weight > 0].max()
+                drift = np.sqrt(np.average((point.eta - eta) ** 2, weights=factor.variance.ravel() + 1e-300))
                 converged = not resized and not damped and gain <= limits.gain and (final or drift <= limits.drift)
                 if converged or spent:
-                    return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged)
+                    return Summit(point, sizes, surrogate.covariance, seen, factor, self.steps, converged, drift)
                 loose = min(loose / 3, 0.02 * size_gain)
             if resized:
                 if size_gain > _FAR and rounds < 2:

@@ -105,8 +105,12 @@ class Units:
             if ports.field or not plain:
                 out[:, :rows, ports.nu] = by_count
             out[:, rows:, ports.nu] = batch.own.values * self.slope
-        for columns in (batch.shared, batch.varying):
-            columns.add_products(by_slope, out[:, :rows, ports.x])
+        if batch.shared.index.size:
+            shared, by_row = batch.shared.values[0].T, np.empty((rows, len(out), batch.shared.index.size))
+            for i, cells in enumerate(self._cells):
+                np.matmul(self.slope[:, 0, cells], shared[cells], out=by_row[i])
+            out[:, :rows, ports.sums + batch.shared.index[0]] = by_row.swapaxes(0, 1)
+        batch.varying.add_products(by_slope, out[:, :rows, ports.x])
         return out, by_slope, by_count, by_field
 
     def whitened(self) -> np.ndarray:

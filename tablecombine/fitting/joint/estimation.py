@@ -20,7 +20,7 @@ from tablecombine.engine.solve.rank import NullSpace
 from tablecombine.errors import InputError
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.joint import figures
-from tablecombine.fitting.joint.posterior import JointCovariance, JointFit, State
+from tablecombine.fitting.joint.posterior import JointFit, State
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.model.joint.build import JointModel
 from tablecombine.model.model import BOUNDARY, ESTIMABLE, PRIOR, Model, Tuning
@@ -28,6 +28,7 @@ from tablecombine.template.declared import STUDY
 
 _SLACKS = (0.0, 1e-2, 1.0)  # tried in turn, until some table of counts comes near enough to all the rows
 _DAMPING = 0.01  # the precision that the first step gives to an effect of one on η
+_FRESH = 2e-6  # the drift up to which the last factor serves for predictions
 _COMPOSITE = 'Leave it out, or write a formula without auto() and set shared_events = "composite".'
 
 
@@ -168,21 +169,17 @@ def _described(
         slack,
         missed,
     )
-    fit, variances, converged, steps = (
-        JointFit(model, state, status, joint),
-        seen.variances,
-        summit.converged,
-        summit.steps,
-    )
-    factor, weights = summit.factor, problem.weights(summit.sizes)
+    fit, variances, weights = JointFit(model, state, status, joint), seen.variances, problem.weights(summit.sizes)
+    converged, steps, factor = summit.converged, summit.steps, summit.factor if summit.drift < _FRESH else None
+    del summit
     if joint.auto.terms:
-        del summit, factor
+        factor = None  # its memory is free before the next is made
         factor = fit.factored(problem.workers)
         variances = factor.column_variances()
-    if type(problem.workers) is Workers:
+    if factor is not None and type(problem.workers) is Workers:
         fit.factor = factor
     return Estimate(
-        state.beta[:count],
+        state.beta[:count] if joint.rebasing is None else joint.rebasing.transform @ state.beta[:count],
         status,
         None if converged else "it reached the limit of steps. Raise max_iterations",
         steps,
@@ -191,7 +188,7 @@ def _described(
         generic,
         undetermined,
         unobserved,
-        covariance=JointCovariance(fit, variances[:count]),
+        covariance=fit.covariance(variances),
         edf=seen.edf[:count],
         effective=effective,
         trace=float(state.traces.sum()),

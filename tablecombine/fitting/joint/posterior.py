@@ -19,7 +19,7 @@ from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.workers import Workers
-from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.covariance import Covariance, Transformed
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.fitting.warnings import Caution
 from tablecombine.model.joint.build import Choices, JointModel
@@ -110,6 +110,11 @@ class JointFit:
     @cached_property
     def cells(self) -> Rates:
         return AssumedRates(self) if self.joint.auto.terms else Rates(self)
+
+    def covariance(self, variances: np.ndarray) -> Covariance:
+        """Of the design's coefficients, given the variances of the problem's."""
+        own, rebasing = JointCovariance(self, variances[: self.joint.explicit]), self.joint.rebasing
+        return own if rebasing is None else Transformed(own, rebasing.transform)
 
     def cautions(self) -> list[Caution]:
         if self.state.missed is None:

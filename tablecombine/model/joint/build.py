@@ -60,6 +60,7 @@ class JointModel:
             self.choices.arrays,
             partial(auto.spanned, model.design),
         )
+        self.rebasing = None if model.rebased is None else model.rebased[1]  # the problem's columns are then its own
         self.explicit = len(model.design.columns)
         self.totals = slice(self.explicit, self.explicit + sum(s.likelihood.n_totals for s in layout.sources))
         self.width = self.totals.stop + sum(effect.axis.size for effect in self.auto.as_columns)
@@ -80,7 +81,7 @@ class JointModel:
     @cached_property
     def problem(self) -> JointProblem:
         model, space, width = self.model, self.space, self.width
-        pieces, first = list(columns.design_pieces(model.design, space, width)), self.explicit
+        pieces, first = list(columns.design_pieces((self.rebasing or model).design, space, width)), self.explicit
         for source in model.layout.sources:
             if (group := source.likelihood.group) is not None:
                 level = np.full(space.template.n_cells, -1)

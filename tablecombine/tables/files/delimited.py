@@ -28,7 +28,7 @@ from tablecombine.tables.files.find_table import (
     within,
 )
 
-LARGE = 2 << 20  # bytes from which Arrow is worth importing
+LARGE = 1 << 20  # bytes from which Arrow is worth importing
 _ENDS = 1 << 18  # bytes at each end of a large file that are searched for titles and footnotes
 _SPACES, _GAPS = " ", "  "
 Finder = Callable[[str, list[Row], TableSpec, str], Sheet]

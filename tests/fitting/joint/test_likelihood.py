@@ -190,3 +190,18 @@ def test_groups_on_dask_workers_give_the_same_fit(monkeypatch):
     pd.testing.assert_frame_equal(
         spread.predict("district,sex"), analysis.fit("auto()").predict("district,sex"), rtol=1e-7
     )
+
+
+@pytest.mark.parametrize("rest", ["sex", "auto(sex)"])
+def test_raw_powers_of_the_year_fit_as_a_polynomial_does(rest, tmp_path):
+    cells, year = grid(year=range(1990, 2020), sex=["f", "m"]), np.arange(1990.0, 2020)
+    cells = cells.assign(n=np.random.default_rng(2).poisson(1000 * np.exp(-0.02 * (cells["year"] - 1990))), years=1e5)
+    powers = tc.Lookup(pd.DataFrame({"year": year.astype(int), "t": year, "t2": year**2, "t3": year**3}))
+    dimensions = {"year": "interval", "sex": "category"}
+    analysis = tc.Analysis(
+        [tc.Source(cells, "n", exposure="years")], dimensions, lookups=[powers], shared_events="joint"
+    )
+    analysis.fit(f"t + t2 + t3 + {rest}").save(tmp_path / "fit.h5")
+    raw, plain = tc.load(tmp_path / "fit.h5"), analysis.fit(f"poly(year, 3) + {rest}")
+    pd.testing.assert_frame_equal(raw.predict("year"), plain.predict("year"), rtol=1e-3)
+    assert raw.coefficients["chi2"][3] == pytest.approx(plain.coefficients["chi2"][3], rel=1e-2)
