@@ -1,7 +1,6 @@
 """Run the benchmarks, one process at a time. The exit status is 1 if a measurement failed or deviances differed."""
 
 import argparse
-import compileall
 import json
 import sys
 import time
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import environment, tables
 from benchmarks.sections import SECTIONS, STUDIES
-from benchmarks.sheet import ROOT, Failure, Sheet
+from benchmarks.sheet import ROOT, Sheet
 
 RESULTS = ROOT / "benchmarks" / "results"
 _NAMED = SECTIONS | STUDIES
@@ -37,15 +36,11 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args, targets, failures = _arguments(argv), [], []
-    compileall.compile_dir(ROOT / "tablecombine", quiet=1)  # as pip does for every library
     setting = {"quick": args.quick, "hardware": environment.hardware(), "versions": environment.versions()}
     for name in args.sections:
         sheet = Sheet(args.quick, not (args.no_peers or args.profile), bool(args.profile), args.timeout)
         began = time.perf_counter()
-        try:
-            _NAMED[name](sheet)
-        except Failure as failure:
-            sheet.fail(f"{name}: {failure}")
+        sheet.fill(name, _NAMED[name])
         result = {"section": name, **setting, "rows": sheet.rows, "targets": sheet.targets, "failures": sheet.failures}
         if args.output and name in SECTIONS:
             args.output.mkdir(parents=True, exist_ok=True)

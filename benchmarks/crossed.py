@@ -1,12 +1,5 @@
-"""Two crossed `random()` factors, from a frame to coefficients with their errors.
+"""Two crossed `random()` factors, from a frame to coefficients with their errors."""
 
-python -m benchmarks.crossed [LEVELS [ROWS_A_LEVEL]]
-"""
-
-from __future__ import annotations
-
-import resource
-import sys
 import time
 
 import numpy as np
@@ -31,18 +24,12 @@ def simulate(levels: int, rows_a_level: int, seed: int = 0) -> tuple[pd.DataFram
     return table.assign(events=random.poisson(np.exp(eta))), pd.concat(effects)
 
 
-def main(levels: int = 10_000, rows_a_level: int = 10) -> None:
+def fit(levels: int, rows_a_level: int = 10) -> dict:
     table, truth = simulate(levels, rows_a_level)
     start = time.perf_counter()
     source = tc.Source(table, "events", exposure="years")
-    fit = tc.Analysis([source], dict.fromkeys(DEVIATIONS, "category")).fit(FORMULA)
-    found = fit.coefficients.set_index("name")[1:]
-    seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
+    fitted = tc.Analysis([source], dict.fromkeys(DEVIATIONS, "category")).fit(FORMULA)
+    found = fitted.coefficients.set_index("name")[1:]
+    seconds = time.perf_counter() - start
     covered = truth[found.index].between(found["lower"], found["upper"]).mean()
-    peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    print(f"{levels:,} levels each, {len(table):,} rows: {seconds:.1f} s, {usage.ru_utime:.1f} s of CPU, {peak:.2f} GB")
-    print(f"standard deviations {fit.smooths['sd'].round(4).tolist()}; {covered:.1%} of the effects covered")
-
-
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    return {"seconds": seconds, "percent_covered": 100 * covered}

@@ -1,43 +1,30 @@
-"""The manual's two plots. Each is None if its sections have no results."""
+"""The manual's plots. Each is None if its sections have no results."""
 
 from matplotlib.figure import Figure
 
-from benchmarks.sheet import OURS
 from benchmarks.tables import figure as spelt
 
 _OURS, _OTHERS = "#1f5fa8", "#8a8f98"
-_COMPARED = {"county": "County, ", "fisher": "County, ", "glm": "GLM, ", "loglinear": "Log-linear, ", "shapes": ""}
 
 
-def speed(results: dict[str, dict]) -> Figure | None:
-    """A dot for each method, grouped by the work."""
-    groups: dict[str, dict[str, float]] = {}
-    for name, prefix in _COMPARED.items():
-        for row in results.get(name, {}).get("rows", []):
-            if "failure" not in row:
-                groups.setdefault(prefix + row["work"], {}).setdefault(row["method"], row["seconds"])
-    groups = {work: times for work, times in groups.items() if len(times) > 1}
-    if not groups:
+def size(results: dict[str, dict]) -> Figure | None:
+    """The national study's time and memory, beside growth in proportion to the cells."""
+    rows = [row for row in results.get("national-growth", {}).get("rows", []) if "failure" not in row]
+    if not rows:
         return None
-    figure = Figure(figsize=(8, 0.8 + 0.21 * sum(len(times) + 1 for times in groups.values())), layout="constrained")
-    axes, labels = figure.subplots(), []
-    for work, times in groups.items():
-        labels.append(work[0].upper() + work[1:])
-        for method, seconds in times.items():
-            axes.plot(seconds, len(labels), "o", color=_OURS if method == OURS else _OTHERS)
-            place = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
-            axes.annotate(f"{spelt(seconds)} s", (seconds, len(labels)), size=8, **place)
-            labels.append(method)
-    methods = {method for times in groups.values() for method in times}
-    axes.set_yticks(range(len(labels)), labels, size=9)
-    for position, label in enumerate(axes.get_yticklabels()):
-        if label.get_text() not in methods:
-            label.set_weight("bold")
-            axes.axhline(position - 0.4, color="0.88", linewidth=0.8)
-    axes.set(xscale="log", xlabel="Seconds (log scale)", ylim=(len(labels), -0.5))
-    axes.margins(x=0.12)
-    axes.tick_params(axis="y", length=0)
-    axes.spines[["top", "right", "left"]].set_visible(False)
+    figure, cells = Figure(figsize=(9, 3.2), layout="constrained"), [row["cells"] for row in rows]
+    for axes, key, title in zip(figure.subplots(1, 2), ("seconds", "peak_mb"), ("Seconds", "Peak MB"), strict=True):
+        values = [row[key] for row in rows]
+        axes.loglog(cells, [values[0] * n / cells[0] for n in cells], "--", color=_OTHERS, label="in proportion")
+        axes.loglog(cells, values, "o-", color=_OURS, label="measured")
+        for place in zip(cells, values, strict=True):
+            axes.annotate(spelt(place[1]), place, xytext=(5, -11), textcoords="offset points", size=8)
+        axes.set_xticks(cells, [row["work"].replace(", ", "\n") for row in rows], size=8)
+        axes.set_xticks([], minor=True)
+        axes.set_title(title, size=10)
+        axes.margins(0.12)
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].legend(frameon=False)
     return figure
 
 

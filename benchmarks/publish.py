@@ -9,48 +9,52 @@ from pathlib import Path
 from benchmarks import plots, tables
 from benchmarks.sheet import ROOT
 
-_MARKED = re.compile(r"(<!-- benchmark: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_MARKED = re.compile(r"(<!-- benchmark: ([\w -]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def _setting(result: dict) -> str:
+def _setting(result: dict) -> list[str]:
     hardware = result["hardware"]
-    limits = "".join(f", {name}={value}" for name, value in hardware["thread_limits"].items())
     machine = f"{hardware['processor']}, {hardware['cores']} cores, {hardware['memory_gb']} GB, {hardware['system']}"
-    return f"{machine}{limits}. {', '.join(f'{name} {version}' for name, version in result['versions'].items())}."
+    limits = [f"{name}={value}" for name, value in hardware["thread_limits"].items()]
+    return [machine, *limits, *(f"{name} {version}" for name, version in result["versions"].items())]
 
 
 def _settings(results: dict[str, dict]) -> str:
-    """One paragraph, or one for each setting if the sections were not all measured alike."""
+    """What all sections were measured with, and then what only some were."""
+    settings = {name: _setting(result) for name, result in results.items()}
+    common = [part for part in next(iter(settings.values())) if all(part in own for own in settings.values())]
     sections: dict[str, list[str]] = {}
-    for name, result in results.items():
-        sections.setdefault(_setting(result), []).append(name)
-    if len(sections) == 1:
-        return next(iter(sections))
-    return "\n\n".join(f"For {', '.join(names)}: {setting}" for setting, names in sections.items())
+    for name, own in settings.items():
+        sections.setdefault(", ".join(part for part in own if part not in common), []).append(f"`{name}`")
+    others = [f"For {', '.join(names)}: {rest}." for rest, names in sections.items() if rest]
+    return " ".join([f"{', '.join(common)}.", *others])
+
+
+def _table(names: Sequence[str], results: dict[str, dict]) -> str:
+    """The rows of one section or several."""
+    found = [results[name] for name in names if name in results]
+    return tables.section({key: [each for result in found for each in result[key]] for key in ("rows", "failures")})
 
 
 def publish(folder: Path, docs: Path) -> None:
     page = docs / "benchmarks.md"
     text = page.read_text(encoding="utf-8")
-    paths = [folder / f"{match[2]}.json" for match in _MARKED.finditer(text)]
-    results = {path.stem: json.loads(path.read_text()) for path in paths if path.exists()}
+    results = {path.stem: json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))}
     if not results:
         raise SystemExit(f"{folder} holds no results. Run `python -m benchmarks` first.")
     if docs.resolve() == ROOT / "docs" and any(result["quick"] for result in results.values()):
         raise SystemExit("Results at the quick sizes do not belong in the manual. Give another folder with --docs.")
-    blocks = {name: tables.section(result) for name, result in results.items()}
+    blocks = {match[2]: _table(match[2].split(), results) for match in _MARKED.finditer(text)}
     blocks["setting"] = _settings(results)
-    if targets := [target for result in results.values() for target in result["targets"]]:
-        blocks["targets"] = tables.targets(targets)
     (docs / "images").mkdir(exist_ok=True)
     for name, draw, caption in (
-        ("speed", plots.speed, "Seconds taken by tablecombine and each peer"),
+        ("size", plots.size, "The national study's time and memory against its number of cells"),
         ("growth", plots.growth, "Each kernel's time and limit against the number of cells"),
     ):
         if figure := draw(results):
             figure.savefig(docs / "images" / f"benchmark-{name}.png", dpi=130)
             blocks[name] = f"![{caption}](images/benchmark-{name}.png)"
-    text = _MARKED.sub(lambda match: f"{match[1]}\n{blocks.get(match[2], 'Not measured.')}\n\n{match[3]}", text)
+    text = _MARKED.sub(lambda match: f"{match[1]}{blocks[match[2]]}\n{match[3]}", text)
     page.write_text(text, encoding="utf-8")
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.sheet import OURS, ROOT, Sheet
+from benchmarks.national import sections as national
+from benchmarks.sheet import OURS, Sheet
 
 JAX, FISHER, FISHER_SPARSE = "JAX + L-BFGS", "Fisher scoring, dense D'D", "Fisher scoring, sparse D'D"
-_PAPER = ROOT / "datasets" / "fellingham-tolley"
 _CANDIDATES = "0 + status + status:(study + alcohol + smoking + sex + poly(age, 5))^2"
 _COMMAND = ("-m", "tablecombine")
 
@@ -102,12 +102,13 @@ def gradient(sheet: Sheet) -> None:
 
 
 def startup(sheet: Sheet) -> None:
+    paper = sheet.root / "datasets" / "fellingham-tolley"
     imports = ["-c", "import numpy, scipy.sparse, scipy.linalg, pandas"]
     floor = sheet.process("import numpy, scipy.sparse, scipy.linalg, pandas", "Python", imports, most=15)
-    ours = sheet.process("fit, the paper's tables", OURS, [*_COMMAND, "fit", _PAPER / "analysis.toml"], most=15)
+    ours = sheet.process("fit, the paper's tables", OURS, [*_COMMAND, "fit", paper / "analysis.toml"], most=15)
     sheet.within("fit on the paper's tables, against importing its libraries", ours, floor, 1.5)
     with tempfile.TemporaryDirectory() as folder:
-        analysis = shutil.copytree(_PAPER, Path(folder, "paper")) / "analysis.toml"
+        analysis = shutil.copytree(paper, Path(folder, "paper")) / "analysis.toml"
         tables = analysis.read_text().split("[model]")[0]
         analysis.write_text(f'{tables}[model]\nformula = "{_CANDIDATES}"\ncoding = "orthogonal"\n')
         for command, limit in (("check", 2), ("select", 10)):
@@ -152,6 +153,20 @@ def scale(sheet: Sheet) -> None:
         sheet.under(f"{row['work']}: fit and prediction", row, "seconds", 10)
 
 
+def crossed(sheet: Sheet) -> None:
+    levels = sheet.size(10_000, 200)
+    sheet.job(f"two crossed factors of {levels:,} levels", OURS, "crossed.fit", levels=levels)
+
+
+def series(sheet: Sheet) -> None:
+    years = sheet.size(73, 3)
+    for work, table in (("single ages", "sex age year"), ("five-year ages", "sex band year")):
+        row = sheet.job(
+            f"{years} years in {work}, auto()", OURS, "completion.hidden.time_series", years=years, table=table
+        )
+        sheet.under(row["work"], row, "seconds", 20)
+
+
 def _script(name: str, sheet: Sheet) -> None:
     sheet.timeout *= 6
     sheet.rows += sheet.call("jobs.script", name=name, quick=sheet.quick) or []
@@ -164,6 +179,14 @@ def slabs(sheet: Sheet) -> None:
 
 
 SECTIONS: dict[str, Callable[[Sheet], None]] = {
+    "national": national.national,
+    "national-commands": national.commands,
+    "national-growth": national.growth,
+    "completion-hidden": partial(_script, "completion.hidden"),
+    "completion-coverage": partial(_script, "completion.simulated"),
+    "completion-exact": partial(_script, "completion.enumerated"),
+    "series": series,
+    "crossed": crossed,
     **{each.__name__: each for each in (county, fisher, glm, loglinear, gradient, startup, shapes, kernels, scale)},
     "slabs": slabs,
     "cluster": partial(_script, "scale_cluster"),

@@ -3,6 +3,7 @@
 This process stays small, since a child's peak memory starts from its parent's.
 """
 
+import compileall
 import json
 import os
 import signal
@@ -27,14 +28,14 @@ class Failure(Exception):
     """A measuring process failed or ran out of time."""
 
 
-def python(arguments: Sequence[Any], timeout: float, profile: bool = False, once: bool = False) -> tuple[str, dict]:
-    """Run Python. Gives its output, and its wall time and peak memory."""
+def _run(arguments: Sequence[Any], root: Path, timeout: float, profile: bool, once: bool) -> tuple[str, dict]:
+    """Gives a command's output, and its wall time and peak memory."""
     environment = {**os.environ, PROFILE: "1" if profile else "", ONCE: "1" if once else ""}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        command, streams = [sys.executable, *map(str, arguments)], {"stdout": output, "stderr": errors}
+        command, streams = list(map(str, arguments)), {"stdout": output, "stderr": errors}
         child = subprocess.Popen(
-            command, cwd=ROOT, env=environment, process_group=0, stdin=subprocess.DEVNULL, **streams
+            command, cwd=root, env=environment, process_group=0, stdin=subprocess.DEVNULL, **streams
         )
         timer = threading.Timer(timeout, os.killpg, (child.pid, signal.SIGKILL))
         timer.start()
@@ -62,6 +63,9 @@ class Sheet:
     peers: bool = True
     profile: bool = False
     timeout: float = 600.0  # of one process
+    root: Path = ROOT  # the checkout that is measured
+    python: str = sys.executable
+    most: int = 15  # runs of a whole process; at 1, jobs run once too
     rows: list[dict] = field(default_factory=list)
     targets: list[dict] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
@@ -73,14 +77,25 @@ class Sheet:
         print(f"FAILED: {message}", file=sys.stderr)
         self.failures.append(message)
 
+    def fill(self, name: str, section: Callable[["Sheet"], None]) -> None:
+        compileall.compile_dir(self.root / "tablecombine", quiet=1)  # as pip does for every library
+        try:
+            section(self)
+        except Failure as failure:
+            self.fail(f"{name}: {failure}")
+
+    def run(self, command: Sequence[Any], profile: bool = False) -> tuple[str, dict]:
+        return _run(command, self.root, self.timeout, profile, once=self.quick or self.most == 1)
+
     def call(self, job: str, **arguments: Any) -> Any:
         """The result of a function of this package, with its process's peak memory if it is a dict."""
-        command = ["-m", "benchmarks.worker", job, json.dumps(arguments)]
-        output, usage = python(command, self.timeout, self.profile, once=self.quick)
+        command = [self.python, "-m", "benchmarks.worker", job, json.dumps(arguments)]
+        output, usage = self.run(command, self.profile)
         result = json.loads(output.splitlines()[-1], parse_constant=lambda _: None)
         return {**result, "peak_mb": usage["peak_mb"]} if isinstance(result, dict) else result
 
-    def _row(self, work: str, method: str, measure: Callable[[], dict]) -> dict:
+    def measure(self, work: str, method: str, measure: Callable[[], dict]) -> dict:
+        """Record a row, or its failure."""
         row = {"work": work, "method": method}
         if method.startswith(OURS) or self.peers:
             print(f"{work}: {method}", file=sys.stderr)
@@ -94,7 +109,7 @@ class Sheet:
 
     def job(self, work: str, method: str, job: str, **arguments: Any) -> dict:
         """Record work that is timed inside its process."""
-        return self._row(work, method, lambda: self.call(job, **arguments))
+        return self.measure(work, method, lambda: self.call(job, **arguments))
 
     def process(
         self, work: str, method: str, arguments: Sequence[Any], keep: Sequence[str] = (), most: int = 5
@@ -103,17 +118,17 @@ class Sheet:
 
         def measure() -> dict:
             runs: list[dict] = []
-            while len(runs) < self.size(most, 1) and again([run["seconds"] for run in runs]):
-                output, usage = python(arguments, self.timeout)
+            while len(runs) < self.size(min(most, self.most), 1) and again([run["seconds"] for run in runs]):
+                output, usage = self.run([self.python, *arguments])
                 runs.append(usage)
             if self.profile:
                 with tempfile.NamedTemporaryFile() as file:
-                    python(["-m", "cProfile", "-o", file.name, *arguments], self.timeout)
+                    self.run([self.python, "-m", "cProfile", "-o", file.name, *arguments])
                     print_profile(file.name)
             printed = json.loads(output) if keep else {}
             return {**min(runs, key=lambda run: run["seconds"]), "runs": len(runs), **{k: printed[k] for k in keep}}
 
-        return self._row(work, method, measure)
+        return self.measure(work, method, measure)
 
     def agree(self, ours: dict, *others: dict) -> None:
         """A row whose deviance is not ours fails the section, and takes part in no ratio."""

@@ -7,15 +7,13 @@ stays in single ages. The observed rates have Poisson noise, so even a fit to th
 
 from __future__ import annotations
 
-import io
-import shutil
-import subprocess
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import tablecombine as tc
+from benchmarks.epi import epi_data
 
 OLDEST = 99
 SINGLE = list(range(OLDEST + 1))
@@ -39,11 +37,7 @@ EXPECTANCIES = [0, 65, 90]
 
 def danish_deaths() -> pd.DataFrame:
     """With the columns A (age), sex, P (year), D (deaths) and Y (person-years)."""
-    script = 'data(M.dk, package = "Epi"); write.csv(M.dk, stdout(), row.names = FALSE)'
-    done = shutil.which("Rscript") and subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
-    if not done or "A" not in done.stdout[:5]:
-        raise RuntimeError("This needs Rscript and R's Epi package (r-cran-epi in Debian).")
-    return pd.read_csv(io.StringIO(done.stdout)).sort_values(["sex", "P", "A"])
+    return epi_data("M.dk").sort_values(["sex", "P", "A"])
 
 
 def _bands(starts: list[int]) -> np.ndarray:

@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT))
 
 from benchmarks import problems  # noqa: E402
+from benchmarks.compare import ratios  # noqa: E402
 from benchmarks.peers import fisher  # noqa: E402
 from benchmarks.publish import publish  # noqa: E402
 from benchmarks.sheet import OURS, Sheet  # noqa: E402
@@ -46,3 +47,10 @@ def test_a_measurement_reaches_the_page(tmp_path):
     once = page.read_text(encoding="utf-8")
     publish(tmp_path, tmp_path)
     assert once.count("| a tiny problem |") == 1 and page.read_text(encoding="utf-8") == once
+
+
+def test_checkouts_are_compared_row_by_row_and_a_failure_gives_no_ratio():
+    ours = [{"work": "a", "seconds": 1.2}, {"work": "b", "seconds": 1.0}, {"work": "c", "seconds": 1.0}]
+    theirs = [{"work": "c", "failure": "timed out"}, {"work": "b", "seconds": 2.0}, {"work": "a", "seconds": 1.0}]
+    found = [(row["ratio"], row["note"]) for row in ratios(ours, theirs)]
+    assert found == [(1.2, "slower"), (0.5, ""), (None, "not compared")]

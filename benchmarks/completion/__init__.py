@@ -1,0 +1,1 @@
+"""The accuracy of completed tables: against simulation, exact enumeration and real tables."""

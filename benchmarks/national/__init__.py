@@ -1,0 +1,1 @@
+"""A national study of county mortality, from its files to life expectancy."""
