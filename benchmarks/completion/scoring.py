@@ -50,7 +50,10 @@ def first_age(labels: pd.Series) -> np.ndarray:
 
 
 def life_expectancies(completed: object, cells: pd.DataFrame, by: Sequence[str], age: int) -> pd.DataFrame:
-    """The completed `ex` with its limits, and the `true` one: that of the counts, at a constant hazard in each band."""
+    """The completed `ex` with its limits, and the `true` one: that of the counts, at a constant hazard in each band.
+
+    A group with no death in its last band has no true one, and is left out.
+    """
     by, older = list(by), cells[first_age(cells["age"]) >= age]
     sums = older.groupby([*by, "age"], sort=False)[["count", "exposure"]].sum()
     rates = (sums["count"] / sums["exposure"]).unstack("age")[older["age"].unique()]
@@ -61,4 +64,4 @@ def life_expectancies(completed: object, cells: pd.DataFrame, by: Sequence[str],
         expected = width * special.exprel(-rate * width) + np.exp(-rate * width) * expected
     found = completed.life_table(by, at=age, infant_ax=None).astype(dict.fromkeys(by, str))
     both = rates.index.to_frame(index=False).assign(true=expected).merge(found, how="left", on=by, validate="1:1")
-    return both.assign(inside=both["true"].between(both["ex_lower"], both["ex_upper"]))
+    return both.assign(inside=both["true"].between(both["ex_lower"], both["ex_upper"]))[np.isfinite(expected)]
