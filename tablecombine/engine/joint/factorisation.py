@@ -125,7 +125,7 @@ class Factorisation:
             self._groups.append(factor)
             inverse_roots[np.concatenate([group.unit_rows, group.rows])] = pivots
             border[... if len(place) == self._border else np.ix_(place, place)] += message
-        front = self._on_front(np.ascontiguousarray(self._on_front(border).T))
+        front = self._on_front(np.ascontiguousarray(self._on_front(border).T)) if self._roots else border
         del border
         columns, start = tree.top_columns, len(front) - len(tree.top_columns)
         front[start:, start:] -= self.precision[columns][:, columns].toarray()
@@ -158,7 +158,8 @@ class Factorisation:
     @cached_property
     def _inverse(self) -> np.ndarray:
         """Z on the border."""
-        return -fronts.signed_gram(self._on_border(self._whitening.T).T, self._rows)
+        whole = fronts.inverse(self._whitening, self._rows)
+        return self._on_border(np.ascontiguousarray(self._on_border(whole).T)) if self._roots else whole
 
     def _inverse_for(self, i: int) -> np.ndarray:
         place = self._places[i]

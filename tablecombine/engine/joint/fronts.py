@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 _ONE_BY_ONE = 60  # the order from which LAPACK's triangular inverse beats NumPy's stack of general ones
+_THREADED = 1500  # the order from which SciPy's LAPACK is used, which keeps its threads
 
 
 def whitening(matrix: np.ndarray, rows: int) -> np.ndarray:
@@ -28,12 +29,27 @@ def whitening(matrix: np.ndarray, rows: int) -> np.ndarray:
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    if matrix.ndim == 2 and len(matrix) >= _THREADED:
+        factor, failed = lapack.dpotrf(matrix.T, lower=0)
+        if failed:
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return lapack.dtrtri(factor, lower=0, overwrite_c=1)[0].T
     factor = np.linalg.cholesky(matrix)
     if matrix.shape[-1] < _ONE_BY_ONE:
         return np.linalg.inv(factor)
     for one in factor.reshape(-1, *matrix.shape[-2:]):
         one.T[...] = lapack.dtrtri(one.T, lower=0, overwrite_c=1)[0]
     return factor
+
+
+def inverse(whitening: np.ndarray, rows: int) -> np.ndarray:
+    """Z, from T."""
+    if len(whitening) < _THREADED:
+        return -signed_gram(whitening, rows)
+    upper = lapack.dlauum(whitening.T, lower=0)[0]
+    out = upper + np.triu(upper, 1).T
+    out[:rows, :rows] -= 2 * whitening[:rows, :rows].T @ whitening[:rows, :rows]
+    return out
 
 
 def signs(rows: int, order: int) -> np.ndarray:

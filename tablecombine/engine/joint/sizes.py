@@ -150,6 +150,9 @@ def long_steps(
         own = np.flatnonzero(unit.columns)
         if unit.coupling is not None or not np.allclose(unit.diagonal[own] * np.exp(-2 * sizes[i]), total[own]):
             continue
+        rivals = seen.information[i] ** 2 > 0.1 * seen.information[i, i] * seen.information.diagonal()
+        if rivals.sum() > 1:  # they would both move to explain the same thing
+            continue
         root = np.sqrt(total[own])
         share, effects = seen.edf[own], beta[own] * root
         if len(own) <= _ROTATED and np.isin(own, top).all():

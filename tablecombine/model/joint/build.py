@@ -44,12 +44,13 @@ class JointModel:
         self.model, layout = model, model.layout
         self.kinds = auto.effects(model.formula, layout.template)
         unit = plan.choose_unit(layout, self.kinds) if choices is None else choices.unit
+        arrays = choices.arrays if choices else plan.most_arrays(layout, unit, self.kinds) if self.kinds else 1
+        plan.require_memory(layout, unit, arrays * bool(self.kinds))
         space = self.space = CellSpace(layout, unit, choices.inner if choices else None)
         self.tables = space.needed()
         if not self.tables:
             origin = layout.sources[0].input.table.origin
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        arrays = plan.most_arrays(layout, unit, self.kinds) if unit and self.kinds else 1
         self.choices = choices or Choices(unit, space.inner, arrays, self._shares())
         self._places = RowPlaces(self.tables, space.shape[0])
         self.auto = arrange(

@@ -12,7 +12,6 @@ from operator import mul
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import on, ordered
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
@@ -35,8 +34,6 @@ class CellSpace:
 
     def __init__(self, layout: Layout, unit: Sequence[str], inner: Sequence[str] | None = None) -> None:
         dimensions, count = layout.template.dimensions, layout.template.n_cells
-        advice = 'Use coarser bands or fewer dimensions, or a formula with shared_events = "composite".'
-        memory.require(60.0 * count, f"a whole table of {count:,} cells", advice)
         self.layout, self.unit = layout, unit
         apart = [name for name in dimensions if all(_resolves(source.rows, name) for source in layout.sources)]
         self.inner = list(

@@ -7,9 +7,11 @@ then keeps only the independent effects of their crossing, even very large table
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 from tablecombine.design import auto
+from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import join, ordered, size
 from tablecombine.template.declared import STUDY
 from tablecombine.template.layout import Layout
@@ -39,6 +41,18 @@ def cost(layout: Layout, unit: Sequence[str], arrays: int) -> float:
     total = units * (2 * own**3 + 6 * own**2 * (cells + ports) + 4 * own * ports**2 + 300 * own * cells + 2e5)
     total += count * (4 * (middle / count + border) ** 2 * (middle / count + cells) + 1e8) + 4 * border**3
     return total + (arrays > 1) * units * (300 * ports**2 + 4 * (arrays * cells) ** 2)
+
+
+def require_memory(layout: Layout, unit: Sequence[str], arrays: int) -> None:
+    """Refuse a study that is plainly too large, before anything of its size is made."""
+    count, rows = layout.template.n_cells, sum(len(source.rows) for source in layout.sources)
+    units = math.prod(len(layout.template.dimensions[name].levels) for name in unit)
+    cells, own = count / units, rows / units
+    memory.require(
+        60.0 * count + 6.0 * (arrays * cells) ** 2 + own * (6.0 * cells + rows),
+        f"the joint likelihood of {rows:,} rows over {count:,} cells",
+        'Use coarser bands or fewer dimensions. A formula with shared_events = "composite" needs far less to fit.',
+    )
 
 
 def most_arrays(layout: Layout, unit: Sequence[str], kinds: Kinds) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from tablecombine.engine.joint import posterior
+from tablecombine.engine.joint import fronts, posterior, units
 from tablecombine.engine.joint.columns import Columns, Regressors
 from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.factorisation import Factorisation
@@ -33,7 +33,7 @@ class Dense:
     def __init__(self, seed):
         random = self.random = np.random.default_rng(seed)
         unit, a, b = np.indices((UNITS, *SHAPE)).reshape(3, -1)
-        margins = [(unit, a), (unit, b > 0), (GROUP[unit], a, b), (a, b), (GROUP[unit] > 0, b)]
+        margins = [(unit, a), (unit, b > 0, a * (seed % 2)), (GROUP[unit], a, b), (a, b), (GROUP[unit] > 0, b)]
         tables = [random_table(random, *margins[i]) for i in random.permutation(5)[: random.integers(2, 6)]]
         parts = [
             np.c_[np.ones(len(unit)), b],
@@ -84,7 +84,10 @@ def close(found, right):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_solves_variances_and_derivatives(seed):
+def test_solves_variances_and_derivatives(seed, monkeypatch):
+    if seed % 3:
+        monkeypatch.setattr(fronts, "_THREADED", 2)
+        monkeypatch.setattr(units, "_PIECE", 1)
     model = Dense(seed)
     random, factor, inverse = model.random, model.factor, np.linalg.inv(model.Q)
     gradient, counts = random.normal(size=(2, UNITS * CELLS))
@@ -103,7 +106,7 @@ def test_solves_variances_and_derivatives(seed):
         close(factor.variances(2 * sparse.eye_array(UNITS * CELLS, format="csr"), of_counts), 4 * np.diag(covariance))
 
     directions = random.normal(size=(UNITS, 3, CELLS))
-    found, flat = factor.derivatives(lambda units: directions[units]), directions.swapaxes(0, 1).reshape(3, -1)
+    found, flat = factor.derivatives(lambda some: directions[some]), directions.swapaxes(0, 1).reshape(3, -1)
     close(found.products, flat @ model.P @ flat.T)
     close(factor.column_variances(), np.diag(inverse - inverse @ model.X.T @ model.P @ model.X @ inverse))
     for field, traces in zip(model.fields, found.traces, strict=True):

@@ -205,3 +205,11 @@ def test_raw_powers_of_the_year_fit_as_a_polynomial_does(rest, tmp_path):
     raw, plain = tc.load(tmp_path / "fit.h5"), analysis.fit(f"poly(year, 3) + {rest}")
     pd.testing.assert_frame_equal(raw.predict("year"), plain.predict("year"), rtol=1e-3)
     assert raw.coefficients["chi2"][3] == pytest.approx(plain.coefficients["chi2"][3], rel=1e-2)
+
+
+def test_a_study_too_large_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setenv("TABLECOMBINE_MEMORY_GB", "2")
+    one_way = [pd.DataFrame({name: [f"{name}{i}" for i in range(100)], "n": 5}) for name in "abcde"]
+    sources = [tc.Source(table, "n", name=table.columns[0], study="all") for table in one_way]
+    with pytest.raises(tc.InputError, match="10,000,000,000 cells needs about"):
+        tc.Analysis(sources, dict.fromkeys("abcde", "category")).fit("auto()")
