@@ -30,6 +30,7 @@ _ORDER = 3
 _MAIN, _MAIN_SD = np.log(0.15), 1.5
 _RATIO, _RATIO_SD = np.log(0.4), 0.5
 _OWN_SD = 0.8
+_LESS, _LESS_SD = 0.3, 0.3
 _ROUGH, _ROUGH_SD = np.log(0.04), 1.0
 _CELL, _CELL_SD = np.log(0.01), 1.0
 _TAPER, _CHILD = -1.75, 5
@@ -172,8 +173,11 @@ def label(term: Term) -> str:
     return ":".join(effect.label for effect in term)
 
 
-def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of the terms' log τ."""
+def heredity(listed: Sequence[Term], guess: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of the terms' log τ.
+
+    An interaction may grow less than in proportion to its main effects. That needs a `guess` at the terms' log τ.
+    """
     mains = [term[0] for term in listed if len(term) == 1 and term[0].kind != CELL]
     parents = np.array([[main in term for main in mains] for term in listed], dtype=float).reshape(
         len(listed), len(mains)
@@ -184,7 +188,11 @@ def heredity(listed: Sequence[Term]) -> tuple[np.ndarray, np.ndarray]:
     cell, crossings = parents.sum(axis=1) == 0, np.maximum(parents.sum(axis=1) - 1, 0)
     covariance = (parents * sd**2) @ parents.T + _RATIO_SD**2 * np.outer(crossings, crossings)
     covariance += np.diag(_OWN_SD**2 * (crossings > 0) + _CELL_SD**2 * cell)
-    return parents @ mean + crossings * _RATIO + cell * _CELL, covariance
+    large = np.zeros(len(listed))
+    if guess is not None:
+        large = (parents @ np.maximum(guess[[listed.index((main,)) for main in mains]] - _MAIN, 0)) * (crossings > 0)
+    covariance += _LESS_SD**2 * np.outer(large, large)
+    return parents @ mean + crossings * _RATIO + cell * _CELL - _LESS * large, covariance
 
 
 def interactions(listed: Sequence[Term]) -> dict[str, list[int]]:

@@ -147,7 +147,7 @@ class JointModel:
 
     def size_prior(self) -> SizePrior:
         """A penalty that the formula names has next to no prior. Its mean is only where the search starts."""
-        mean, covariance = auto.heredity(self.auto.terms)
+        mean, covariance = auto.heredity(self.auto.terms, self._first_sizes(*auto.heredity(self.auto.terms)))
         units, starts = self.model.smoothing.units.values(), []
         information = self.problem.regressors.squares(self.space.cells.variance(self.rough).reshape(self.space.shape))
         for unit in units:
