@@ -28,7 +28,7 @@ def test_sections_come_in_order_and_every_source_is_plotted(regional_page):
     strips = regional_page.figures["coverage"]["Coverage: district: 16 levels"]
     assert strips[-4:-1] == ["summed", "4 groups", "each level"]
     assert "count the same events" in regional_page.text["disagreement"]
-    assert 'formula = "sex * age + district"' in regional_page.text["provenance"]
+    assert 'file = "synthetic_local.csv"' in regional_page.text["provenance"]
     assert f"numpy {np.__version__}" in regional_page.text["provenance"]
 
 
