@@ -30,6 +30,12 @@ def test_files_of_every_released_format_open(path):
     assert fit.formula in fit.summary().replace("\n" + " " * 10, " ")
 
 
+def test_a_released_joint_fit_gives_its_completed_table():
+    wanted = pd.read_csv(RELEASED / "format2-auto-suppressed-completed.csv")
+    table = tc.load(RELEASED / "format2-auto-suppressed.h5").complete().table()
+    pd.testing.assert_frame_equal(table, wanted, check_dtype=False, rtol=1e-7)
+
+
 @pytest.fixture
 def saved(tmp_path):
     tc.example().fit().save(tmp_path / "fit.h5")
