@@ -59,7 +59,7 @@ def _long_series(years: int) -> pd.DataFrame:
     rate = 0.02 / (1 + age) ** 3 + 3e-4 + hump + ageing / (1 + ageing)
     cohorts = rng.normal(0, 0.008, years + 111).cumsum()[time - age + 110]
     change = -0.025 * time * (1 - age / 115) + rng.normal(0, 0.02, years)[time] + cohorts
-    exposure = 4e5 * np.exp(-3e-4 * np.exp(0.1 * age + 0.3 * male).clip(max=4e4))
+    exposure = 4e5 * np.exp(-3e-4 * np.minimum(np.exp(0.1 * age + 0.3 * male), 4e4))
     count = rng.poisson(exposure * rate * np.exp(change))
     return cells.assign(age=bands(age, range(111)), band=bands(age, ABRIDGED), exposure=exposure, count=count)
 
