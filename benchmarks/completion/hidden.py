@@ -152,7 +152,5 @@ def time_series(years: int, table: str) -> dict:
 
 def run(quick: bool = False) -> list[dict]:
     """The quick form needs no data package."""
-    series = Design(
-        lambda: _long_series(3 if quick else 73), "sex age year", ("sex band year",), _BY_AGE, ("sex year", 90)
-    )
-    return [scores(*each) for each in (({} if quick else DESIGNS) | {"Simulated long series": series}).items()]
+    simulated = Design(lambda: _long_series(3), "sex age year", ("sex age", "band year"), "sex * age + year")
+    return [scores(name, design) for name, design in ({"Simulated": simulated} if quick else DESIGNS).items()]
