@@ -94,7 +94,7 @@ class Fitted:
 
     @cached_property
     def point(self) -> Point:
-        return self.model.problem.at(self.estimate.beta)
+        return (self.model.problem if self.estimate.joint is None else self.model.unplanned).at(self.estimate.beta)
 
     @cached_property
     def goodness(self) -> Goodness:

@@ -122,6 +122,12 @@ class Model:
     @cached_property
     def problem(self) -> Problem:
         """With the likelihood weights and the priors, but no dispersion or smoothing."""
+        own, shared = self.unplanned, bool(self.layout.same_events)
+        return replace(own, planned=completed(self.plan, own.under(self.smoothing.pattern), shared))
+
+    @cached_property
+    def unplanned(self) -> Problem:
+        """The problem with no solver chosen, which is enough for the rows' means."""
         self._check_families()
         shared = {i for group in self.layout.same_events for i in group}
         tables: list[Observations] = []
@@ -135,9 +141,9 @@ class Model:
             if any(table.weight == 0 for table in tables):
                 raise InputError(f"{origin}: no source has both counts and a likelihood_weight above 0.")
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        problem = SufficientProblem(tuple(tables), self.smoothing.prior)
+        problem = SufficientProblem(tuple(tables), self.smoothing.prior, planned=Plan(solver="dense"))
         problem.check_memory()
-        return replace(problem, planned=completed(self.plan, problem.under(self.smoothing.pattern), bool(shared)))
+        return problem
 
     def _check_families(self) -> None:
         sources = self.layout.sources

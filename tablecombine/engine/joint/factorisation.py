@@ -23,6 +23,7 @@ from tablecombine.engine.joint.tree import Group, Tree
 from tablecombine.engine.joint.workers import Workers
 
 _JITTER = 1e-10  # of a row's variance, so that a row which others imply can still be eliminated
+_LIGHT = 50_000  # numbers in each group, under which a solve is quicker on one thread
 _RIDGE = 1e-13  # of the information that the whole table would give on a column
 
 
@@ -186,6 +187,8 @@ class Factorisation:
         tree = self.tree
         vectors = next(a.shape[-2] for a in (gradient, columns, counts, rows) if a is not None)
         gradient = gradient if self.fields else None
+        light = vectors * self.slope.size < _LIGHT * len(tree.groups)
+        run = self.workers.run_light if light else self.workers.run
 
         def sides(i: int) -> tuple[Sides, int]:
             group = tree.groups[i]
@@ -194,7 +197,7 @@ class Factorisation:
             return Sides(*by_unit, *(None if a is None else a[:, chosen] for a, chosen in listed)), vectors
 
         border, done = np.zeros((vectors, self._border)), []
-        halves = self.workers.run(GroupFactor.forward, self._groups, sides)
+        halves = run(GroupFactor.forward, self._groups, sides)
         for place, (whitened, left) in zip(self._places, halves, strict=True):
             done.append(whitened)
             border[:, place] += left
@@ -212,7 +215,7 @@ class Factorisation:
         )
         found.multipliers[:, tree.top_rows] = top[:, : self._rows]
         found.coefficients[:, tree.top_columns] = -top[:, self._rows : self._start]
-        halves = self.workers.run(GroupFactor.back, self._groups, lambda i: (done[i], top[:, self._places[i]]))
+        halves = run(GroupFactor.back, self._groups, lambda i: (done[i], top[:, self._places[i]]))
         for group, (multipliers, tilt, own) in zip(tree.groups, halves, strict=True):
             found.multipliers[:, np.concatenate([group.unit_rows, group.rows])] = multipliers
             found.tilt[group.units], found.coefficients[:, group.own_columns] = tilt, -own

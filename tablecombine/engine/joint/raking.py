@@ -156,7 +156,7 @@ class Raker:
             fresh = self._factor is None
             after = self._newton(base, now) if crawling else self._sweep(base, now.multipliers)
             ratio = min(after.misfit / now.misfit, 1.0)
-            if not after.misfit * ratio ** (4 if crawling else _SWEEPS) <= tolerance:
+            if (crawling or ratio > 0.6) and not after.misfit * ratio ** (4 if crawling else _SWEEPS) <= tolerance:
                 failures += crawling and fresh and not ratio < 0.99
                 self._factor, crawling = self._factor if ratio < 0.05 else None, True
             now = after

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import nullcontext
+from functools import cache, partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,13 @@ Arguments = Callable[[int], tuple[Any, ...]]
 _AT_ONCE = 5  # tasks for each thread between which results are gathered, so that few are held
 
 
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 class Workers:
     """`function` takes one held item and `arguments(i)`. Results come in the items' order."""
 
@@ -24,7 +32,13 @@ class Workers:
 
     def run(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         for part in threads.pieces(len(held), _AT_ONCE * threads.count()):
-            yield from threads.each(lambda i: function(held[i], *arguments(i)), range(len(held))[part])
+            with _blas().limit(limits=1) if len(held) > 1 else nullcontext():  # SciPy's threads would fight ours
+                found = threads.each(lambda i: function(held[i], *arguments(i)), range(len(held))[part])
+            yield from found
+
+    def run_light(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
+        """For many short array operations, between which threads would only queue for the interpreter."""
+        return (function(item, *arguments(i)) for i, item in enumerate(held))
 
     def make(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         """For a function that gives a pair: its first is held where it was made."""
@@ -50,6 +64,8 @@ class ClusterWorkers(Workers):
 
     def run(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         return map(self._cluster.result, self._submit(function, held, arguments))
+
+    run_light = run
 
     def make(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         pairs = self._submit(function, held, arguments)

@@ -163,6 +163,8 @@ class JointModel:
 
     def _first_sizes(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The prior's mean, given the sizes of the main effects in the rough table."""
+        if not len(mean):
+            return mean
         space, seen = self.space, dict[int, float]()
         weight = space.cells.variance(self.rough)
         eta = space.cells.eta(self.rough) - space.offset
