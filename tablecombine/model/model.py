@@ -123,7 +123,9 @@ class Model:
     def problem(self) -> Problem:
         """With the likelihood weights and the priors, but no dispersion or smoothing."""
         own, shared = self.unplanned, bool(self.layout.same_events)
-        return replace(own, planned=completed(self.plan, own.under(self.smoothing.pattern), shared))
+        problem = replace(own, planned=completed(self.plan, own.under(self.smoothing.pattern), shared))
+        problem.check_memory()
+        return problem
 
     @cached_property
     def unplanned(self) -> Problem:
@@ -141,9 +143,7 @@ class Model:
             if any(table.weight == 0 for table in tables):
                 raise InputError(f"{origin}: no source has both counts and a likelihood_weight above 0.")
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
-        problem = SufficientProblem(tuple(tables), self.smoothing.prior, planned=Plan(solver="dense"))
-        problem.check_memory()
-        return problem
+        return SufficientProblem(tuple(tables), self.smoothing.prior, planned=Plan(solver="dense"))
 
     def _check_families(self) -> None:
         sources = self.layout.sources
