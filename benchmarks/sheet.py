@@ -65,7 +65,6 @@ class Sheet:
     timeout: float = 600.0  # of one process
     root: Path = ROOT  # the checkout that is measured
     python: str = sys.executable
-    most: int = 15  # runs of a whole process; at 1, jobs run once too
     rows: list[dict] = field(default_factory=list)
     targets: list[dict] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
@@ -77,20 +76,25 @@ class Sheet:
         print(f"FAILED: {message}", file=sys.stderr)
         self.failures.append(message)
 
-    def fill(self, name: str, section: Callable[["Sheet"], None]) -> None:
+    def compile(self) -> None:
         compileall.compile_dir(self.root / "tablecombine", quiet=1)  # as pip does for every library
+
+    def fill(self, name: str, section: Callable[["Sheet"], None]) -> None:
+        self.compile()
         try:
             section(self)
         except Failure as failure:
             self.fail(f"{name}: {failure}")
 
     def run(self, command: Sequence[Any], profile: bool = False) -> tuple[str, dict]:
-        return _run(command, self.root, self.timeout, profile, once=self.quick or self.most == 1)
+        return _run(command, self.root, self.timeout, profile, once=self.quick)
 
     def call(self, job: str, **arguments: Any) -> Any:
         """The result of a function of this package, with its process's peak memory if it is a dict."""
-        command = [self.python, "-m", "benchmarks.worker", job, json.dumps(arguments)]
-        output, usage = self.run(command, self.profile)
+        return self.call_by(["-m", "benchmarks.worker"], job, arguments)
+
+    def call_by(self, worker: Sequence[Any], job: str, arguments: dict) -> Any:
+        output, usage = self.run([self.python, *worker, job, json.dumps(arguments)], self.profile)
         result = json.loads(output.splitlines()[-1], parse_constant=lambda _: None)
         return {**result, "peak_mb": usage["peak_mb"]} if isinstance(result, dict) else result
 
@@ -115,20 +119,19 @@ class Sheet:
         self, work: str, method: str, arguments: Sequence[Any], keep: Sequence[str] = (), most: int = 5
     ) -> dict:
         """Record the best of a few whole processes, with the entries `keep` of the JSON that they print."""
+        return self.measure(work, method, lambda: self.best_process(arguments, keep, most))
 
-        def measure() -> dict:
-            runs: list[dict] = []
-            while len(runs) < self.size(min(most, self.most), 1) and again([run["seconds"] for run in runs]):
-                output, usage = self.run([self.python, *arguments])
-                runs.append(usage)
-            if self.profile:
-                with tempfile.NamedTemporaryFile() as file:
-                    self.run([self.python, "-m", "cProfile", "-o", file.name, *arguments])
-                    print_profile(file.name)
-            printed = json.loads(output) if keep else {}
-            return {**min(runs, key=lambda run: run["seconds"]), "runs": len(runs), **{k: printed[k] for k in keep}}
-
-        return self.measure(work, method, measure)
+    def best_process(self, arguments: Sequence[Any], keep: Sequence[str], most: int) -> dict:
+        runs: list[dict] = []
+        while len(runs) < self.size(most, 1) and again([run["seconds"] for run in runs]):
+            output, usage = self.run([self.python, *arguments])
+            runs.append(usage)
+        if self.profile:
+            with tempfile.NamedTemporaryFile() as file:
+                self.run([self.python, "-m", "cProfile", "-o", file.name, *arguments])
+                print_profile(file.name)
+        printed = json.loads(output) if keep else {}
+        return {**min(runs, key=lambda run: run["seconds"]), "runs": len(runs), **{k: printed[k] for k in keep}}
 
     def agree(self, ours: dict, *others: dict) -> None:
         """A row whose deviance is not ours fails the section, and takes part in no ratio."""

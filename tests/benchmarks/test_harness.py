@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT))
 
 from benchmarks import problems  # noqa: E402
-from benchmarks.compare import ratios  # noqa: E402
+from benchmarks.compare import Pair, ratios, save, side_by_side  # noqa: E402
 from benchmarks.peers import fisher  # noqa: E402
 from benchmarks.publish import publish  # noqa: E402
 from benchmarks.sheet import OURS, Sheet  # noqa: E402
@@ -49,8 +49,48 @@ def test_a_measurement_reaches_the_page(tmp_path):
     assert once.count("| a tiny problem |") == 1 and page.read_text(encoding="utf-8") == once
 
 
-def test_checkouts_are_compared_row_by_row_and_a_failure_gives_no_ratio():
-    ours = [{"work": "a", "seconds": 1.2}, {"work": "b", "seconds": 1.0}, {"work": "c", "seconds": 1.0}]
-    theirs = [{"work": "c", "failure": "timed out"}, {"work": "b", "seconds": 2.0}, {"work": "a", "seconds": 1.0}]
-    found = [(row["ratio"], row["note"]) for row in ratios(ours, theirs)]
-    assert found == [(1.2, "slower"), (0.5, ""), (None, "not compared")]
+def test_checkouts_are_compared_row_by_row_at_their_best_and_a_missing_row_gives_no_ratio():
+    def rounds(**times):
+        return [[{"work": work, "seconds": own[i]} for work, own in times.items()] for i in range(2)]
+
+    rows = ratios(side_by_side(rounds(a=(1.2, 3), b=(4, 1.0), c=(1, 1)), rounds(b=(2.0, 5), a=(6, 1.0))))
+    assert [(row["ratio"], row["note"]) for row in rows] == [(1.2, "slower"), (0.5, ""), (None, "not compared")]
+
+
+def test_each_checkout_runs_its_own_job_and_their_repeats_alternate(tmp_path):
+    log = tmp_path / "log"
+    for name in "ab":
+        folder = tmp_path / name / "benchmarks"
+        folder.mkdir(parents=True)
+        for file in ("__init__.py", "timing.py", "worker.py"):
+            shutil.copy(ROOT / "benchmarks" / file, folder)
+        (folder / "jobs.py").write_text(_LOGGING_JOB.format(name=name, log=str(log)))
+    pair = Pair(sides=[Sheet(root=tmp_path / name) for name in "ab"], budget=0)
+    row = pair.job("logging", OURS, "jobs.logged")
+    assert row["name"] == "a" and row["other"] >= 0.3
+    assert log.read_text().replace("aA", "1").replace("bB", "2") in ("1212", "2121")
+
+
+_LOGGING_JOB = """
+import time
+from benchmarks.timing import best_of
+
+def logged():
+    def work():
+        with open({log!r}, "a", buffering=1) as file:
+            print({name!r}, end="", file=file, flush=True)
+            time.sleep(0.3)
+            print({name!r}.upper(), end="", file=file)
+        return dict(name={name!r})
+    return best_of(work, most=2)
+"""
+
+
+def test_saved_ratios_reach_the_page_as_a_row_for_each_section(tmp_path):
+    path = tmp_path / "comparison.json"
+    for section, found in (("shapes", [3.0]), ("glm", [0.8]), ("shapes", [0.9, None, 0.5, 1.25])):
+        save(path, section, [{"ratio": ratio} for ratio in found], [])
+    (tmp_path / "benchmarks.md").write_text("<!-- benchmark: comparison -->\n<!-- end -->\n")
+    publish(tmp_path, tmp_path)
+    rows = (tmp_path / "benchmarks.md").read_text().replace(" ", "").splitlines()[3:-1]
+    assert rows == ["|`glm`|1|0.8|0.8|0.8|", "|`shapes`|3|0.5|0.9|1.25|"]
