@@ -114,6 +114,7 @@ class Completed:
             The margin, as for `table`.
         candidates
             The dimensions of each table to try. By default, every crossing of up to three that is not published.
+            One that would be slow is then listed with no `error_left`, and a `note` that says so.
 
         Examples
         --------
