@@ -1,6 +1,7 @@
 """The errors that users see, and the helpers that word them."""
 
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -13,6 +14,13 @@ class ConvergenceError(RuntimeError):
 
 class ConvergenceWarning(RuntimeWarning):
     """`Analysis.fit` returned a fit that did not converge."""
+
+
+def require_whole(least: int, **arguments: object) -> None:
+    """Refuse any of these arguments that is not a whole number of at least `least`."""
+    for name, value in arguments.items():
+        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def suggest(word: str, options: Iterable[str]) -> str:

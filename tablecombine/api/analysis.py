@@ -12,7 +12,7 @@ import numpy as np
 
 from tablecombine import progress
 from tablecombine.api.fit import Fit
-from tablecombine.errors import ConvergenceWarning, InputError
+from tablecombine.errors import ConvergenceWarning, InputError, require_whole
 from tablecombine.fitting.estimation import estimate
 from tablecombine.model.builder import ModelBuilder, checked_coding, checked_dispersion
 from tablecombine.model.model import Model
@@ -195,35 +195,21 @@ class Analysis:
         >>> tc.example("fellingham-tolley").fit("0 + status + status:poly(age, 3)").converged
         True
         """
-        for name, value, least in (
-            ("restarts", restarts or 0, 0),
-            ("max_iterations", max_iterations, 1),
-            ("seed", seed, 0),
-        ):
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        require_whole(0, restarts=1 if restarts is True else restarts or 0, seed=seed)
+        require_whole(1, max_iterations=max_iterations)
         options: dict[str, Any] = {"restarts": restarts, "seed": seed, "max_iterations": max_iterations}
         with progress.shown(), ExitStack() as stack:
             if scheduler is not None:
                 from tablecombine.engine.arrays.dask_slabs import connected
-                from tablecombine.model.on_cluster import on_cluster
 
-                cluster = stack.enter_context(connected(scheduler))
+                options["cluster"] = stack.enter_context(connected(scheduler))
             model = self._model(formula, coding, dispersion)
             if checkpoint is not None:
                 from tablecombine.store.checkpoint import Checkpoint
 
                 record = Checkpoint(checkpoint, model)
                 options |= {"resume": record.beta, "on_step": record.save}
-            if model.joint:
-                from tablecombine.engine.joint.workers import ClusterWorkers
-                from tablecombine.fitting.joint import estimation
-
-                del options["seed"]
-                found = estimation.estimate(model, workers=scheduler and ClusterWorkers(cluster), **options)
-            else:
-                working = model if scheduler is None else on_cluster(model, cluster)
-                found = estimate(working, None if start is None else warm_start(working, start), **options)
+            found = estimate(model, None if start is None else warm_start(model, start), **options)
         fit = Fit(model, found, self._text)
         if not fit.converged:
             warnings.warn(f"The fit did not converge: {found.cause}.", ConvergenceWarning, stacklevel=2)
@@ -334,7 +320,7 @@ def warm_start(model: Model, earlier: Fit) -> np.ndarray | None:
     values = dict(zip(earlier.model.design.columns, earlier.estimate.beta.tolist(), strict=True))
     beta = np.array([values.pop(name, 0.0) for name in model.design.columns])
     usable = earlier.converged and earlier.estimate.limits is None and not any(values.values())
-    return beta if usable and not beta[~model.free].any() else None
+    return beta if usable else None
 
 
 def _listed(specs: Any, kind: type) -> list[Any]:

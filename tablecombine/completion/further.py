@@ -27,7 +27,7 @@ from tablecombine.template.declared import STUDY
 _AT_ONCE = 4_000_000  # vectors × cells
 _UNASKED = 3e8  # rows × (cells + rows²/100), up to which a table that needs solves is tried without being named
 _IMPLIED = 1e-7  # of a row's variance before any is known: with less, the published rows already give it
-_LEFT_OUT = "not tried: slow, as it cuts across auto()'s groups. Name it in candidates"
+_LEFT_OUT = "not tried: slow, as it cuts across auto()'s groups. Name it in further_tables(candidates=…)"
 
 
 def _candidates(done: Completion) -> list[list[str]]:
@@ -71,7 +71,8 @@ def further_tables(
         nothing = np.zeros(size(axes))
         table = Published(counts.space.template.cells_of(axes), nothing, nothing, nothing)
         after = _refactored(counts, table, sums)
-        if after is None and (candidates is not None or len(table) * (sums.shape[1] + len(table) ** 2 / 100) < _UNASKED):
+        quick = len(table) * (sums.shape[1] + len(table) ** 2 / 100) < _UNASKED
+        if after is None and (quick or candidates is not None):
             after = _conditioned(counts, table, sums, now, ", ".join(names))
         left = np.nan if after is None else np.sqrt(after[known] / now[known]).mean()
         rows.append((", ".join(names), len(table), left, _LEFT_OUT if after is None else ""))

@@ -15,10 +15,11 @@ from tablecombine.completion.bounds import Bounds
 from tablecombine.completion.counts import CompletedCounts
 from tablecombine.completion.limits import count_limits
 from tablecombine.engine.arrays import memory
-from tablecombine.errors import InputError
+from tablecombine.errors import require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference import prediction
+from tablecombine.inference.draws import column_index
 from tablecombine.inference.providers import CellProvider
 from tablecombine.model.margins import Grid, split_study
 from tablecombine.tables.core.words import plural
@@ -88,9 +89,7 @@ class Completion:
         sums = sparse.csr_array(sparse.vstack([space.flat({study: one}) for study in studies], format="csr"))
         unknown = np.concatenate([space.without_exposure(study, grid.rows) for study in studies])
         if STUDY in listed or len(studies) > 1:
-            names = np.repeat(np.array(studies, dtype=object), len(labels))
-            labels = pd.concat([labels] * len(studies), ignore_index=True)
-            labels.insert(listed.index(STUDY) if STUDY in listed else 0, STUDY, names)
+            labels = prediction.stacked(dict.fromkeys(studies, labels), listed)
         unknown |= sums @ self.counts.unscaled > 0
         if self.counts.elsewhere.any():
             sums = sparse.csr_array(sums * ~self.counts.elsewhere)
@@ -136,9 +135,8 @@ class Completion:
         where: Mapping[str, Any] | None,
         mask_below: float | None,
     ) -> pd.DataFrame:
-        for name, value, least in (("n", n, 1), ("seed", seed, 0)):
-            if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-                raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        require_whole(1, n=n)
+        require_whole(0, seed=seed)
         (labels, sums, unknown), threshold = self.sums(by, where), self.threshold(mask_below)
         memory.require(
             2.0 * n * (sums.shape[1] + len(labels)), f"{n:,} draws of {sums.shape[1]:,} cells", "Ask for fewer."
@@ -148,12 +146,7 @@ class Completion:
         if threshold is not None:
             unknown |= _under(sums @ self.counts.counts, threshold)
         values = np.where(unknown, np.nan, self.counts.draw_counts(np.random.default_rng(seed), n) @ sums.T)
-        columns = pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else labels.squeeze(axis=1)
-        return pd.DataFrame(
-            values,
-            pd.RangeIndex(n, name="draw"),
-            pd.Index(columns) if labels.shape[1] == 1 else columns if labels.shape[1] else ["count"],
-        )
+        return pd.DataFrame(values, pd.RangeIndex(n, name="draw"), column_index(labels, "count"))
 
 
 def _under(counts: np.ndarray, threshold: float) -> np.ndarray:

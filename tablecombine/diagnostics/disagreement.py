@@ -109,7 +109,7 @@ class _Sides:
     def __init__(self, fit: Fitted) -> None:
         if fit.model.rebased is not None:  # the tests are the same on either basis, and keep their digits on this one
             inner, rebasing = fit.model.rebased
-            fit = Fitted(inner, estimate(inner, rebasing.to_gamma(fit.estimate.beta), restarts=0))
+            fit = Fitted(inner, estimate(inner, rebasing.to_gamma(fit.estimate.beta) * inner.free, restarts=0))
         self.fit, self.model, self.found = fit, fit.model, fit.estimate
         self.problem, self.free = self.model.tuned(self.found.tuning), self.found.status != NOT_ESTIMABLE
         if self.found.limits is not None:

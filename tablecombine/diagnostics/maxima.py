@@ -12,7 +12,7 @@ from tablecombine.engine.objective.problem import Problem
 from tablecombine.engine.solve.boundary import climb
 from tablecombine.engine.solve.rank import generic_point
 from tablecombine.engine.solve.start import starting_values
-from tablecombine.errors import InputError
+from tablecombine.errors import InputError, require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
 
@@ -32,9 +32,8 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
     `log_likelihood` has no penalty; `behind` is the distance below the highest in what was maximised. `starts` counts
     the restarts that ended there, and `reported` marks the fit's own. Dispersion and smoothness stay as fitted.
     """
-    for name, value, least in (("restarts", restarts, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    require_whole(1, restarts=1 if restarts is True else restarts)
+    require_whole(0, seed=seed)
     fit.require_convergence()
     model, found = fit.model, fit.estimate
     if model.joint:

@@ -27,6 +27,7 @@ from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMAB
 from tablecombine.model.rebased import Rebasing
 
 if TYPE_CHECKING:
+    from tablecombine.engine.arrays.dask_slabs import Cluster
     from tablecombine.fitting.joint.posterior import JointFit, Rates
 
 _UNSETTLED = "the smoothness or dispersion did not settle. Use fewer smooth terms, or give the dispersion"
@@ -81,15 +82,25 @@ def estimate(
     max_iterations: int = 500,
     on_step: Callable[[np.ndarray], None] | None = None,
     resume: np.ndarray | None = None,
+    cluster: Cluster | None = None,
 ) -> Estimate:
     """By default there are restarts only if some column rests on curvature, or a small model of sums has a boundary.
 
-    `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them.
+    `on_step` sees each step of the first climb, and `resume` takes that climb up again from one of them. A `start`
+    that uses a column which is not estimable is ignored.
     """
     if model.joint:
+        from tablecombine.engine.joint.workers import ClusterWorkers
         from tablecombine.fitting.joint import estimation
 
-        return estimation.estimate(model, restarts, max_iterations, on_step, resume)
+        workers = None if cluster is None else ClusterWorkers(cluster)
+        return estimation.estimate(model, restarts, max_iterations, on_step, resume, workers)
+    if cluster is not None:
+        from tablecombine.model.on_cluster import on_cluster
+
+        model = on_cluster(model, cluster)
+    if start is not None and start[~model.free].any():
+        start = None
     control = Control(max_iterations)
     with threads.alone(model.problem.expensive):
         if not restarts and on_step is None and (found := _from_sufficient_margins(model, control)):

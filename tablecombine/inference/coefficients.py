@@ -18,7 +18,7 @@ from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.uncertainty import unsupported_overlap
 from tablecombine.inference.estimable import holds_open_cells, limit_signs, moves_along
-from tablecombine.inference.providers import CellProvider, Predicted, Provider, Terms
+from tablecombine.inference.providers import CellProvider, Predicted, Provider, Terms, streams
 from tablecombine.inference.vanished import Vanished
 from tablecombine.model.margins import Grid, Margin, Weighting
 from tablecombine.model.model import BOUNDARY, Model
@@ -33,7 +33,7 @@ def provider_of(source: Fitted | Provider) -> Provider:
         return source
     source.require_convergence()
     model, found = source.model, source.estimate
-    if (cells := getattr(found, "cells", None)) is None:
+    if (cells := found.cells) is None:
         return Coefficients(model, found)
     provider, found = CellProvider(model.layout, cells), with_limits(source)
     return provider if found.limits is None else _CellsAtBoundary(model, found, provider)
@@ -111,7 +111,7 @@ class Coefficients(Provider):
         assert self.found.covariance is not None
         order = len(self.found.beta)
         memory.require(3.0 * count * order, f"{count:,} draws of {order:,} coefficients", "Ask for fewer.")
-        normal, scale = np.random.default_rng(seed).spawn(2)
+        normal, scale = streams(seed)
         changes = self.found.covariance.draws(normal, count)
         return changes * np.sqrt(self.df / scale.chisquare(self.df, (count, 1))) if math.isfinite(self.df) else changes
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.engine.arrays import memory
-from tablecombine.errors import InputError
+from tablecombine.errors import InputError, require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
 from tablecombine.inference.coefficients import Coefficients, provider_of
@@ -31,19 +31,15 @@ def draws(
     Draws are normal on the link scale (Student's t if the dispersion was estimated), so their percentiles are the
     limits of `predict`. Calls with one seed share their draws, row by row. What is not estimable is NaN.
     """
-    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    require_whole(1, n=n)
+    require_whole(0, seed=seed)
     provider, index = provider_of(fit), pd.RangeIndex(n, name="draw")
     if provider.no_errors is not None:
         raise InputError(f"Cannot give draws. {provider.no_errors}")
     if by is None and where is None and measure is None:
-        if not isinstance(fit, Fitted) or (fit.estimate.cells is not None and fit.estimate.joint is None):
+        if not isinstance(fit, Fitted):
             raise InputError("This fit draws predictions, and not coefficients. Say which, with `by` or `where`.")
-        if fit.estimate.joint is None:
-            changes = Coefficients(fit.model, fit.estimate).changes(seed, n)
-        else:
-            changes = fit.require_covariance("draws").draws(np.random.default_rng(seed), n)
+        changes = Coefficients(fit.model, fit.estimate).changes(seed, n)
         drawn = np.where(fit.known, fit.estimate.beta + changes, np.nan)
         return pd.DataFrame(drawn, index, list(fit.model.design.columns))
     listed = prediction.names(by)
@@ -56,13 +52,12 @@ def draws(
     if STUDY not in listed and all(np.allclose(values[0], own, rtol=1e-9, atol=0, equal_nan=True) for own in values):
         values = values[:1]
     else:
-        labels = pd.concat([labels] * len(parts), ignore_index=True)
-        studies = np.repeat([part.study for part in parts], len(values[0]))
-        labels.insert(listed.index(STUDY) if STUDY in listed else 0, STUDY, studies)
-    return pd.DataFrame(np.concatenate(values).T, index, _columns(labels, parts[0].margin.measure))
+        labels = prediction.stacked({part.study: labels for part in parts}, listed)
+    return pd.DataFrame(np.concatenate(values).T, index, column_index(labels, parts[0].margin.measure))
 
 
-def _columns(labels: pd.DataFrame, measure: str) -> pd.Index:
+def column_index(labels: pd.DataFrame, measure: str) -> pd.Index:
+    """A column for each row of labels. A grand total has none, and is named for its measure."""
     if labels.shape[1] > 1:
         return pd.MultiIndex.from_frame(labels)
     return pd.Index(labels.iloc[:, 0]) if labels.shape[1] else pd.Index([measure])

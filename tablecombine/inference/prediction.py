@@ -98,10 +98,15 @@ def across_studies(frames: Mapping[str, pd.DataFrame], by: Sequence[str]) -> pd.
 
     if STUDY not in by and all(map(same, others)):
         return first.reset_index(drop=True)
-    stacked = pd.concat(frames.values(), ignore_index=True)
+    return stacked(frames, by)
+
+
+def stacked(frames: Mapping[str, pd.DataFrame], by: Sequence[str]) -> pd.DataFrame:
+    """Each study's frame in turn, with a study column where `by` has it, or else first."""
+    whole = pd.concat(frames.values(), ignore_index=True)
     studies = np.repeat(np.array(list(frames), dtype=object), [len(frame) for frame in frames.values()])
-    stacked.insert(list(by).index(STUDY) if STUDY in by else 0, STUDY, studies)
-    return stacked
+    whole.insert(list(by).index(STUDY) if STUDY in by else 0, STUDY, studies)
+    return whole
 
 
 def predictions(

@@ -41,6 +41,11 @@ class Predicted:
 Terms = Sequence[tuple[Predicted, sparse.csr_array]]  # k functions: the sum of (k × rows) @ values over the pairs
 
 
+def streams(seed: int) -> list[np.random.Generator]:
+    """One for normal errors and one for their scale. All draws start here, so that calls with one seed share them."""
+    return np.random.default_rng(seed).spawn(2)
+
+
 class Provider(ABC):
     """The values of any margin, and their errors."""
 
@@ -145,6 +150,6 @@ class CellProvider(Provider):
         return self.cells.variances(self._on_cells(terms))
 
     def draws(self, parts: Sequence[Predicted], seed: int, count: int) -> list[np.ndarray]:
-        drawn = self.cells.draws(np.random.default_rng(seed), count)
+        drawn = self.cells.draws(streams(seed)[0], count)
         values = [part.margin.from_cells(drawn[part.study].T) for part in parts]
         return [np.where(np.isnan(part.value)[:, None], np.nan, own) for part, own in zip(parts, values, strict=True)]

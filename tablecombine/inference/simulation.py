@@ -17,7 +17,7 @@ from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import join, size
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.families.multinomial import Multinomial
-from tablecombine.errors import InputError, listing
+from tablecombine.errors import InputError, listing, require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.residuals import COLUMNS, residuals
 
@@ -28,9 +28,8 @@ _APART = 0.25  # standard deviations, between a row's fitted count and the mean 
 
 def simulate(fit: Fitted, n: int, seed: int) -> pd.DataFrame:
     """See `Fit.simulate`."""
-    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    require_whole(1, n=n)
+    require_whole(0, seed=seed)
     fit.require_covariance("simulated tables")
     if any(rule != 1 for rule in fit.model.dispersion_rules):
         raise InputError(

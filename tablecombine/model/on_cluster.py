@@ -31,7 +31,7 @@ def on_cluster(model: Model, cluster: Cluster) -> Model:
         warnings.warn(
             f"The scheduler was not used: only a population of at least {LEAST_CELLS:,} cells is spread over workers, "
             "and this analysis has none. It was fitted on this machine.",
-            stacklevel=3,
+            stacklevel=4,
         )
         return model
     return replace(model, layout=replace(model.layout, weights=by_study))
