@@ -18,7 +18,8 @@ from tablecombine.model.builder import ModelBuilder, checked_coding, checked_dis
 from tablecombine.model.model import Model
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
 from tablecombine.template.declared import as_labels, checked_contrasts, checked_groups, declare
-from tablecombine.template.inputs import Inputs, Request
+from tablecombine.template.inputs import Inputs
+from tablecombine.template.request import Request
 
 if TYPE_CHECKING:
     from tablecombine.api.selection import Selection

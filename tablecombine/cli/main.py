@@ -6,7 +6,7 @@ imported, which keeps start-up short.
 
 import argparse
 import gc
-import importlib
+import importlib.util
 import os
 import sys
 import warnings
@@ -84,11 +84,25 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def command() -> int:
     """`main` as a process of its own, where collecting garbage during imports and at exit is a tenth of a small fit."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)  # the imports make about half as many objects
     try:
+        if sys.argv[1:] and not {"-h", "--help", "--version"} & set(sys.argv):
+            _put_off("numpy", "f2py", "testing")
         return main()
     finally:
         gc.freeze()
+
+
+def _put_off(package: str, *modules: str) -> None:
+    """Run these modules only when they are used. SciPy imports every name in NumPy, even its Fortran compiler."""
+    parent = importlib.import_module(package)
+    for name in modules:
+        spec = None if f"{package}.{name}" in sys.modules else importlib.util.find_spec(f"{package}.{name}")
+        if spec is not None and spec.loader is not None:
+            spec.loader = importlib.util.LazyLoader(spec.loader)
+            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+            setattr(parent, name, module)
 
 
 def _fail(message: str, status: int) -> int:

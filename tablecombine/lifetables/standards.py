@@ -15,7 +15,6 @@ from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.foreign import as_frame
 from tablecombine.tables.core.spec import Population
 from tablecombine.tables.core.table import Field
-from tablecombine.tables.read import open_table, tidy
 
 _FIVES = tuple(range(5, 105, 5))
 # The age at which each band starts, and its weight. The last band is open.
@@ -39,6 +38,8 @@ def standard_weights(standard: Any) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(standard, str) and standard.lower() in PUBLISHED:
         starts, published = PUBLISHED[standard.lower()]
         return np.column_stack([starts, [*starts[1:], np.inf]]), np.array(published, dtype=float)
+    from tablecombine.tables.read import open_table, tidy
+
     standard = as_frame(standard)
     if isinstance(standard, Mapping | pd.Series):
         standard = pd.DataFrame([(str(band), weight) for band, weight in standard.items()], columns=["age", "weight"])

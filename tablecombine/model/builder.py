@@ -14,8 +14,8 @@ from tablecombine.errors import InputError, suggest
 from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model
 from tablecombine.model.priors import checked_priors
 from tablecombine.template.declared import is_number
-from tablecombine.template.inputs import Request, UnknownName
 from tablecombine.template.layout import Layout, lay_out
+from tablecombine.template.request import Request, UnknownName
 
 DEFAULT = "auto()"
 

@@ -14,7 +14,7 @@ from tablecombine.display.text import fixed, number, p_value
 from tablecombine.errors import listing
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import ESTIMABLE
-from tablecombine.template.inputs import Request
+from tablecombine.template.request import Request
 
 SCREEN, LONG_TERM = 40, 12  # in a model of more than a screenful of columns, a longer term is shortened
 _EVIDENCE = {

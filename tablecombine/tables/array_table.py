@@ -21,8 +21,6 @@ from tablecombine.tables.core.table import Field, Labels, Schema, Table
 from tablecombine.tables.core.words import fold_header
 from tablecombine.tables.files import hdf5_array as array_file
 from tablecombine.tables.files.hdf5_array import ArrayFile, checksums, cut, opened, slab_plan, values_of
-from tablecombine.tables.read import open_table, tidy
-from tablecombine.tables.tidy.select_rows import labelled
 
 _BY_AXIS = ("where", "recode", "lower_bounds", "totals")
 _FOR_TEXT = ("format", "sheet", "encoding", "separator", "decimal", "header", "across", "down", "marks")
@@ -182,6 +180,8 @@ def _axis_tables(spec: Population, scales: dict[str, np.ndarray], sums: list[np.
     """Each axis as a table, with the keys that name it. The first also gets those that name no axis."""
     import pandas as pd
 
+    from tablecombine.tables.read import open_table
+
     path, axis_of = os.fspath(spec.data), {fold_header(name): axis for axis, name in enumerate(scales)}
     for header in spec.columns.values():
         if fold_header(header) not in axis_of:
@@ -203,6 +203,9 @@ def _axis_tables(spec: Population, scales: dict[str, np.ndarray], sums: list[np.
 
 def _tidy_axis(raw: RawTable, schema: Schema) -> tuple[str | None, np.ndarray, Table]:
     """An axis's dimension, the level at each position, and the table of its levels."""
+    from tablecombine.tables.read import tidy
+    from tablecombine.tables.tidy.select_rows import labelled
+
     header = raw.label_headers()[0]
     name = next((name for name in schema if raw.provides(name)), None)
     own = name or header

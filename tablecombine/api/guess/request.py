@@ -10,7 +10,7 @@ from tablecombine.api.guess.columns import Survey, survey
 from tablecombine.tables.core.spec import TableSpec
 from tablecombine.tables.files.hdf5_array import is_hdf5
 from tablecombine.template.declared import checked_groups, declare
-from tablecombine.template.inputs import Request
+from tablecombine.template.request import Request
 
 
 def guessed(request: Request) -> Request:
