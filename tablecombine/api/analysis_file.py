@@ -12,12 +12,12 @@ from tablecombine.errors import InputError, suggest
 from tablecombine.tables.core import limits
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard, TableSpec
 
-_TABLES: dict[str, type[TableSpec]] = {"source": Source, "population": Population, "lookup": Lookup}
+ROLES: dict[str, type[TableSpec]] = {"source": Source, "population": Population, "lookup": Lookup}
 _SECTIONS = (
     "dimensions",
     "groups",
     "contrasts",
-    *_TABLES,
+    *ROLES,
     "neighbours",
     "standard",
     "structural_zero",
@@ -90,7 +90,7 @@ def _settings(document: dict[str, Any], folder: Path) -> dict[str, Any]:
         for name, entries in settings[key].items():
             if not isinstance(entries, dict) or not all(isinstance(entry, list) for entry in entries.values()):
                 raise InputError(f"write {key} under [{key}.DIMENSION], each as name = [...]; {name!r} is not.")
-    for key, kind in _TABLES.items():
+    for key, kind in ROLES.items():
         settings[f"{key}s"] = _specs(kind, document, key, folder)
     if "neighbours" in document:
         settings["neighbours"] = _specs(Neighbours, document, "neighbours", folder)

@@ -153,6 +153,19 @@ def require_other_file(output: str | None, inputs: Iterable[object]) -> None:
         raise InputError(f"{output}: this is an input, and would be overwritten. Choose another name.")
 
 
+def add_common_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options of every command that reads one table."""
+    parser.add_argument("--sheet", help="a workbook's sheet")
+    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is in doubt")
+    parser.add_argument("--json", action="store_true", help="write JSON")
+
+
+def print_warnings(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for warning in warnings:
+        print(paragraph(warning, "Warning: "), file=sys.stderr)
+
+
 def warn(cautions: Iterable[Caution]) -> None:
     sys.stdout.flush()
     for caution in cautions:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tablecombine import actuarial
 from tablecombine.actuarial.cohorts import Force
-from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.cli.arguments import add_common_arguments, print_warnings
 from tablecombine.display.json import to_json
 from tablecombine.errors import InputError, suggest
 from tablecombine.papers.drawing import new_figure, save

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.cli.arguments import add_common_arguments, print_warnings
 from tablecombine.display.document import shown
 from tablecombine.display.json import to_json
 from tablecombine.errors import InputError, listing

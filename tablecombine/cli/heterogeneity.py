@@ -1,8 +1,6 @@
 """`tablecombine heterogeneity`: Solomon's variance factor and tests of uniformity, on one table."""
 
 import argparse
-import sys
-from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -10,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tablecombine import actuarial
-from tablecombine.cli.arguments import add_where, where_from
+from tablecombine.cli.arguments import add_common_arguments, add_where, print_warnings, where_from
 from tablecombine.display.document import shown
 from tablecombine.display.json import to_json
-from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import Source
@@ -39,19 +36,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, help="of the limits (default: 0.90 for k, 0.95 for rates)")
     parser.add_argument("--rates", action="store_true", help="also list each rate, with limits that allow for k")
     add_common_arguments(parser)
-
-
-def add_common_arguments(parser: argparse.ArgumentParser) -> None:
-    """The options of every command that reads one table."""
-    parser.add_argument("--sheet", help="a workbook's sheet")
-    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, if it is in doubt")
-    parser.add_argument("--json", action="store_true", help="write JSON")
-
-
-def print_warnings(warnings: Iterable[str]) -> None:
-    sys.stdout.flush()
-    for warning in warnings:
-        print(paragraph(warning, "Warning: "), file=sys.stderr)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -3,8 +3,7 @@
 import argparse
 
 from tablecombine import actuarial
-from tablecombine.cli.arguments import add_where, require_other_file, where_from
-from tablecombine.cli.heterogeneity import add_common_arguments, print_warnings
+from tablecombine.cli.arguments import add_common_arguments, add_where, print_warnings, require_other_file, where_from
 from tablecombine.display.json import to_json
 from tablecombine.errors import InputError
 from tablecombine.papers.drawing import checked_path, new_figure, save

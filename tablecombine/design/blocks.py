@@ -24,7 +24,6 @@ _ONE_BLOCK = 50_000  # cells up to which one block for all terms is the cheapest
 @dataclass(frozen=True, eq=False)
 class Design:
     formula: Formula
-    coding: str
     terms: tuple[Term, ...]
     term_axes: tuple[Axes, ...]
     blocks: tuple[Block, ...]
@@ -101,7 +100,7 @@ def build_design(
             for term, coded, home in zip(terms, parts, homes, strict=True)
         ]
         blocks.append(Block(grid, sparse.hstack([sparse.csr_array((size(grid), 0)), *matrices], format="csr")))
-    return Design(formula, coding, tuple(terms), term_axes, tuple(blocks), warnings)
+    return Design(formula, tuple(terms), term_axes, tuple(blocks), warnings)
 
 
 def _on_grid(part: Part, template: Template) -> tuple[Axes, sparse.csr_array]:

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from tablecombine import progress
 from tablecombine.engine.linalg.base import Factorisation, Information, damped
+from tablecombine.engine.linalg.chain import units
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.penalty import Penalty
@@ -135,7 +136,7 @@ class _Sides:
         columns = tested[_independent(overlap, sizes)]
         if not len(columns):
             return {"note": " ".join([*notes, "No overlap: it estimates nothing that the other sources estimate."])}
-        effects = _units(len(self.free), columns)
+        effects = units(len(self.free), columns)
         result: dict[str, Any] = dict(zip(("chi2", "df", "p"), self._score_test(own, effects), strict=True))
         levels = levels[:, _independent(levels[tested].T @ overlap @ levels[tested], sizes @ levels[tested] ** 2)]
         if levels.size:
@@ -164,7 +165,7 @@ class _Sides:
         (jacobians, kept, solver), ours = self._flat, self.problem.new_matrix()
         for i in own:
             jacobians[i].add_gram(ours)
-        gram = ours.dense() if len(tested) == len(kept) else ours.times(_units(len(kept), tested))
+        gram = ours.dense() if len(tested) == len(kept) else ours.times(units(len(kept), tested))
         return np.asarray((gram[tested] - gram.T @ solver.solve(gram)) * np.outer(kept[tested], kept[tested]))
 
     def _part(self, wanted: Sequence[int]) -> Point:
@@ -211,10 +212,6 @@ class _Sides:
         wider = replace(self.problem, tables=tuple(tables)).under(self.problem.penalty.padded(1))
         result = maximise(wider, np.append(self.found.beta, 0.0), np.append(self.free, True))
         return float(result.point.beta[-1]) if result.status == "converged" else np.nan
-
-
-def _units(order: int, columns: np.ndarray) -> np.ndarray:
-    return np.asarray(sparse.eye_array(order, format="csc")[:, columns].toarray())
 
 
 def _tested(model: Model, needed: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -1,4 +1,4 @@
-"""`Fit.contrast` and `Fit.ratio`: estimates of linear combinations, and of ratios between predictions."""
+"""`Fit.contrast`: estimates of linear combinations of the coefficients."""
 
 from __future__ import annotations
 
@@ -13,11 +13,9 @@ from tablecombine.inference.coefficients import with_limits
 from tablecombine.inference.estimable import moves_along
 from tablecombine.inference.hypotheses import infinite, require_choice, stated
 from tablecombine.inference.prediction import quantile
-from tablecombine.inference.ratios import lower_tail, ratio
+from tablecombine.inference.ratios import lower_tail
 from tablecombine.model.hypothesis_parser import Hypothesis
 from tablecombine.model.model import BOUNDARY, CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR
-
-__all__ = ["contrast", "ratio"]
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 

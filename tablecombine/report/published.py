@@ -25,12 +25,15 @@ _FEWEST_BANDS = 3  # for a life expectancy
 def by_levels(layout: Layout, study: str, names: Sequence[str], values: Factor) -> np.ndarray:
     """Sums of `values`, with an axis for the levels of each dimension or grouping."""
     sums = np.zeros([len(layout.template.attributes[name].levels) for name in names])
-    codes = [np.broadcast_to(_codes(layout, study, name).expand(values.axes), values.values.shape) for name in names]
+    codes = [
+        np.broadcast_to(level_codes(layout, study, name).expand(values.axes), values.values.shape) for name in names
+    ]
     index = np.ravel_multi_index([own.ravel().astype(np.intp) for own in codes], sums.shape) if names else [0]
     return np.bincount(index, values.values.ravel(), sums.size).reshape(sums.shape)
 
 
-def _codes(layout: Layout, study: str, name: str) -> Factor:
+def level_codes(layout: Layout, study: str, name: str) -> Factor:
+    """The level of a dimension or grouping that each of a study's cells has."""
     attribute = layout.template.attributes[name]
     codes = Factor(attribute.codes.reshape(shape(attribute.axes)) * 1.0, attribute.axes)
     return codes.at(STUDY, layout.studies.index(study))
@@ -41,12 +44,12 @@ def population(layout: Layout, study: str, names: Sequence[str], where: Where) -
     template, factors, repeats = layout.template, list(layout.weights[study].factors), 1
     for name, labels in where.items():
         if name != STUDY and not {axis.dim for axis in template.attributes[name].axes} & set(template.causes):
-            codes = _codes(layout, study, name)
+            codes = level_codes(layout, study, name)
             chosen = template.attributes[name].chosen(labels, "where")
             factors.append(Factor(chosen[codes.values.astype(np.intp)] * 1.0, codes.axes))
     for name in set(template.causes) - set(names):
         repeats *= len(template.dimensions[name].levels)
-    axes = join(*(_codes(layout, study, name).axes for name in names))
+    axes = join(*(level_codes(layout, study, name).axes for name in names))
     return by_levels(layout, study, names, margin(factors, axes)) / repeats
 
 

@@ -40,11 +40,10 @@ def test_labels(text, expected):
     assert labels(text) == expected
 
 
-def test_terms_are_equal_in_any_order_and_know_their_margins():
+def test_terms_are_equal_in_any_order():
     a, b, ab = parse("a*b").terms
     (ba,) = parse("b:a").terms
     assert ab == ba and len({ab, ba}) == 1 and a != b
-    assert ab.contains(a) and ab.contains(ba) and not a.contains(ab) and not a.contains(b)
 
 
 def test_with_terms():

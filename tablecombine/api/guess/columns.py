@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from tablecombine.api.analysis_file import ROLES
 from tablecombine.errors import InputError, listing
 from tablecombine.tables.core import numbers, vocabulary
 from tablecombine.tables.core.bands import is_band
 from tablecombine.tables.core.coded_column import compact
 from tablecombine.tables.core.raw import RawTable
-from tablecombine.tables.core.spec import Lookup, Population, Source, TableSpec
+from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.table import Labels
 from tablecombine.tables.core.words import fold_header, is_total, measure_of, sex_of, unaccented, usual_name
 from tablecombine.tables.core.working_table import count_distinct, first_rows
@@ -27,7 +28,6 @@ from tablecombine.tables.shape.headings import column_total, guess_wide, usual_d
 from tablecombine.tables.shape.reshape import is_label_header
 from tablecombine.tables.shape.stacked import guess_stacked
 
-ROLES: dict[str, type[TableSpec]] = {"source": Source, "population": Population, "lookup": Lookup}
 CHECK = "CHECK: "
 _DAYS = {  # in the header or the file's name of a population
     "start": r"\b(1(st|er|\.)? ?(de |of )?(jan|enero|gennaio)|jan\w* ?0?1(st)?\b)|\b0?1\.0?1\.",
@@ -319,7 +319,7 @@ def _find_dimensions(table: Survey, raw: RawTable) -> None:
             within[header] = fine, kept.pop(header)
     names = {}
     for header in kept:
-        name = _name(table, raw, header, list(kept))
+        name = _name(raw, header, list(kept))
         if table.headers.setdefault(name, header) != header:
             name = f"{name}_{len(table.headers) + 1}"
         table.headers[name], names[header] = header, name
@@ -332,7 +332,7 @@ def _find_dimensions(table: Survey, raw: RawTable) -> None:
             for level, row in zip(kept[fine].levels, first_rows(kept[fine].codes, len(kept[fine].levels)), strict=True):
                 if level in real:
                     members.setdefault(labels.levels[labels.codes[row]], []).append(level)
-            table.nested[_name(table, raw, header, [])] = names[fine], members
+            table.nested[_name(raw, header, [])] = names[fine], members
 
 
 def _classifying(table: Survey, raw: RawTable) -> dict[str, Labels]:
@@ -366,7 +366,7 @@ def _classifying(table: Survey, raw: RawTable) -> dict[str, Labels]:
     return kept
 
 
-def _name(table: Survey, raw: RawTable, header: str, others: list[str]) -> str:
+def _name(raw: RawTable, header: str, others: list[str]) -> str:
     """The user's or the publisher's name for a column, or the usual one for its header or its labels."""
     given = [name for name, own in raw.spec.columns.items() if raw.find(own) == header]
     aliases = [name for name, own in raw.layout.aliases.items() if own == header]

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from tablecombine.api.guess.columns import CHECK, ROLES, Survey
+from tablecombine.api.analysis_file import ROLES
+from tablecombine.api.guess.columns import CHECK, Survey
 from tablecombine.tables.core.spec import Neighbours
 
 

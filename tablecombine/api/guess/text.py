@@ -6,6 +6,7 @@ from typing import Any
 
 from tablecombine.api.guess.columns import CHECK
 from tablecombine.api.guess.draft import Draft
+from tablecombine.display.text import table as text_table
 from tablecombine.errors import listing
 from tablecombine.model.builder import DEFAULT
 from tablecombine.tables.core.words import clean, plural, quoted, toml_key
@@ -47,8 +48,7 @@ def overview(draft: Draft) -> str:
         form = "wide" if "across" in table.keys else "stacked" if "stacked" in table.keys else table.raw.layout.format
         rows.append([table.path, table.role + f" ({form})" * (form != "plain"), *cells])
     rows += [[path, "neighbours", *[""] * len(draft.kinds)] for path, _ in draft.neighbours]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    lines = text_table(rows[0], rows[1:], "<" * len(rows[0]))
     checks = list(draft.checks())
     return "\n".join([*lines, *[""] * bool(checks), *checks])
 

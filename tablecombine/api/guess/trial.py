@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tablecombine.api.guess.columns import ROLES, Survey
+from tablecombine.api.analysis_file import ROLES
+from tablecombine.api.guess.columns import Survey
 from tablecombine.errors import InputError
 from tablecombine.tables.core.table import Field, Schema, Table
 from tablecombine.tables.read import shape_table, split_stacked, tidy

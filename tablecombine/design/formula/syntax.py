@@ -49,10 +49,6 @@ class FormulaTerm:
         """The variables of its factors, each once."""
         return tuple(dict.fromkeys(factor.variable for factor in self.factors))
 
-    def contains(self, other: FormulaTerm) -> bool:
-        """Whether every factor of `other` is one of this term's: `a:b` contains `a`, and itself."""
-        return set(other.factors) <= set(self.factors)
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, FormulaTerm) and set(self.factors) == set(other.factors)
 

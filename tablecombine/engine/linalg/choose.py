@@ -21,7 +21,6 @@ from tablecombine.engine.linalg.dense import Symmetric
 from tablecombine.engine.linalg.iterative import PROBES, Iterative
 from tablecombine.engine.linalg.sparse import Sparse
 
-SOLVERS = ("dense", "bordered", "sparse", "iterative")
 _OVERHEAD = 5e8  # of any solver but the dense one
 _GATHER = 200.0  # the work of fetching one entry of a sparse matrix
 _ASSEMBLY = 30 * _GATHER  # of sorting, slicing and placing one

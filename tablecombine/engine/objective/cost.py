@@ -29,7 +29,7 @@ class Plan:
     reuse: bool | None = None  # whether the information costs enough more than the gradient for a factor to be kept
     restarts: int | None = None  # where the likelihood may have several maxima
     short_cut: bool | None = None  # whether Poisson tables that allow it are reduced to their sufficient statistics
-    solver: str | None = None  # one of `choose.SOLVERS`
+    solver: str | None = None  # "dense", "bordered", "sparse" or "iterative"
     form: Form | None = None  # the solver with its local columns
 
 

@@ -24,6 +24,7 @@ from tablecombine.display.text import printable
 
 BLUE, ORANGE, GREY = "#1f5f96", "#c8590a", "#6b7680"
 COLOURS = (BLUE, ORANGE, "#1b8a6b", "#9a4d9e", "#8a7a12", "#444444")
+DASHES = ("-", "--", "-.", ":", "-", "--")
 MARKERS = "os^Dvp"
 MANY = 120  # marks from which a layer is stored as pixels, which bounds the size of a page
 _WIDTH = 4.8

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.report.plots import charts
-from tablecombine.report.plots.charts import BLUE, COLOURS, GREY, MANY, MARKERS, ORANGE, Chart, short
+from tablecombine.report.plots.charts import BLUE, COLOURS, DASHES, GREY, MANY, MARKERS, ORANGE, Chart, short
 from tablecombine.template.template import Attribute
 
 MOST_NAMED = 56
-_STYLES = ("-", "--", "-.", ":", "-", "--")
 
 
 def ranked_chart(title: str, unit: str, frame: pd.DataFrame, overall: float | None = None, local: str = "") -> Chart:
@@ -91,7 +90,7 @@ def line_chart(
 
     def draw(axes: Any) -> None:
         handles = []
-        for (_, part), colour, style, marker in zip(parts, COLOURS, _STYLES, MARKERS, strict=False):
+        for (_, part), colour, style, marker in zip(parts, COLOURS, DASHES, MARKERS, strict=False):
             at, value = positions(x, part[x.name], axes), part["estimate"].mask(log & (part["estimate"] <= 0))
             axes.fill_between(at, part["lower"], part["upper"], color=colour, alpha=0.22, linewidth=0)
             marks = {"marker": marker if len(part) < 30 else "", "markersize": 3}

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.report.plots import charts as panels
-from tablecombine.report.plots.charts import COLOURS, Chart
+from tablecombine.report.plots.charts import COLOURS, DASHES, Chart
 from tablecombine.tables.core.bands import band_limits
-
-_STYLES = ("-", "--", "-.", ":", "-", "--")
 
 
 def life_panels(tables: list[tuple[str, pd.DataFrame]]) -> list[Chart]:
@@ -29,7 +27,7 @@ def life_panels(tables: list[tuple[str, pd.DataFrame]]) -> list[Chart]:
 
 def _draw(tables: list[tuple[str, pd.DataFrame]], column: str, unit: str, axes: Any) -> None:
     handles = []
-    for (_, table), colour, style in zip(tables, COLOURS, _STYLES, strict=False):
+    for (_, table), colour, style in zip(tables, COLOURS, DASHES, strict=False):
         ages = np.array([band_limits(label)[0] for label in table["age"]])
         axes.fill_between(ages, table[f"{column}_lower"], table[f"{column}_upper"], color=colour, alpha=0.22, lw=0)
         marker = "o" if table[column].notna().sum() < 25 else ""

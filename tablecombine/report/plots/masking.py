@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tablecombine.engine.arrays.axes import join, shape
+from tablecombine.engine.arrays.axes import join
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.errors import InputError
+from tablecombine.report.published import level_codes
 from tablecombine.template.declared import STUDY, is_number
 
 if TYPE_CHECKING:
@@ -78,9 +79,7 @@ def _level_totals(fit: Fitted, names: set[str], events: Factor, study: str) -> n
     """Sums over each combination of the variables' levels. A grouping's axes can be finer than its levels."""
     layout, group = fit.model.layout, np.zeros(events.values.size, dtype=np.intp)
     for name in names:
-        attribute = layout.template.attributes[name]
-        codes = Factor(attribute.codes.reshape(shape(attribute.axes)) * 1.0, attribute.axes)
-        own = codes.at(STUDY, layout.studies.index(study)).expand(events.axes)
+        own = level_codes(layout, study, name).expand(events.axes)
         own = np.broadcast_to(own, events.values.shape).ravel().astype(np.intp)
-        group = np.unique(group * len(attribute.levels) + own, return_inverse=True)[1]
+        group = np.unique(group * len(layout.template.attributes[name].levels) + own, return_inverse=True)[1]
     return np.bincount(group, events.values.ravel())

@@ -35,7 +35,7 @@ class ObservedFitted:
         if likelihood.group is not None:  # the rest of a total would give a masked row back
             self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
         # Where cells have errors of their own, the coefficients' covariance is only a part of them.
-        self.has_errors = fit.estimate.covariance is not None and getattr(fit.estimate, "cells", None) is None
+        self.has_errors = fit.estimate.covariance is not None and fit.estimate.cells is None
         self.levels: dict[str, list[str]] = {}  # the table's labels, in the template's order
         self.codes: dict[str, np.ndarray] = {}
         for name, column in table.labels.items():
@@ -51,7 +51,7 @@ class ObservedFitted:
         if source.likelihood.group is not None:
             return "share", source.likelihood.totals(source.likelihood.count)
         people = people_of(self._fit.model.layout, source)
-        return "count" if people is None else "probability" if source.kind == "binomial" else "rate", people
+        return "count" if people is None else "probability" if source.likelihood.trials is not None else "rate", people
 
     def label(self, row: int) -> str:
         return ", ".join(f"{name} {self.levels[name][codes[row]]}" for name, codes in self.codes.items())

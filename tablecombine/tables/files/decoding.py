@@ -57,10 +57,6 @@ def first_bytes(path: str) -> bytes:
         return file.read(16)
 
 
-def is_workbook(path: str) -> bool:
-    return workbook_kind(path) is not None
-
-
 def workbook_kind(path: str) -> str | None:
     """`xlsx`, `xls` or `ods`, by the file's contents."""
     start = first_bytes(path)
