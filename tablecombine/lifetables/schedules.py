@@ -42,10 +42,11 @@ class Schedule:
     def terms(self, slopes: np.ndarray, groups: np.ndarray) -> Terms:
         """Linear functions, each of one group's values, from functions × the first ages."""
         used = np.isfinite(slopes) & (slopes != 0)
-        columns = ((groups * self.value.shape[1])[:, None] + np.arange(slopes.shape[1]))[used]
+        ages, first, end = self.value.shape[1], groups.min(initial=len(self.value)), groups.max(initial=-1) + 1
+        columns = (((groups - first) * ages)[:, None] + np.arange(slopes.shape[1]))[used]
         entries = slopes[used], columns, np.append(0, np.cumsum(used.sum(axis=1)))
-        matrix = sparse.csr_array(entries, shape=(len(slopes), self.value.size))
-        return [(part, matrix @ rows) for part, rows in self.ties]
+        matrix = sparse.csr_array(entries, shape=(len(slopes), max(end - first, 0) * ages))
+        return [(part, _product(matrix, rows[first * ages : end * ages])) for part, rows in self.ties]
 
     def places_of(self, groups: pd.DataFrame) -> np.ndarray:
         """For groups that have these labels and perhaps others, the position of each one's group here."""
@@ -90,6 +91,15 @@ class Schedules:
         return replace(
             self, studies={"": Schedule(groups, ties=ties, **arrays)}, female=np.tile(self.female, len(each))
         )
+
+
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """SciPy's product clears an array as wide as `right`, which costs more than a few rows do."""
+    least, end = right.indices.min(initial=right.shape[1]), right.indices.max(initial=-1) + 1
+    found = left @ sparse.csr_array(
+        (right.data, right.indices - least, right.indptr), (right.shape[0], max(end - least, 0))
+    )
+    return sparse.csr_array((found.data, found.indices + least, found.indptr), (left.shape[0], right.shape[1]))
 
 
 def merged(where: Mapping[str, Any] | None, keywords: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:

@@ -42,7 +42,7 @@ class Columns:
         index = [np.zeros((units, 0), dtype=np.intp), *(part.index for part in parts)]
         return Columns(np.hstack(index), np.concatenate([np.zeros((units, 0, cells)), *(p.values for p in parts)], 1))
 
-    def of_units(self, units: np.ndarray) -> Columns:
+    def of_units(self, units: np.ndarray | slice) -> Columns:
         return self if len(self.index) == 1 else Columns(self.index[units], self.values[units])
 
     def renumbered(self, columns: np.ndarray) -> Columns:
@@ -70,6 +70,12 @@ class Columns:
         else:
             unit, slot = np.nonzero(self.index >= 0)
             out[unit, :, self.index[unit, slot]] = slots[unit, :, slot]
+
+    def gathered(self, values: np.ndarray, width: int) -> np.ndarray:
+        """Columns × n: each column's sum of units × slots × n."""
+        count = values.shape[2]
+        places = (self.index[..., None] + 1) * count + np.arange(count)
+        return np.bincount(places.ravel(), values.ravel(), (width + 1) * count)[count:].reshape(width, count)
 
     def transposed_times(self, values: np.ndarray, width: int) -> np.ndarray:
         """X'v for one array of units × cells."""

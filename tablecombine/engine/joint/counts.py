@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory
+from tablecombine.engine.joint.fronts import runs
 
 _RANGE = 250.0
 _NARROW = 100  # counts in an interval, up to which all are summed
@@ -173,8 +174,7 @@ def distinct(tables: Sequence[Published], weight: np.ndarray) -> tuple[Published
 
 def spans(tables: Sequence[Published]) -> list[slice]:
     """Each table's part of an array that has all their rows."""
-    ends = np.cumsum([len(table) for table in tables]).tolist()
-    return [slice(end - len(table), end) for table, end in zip(tables, ends, strict=True)]
+    return runs(map(len, tables))
 
 
 def labels(tables: Sequence[Published]) -> np.ndarray:

@@ -8,18 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory, threads
-from tablecombine.engine.joint import fronts, groups
+from tablecombine.engine.joint import fronts
+from tablecombine.engine.joint.bundle_factor import BundleFactor
 from tablecombine.engine.joint.counts import totals
 from tablecombine.engine.joint.fields import Root, SizedField
-from tablecombine.engine.joint.groups import GroupFactor, Linearised, Sides
-from tablecombine.engine.joint.tree import Group, Tree
+from tablecombine.engine.joint.groups import GroupFactor, Linearised, Message, Sides
+from tablecombine.engine.joint.tree import Bundle, Group, Tree
 from tablecombine.engine.joint.workers import Workers
 
 _JITTER = 1e-10  # of a row's variance, so that a row which others imply can still be eliminated
@@ -40,6 +41,11 @@ class Derivatives:
 
     traces: list[np.ndarray]  # for each field, τ² tr(PK) for each of its terms
     products: np.ndarray  # d'Pd for the directions given
+
+
+def _eliminated(kind: Any, group: Group | Bundle, model: Linearised) -> tuple[GroupFactor | BundleFactor, Message]:
+    factor = kind(group, model)
+    return factor, factor.eliminate(model)
 
 
 class Factorisation:
@@ -71,6 +77,7 @@ class Factorisation:
         if (self._grouped or self._tops) and not (self._tops and (self._loadings[:, 0] == 1).all()):
             self._loadings = np.hstack([np.ones((tree.shape[0], 1)), self._loadings])
             self._roots.insert(0, Root(np.zeros((tree.shape[1], 0)), np.zeros(0, dtype=np.intp)))
+        self._kind: Any = BundleFactor if isinstance(tree.groups[0], Bundle) else GroupFactor
         self._rows, self._start = len(tree.top_rows), len(tree.top_rows) + len(tree.top_columns)
         self._border = self._start + len(self._roots) * tree.shape[1]
         self._places = [self._place(group) for group in tree.groups]
@@ -87,19 +94,23 @@ class Factorisation:
                 if attempt == 3:
                     raise
 
-    def _place(self, group: Group) -> np.ndarray:
+    def _place(self, group: Group | Bundle) -> np.ndarray:
         """The position on the top's border of each thing that a group leaves."""
         rows = np.searchsorted(self.tree.top_rows, group.top_rows)
         columns = self._rows + np.searchsorted(self.tree.top_columns, group.columns)
         return np.concatenate([rows, columns, np.arange(self._start, self._border)])
 
     def _check_memory(self) -> None:
-        cells, rank = self.tree.shape[1], self.tree.shape[1] * (self._grouped is not None)
-        kept = working = 0.0
+        rank, kept, working = self.tree.shape[1] * (self._grouped is not None), 0.0, 0.0
         for group, place in zip(self.tree.groups, self._places, strict=True):
-            order, height = len(group.rows) + rank, max(batch.rows.shape[1] for batch in group.batches)
-            kept += order * (order + len(place)) + len(group.units) * height**2
-            working = max(working, 5.0 * (order + len(place)) ** 2 + 5.0 * height * cells)
+            parts = [(group, len(place))] if isinstance(group, Group) else []
+            if isinstance(group, Bundle):
+                parts = [(own.group, len(own.columns) + len(own.group.top_rows)) for own in group.pieces]
+                kept += len(group.own_columns) * (len(group.own_columns) + len(place))
+            for part, left in parts:
+                order, height = len(part.rows) + rank, max(batch.rows.shape[1] for batch in part.batches)
+                kept += order * (order + left) + len(part.units) * height**2
+                working = max(working, 5.0 * (order + left) ** 2 + 5.0 * height * part.sums.shape[1])
         what = f"the joint likelihood of {self.tree.n_rows:,} rows over {self.slope.size:,} cells"
         advice = 'Use coarser bands or fewer dimensions, or a formula with shared_events = "composite".'
         memory.require(kept + working * threads.count() + 5.0 * self._border**2, what, advice)
@@ -121,11 +132,18 @@ class Factorisation:
             return (Linearised(*by_unit, *by_row, covariance, scale[group.units], root, self._loadings[group.units]),)
 
         border, inverse_roots, self._groups = np.zeros((self._border, self._border)), np.zeros(tree.n_rows), []
-        made = self.workers.make(groups.eliminate, self.workers.hold(tree.groups), part)
-        for group, place, (factor, (message, pivots)) in zip(tree.groups, self._places, made, strict=True):
+        made = self.workers.make(partial(_eliminated, self._kind), self.workers.hold(tree.groups), part)
+        roots = []
+        for group, place, (factor, message) in zip(tree.groups, self._places, made, strict=True):
             self._groups.append(factor)
-            inverse_roots[np.concatenate([group.unit_rows, group.rows])] = pivots
-            border[... if len(place) == self._border else np.ix_(place, place)] += message
+            inverse_roots[np.concatenate([group.unit_rows, group.rows])] = message.pivots
+            for positions, block in message.blocks:
+                fronts.add_at(border, place[positions], place[positions], block)
+            if len(place) == self._border:
+                roots.append(message.root)
+            elif len(message.root):
+                fronts.add_at(border, place, place, message.root.T @ message.root)
+        fronts.add_gram(border, roots)
         front = self._on_front(np.ascontiguousarray(self._on_front(border).T)) if self._roots else border
         del border
         columns, start = tree.top_columns, len(front) - len(tree.top_columns)
@@ -197,7 +215,7 @@ class Factorisation:
             return Sides(*by_unit, *(None if a is None else a[:, chosen] for a, chosen in listed)), vectors
 
         border, done = np.zeros((vectors, self._border)), []
-        halves = run(GroupFactor.forward, self._groups, sides)
+        halves = run(self._kind.forward, self._groups, sides)
         for place, (whitened, left) in zip(self._places, halves, strict=True):
             done.append(whitened)
             border[:, place] += left
@@ -215,7 +233,7 @@ class Factorisation:
         )
         found.multipliers[:, tree.top_rows] = top[:, : self._rows]
         found.coefficients[:, tree.top_columns] = -top[:, self._rows : self._start]
-        halves = run(GroupFactor.back, self._groups, lambda i: (done[i], top[:, self._places[i]]))
+        halves = run(self._kind.back, self._groups, lambda i: (done[i], top[:, self._places[i]]))
         for group, (multipliers, tilt, own) in zip(tree.groups, halves, strict=True):
             found.multipliers[:, np.concatenate([group.unit_rows, group.rows])] = multipliers
             found.tilt[group.units], found.coefficients[:, group.own_columns] = tilt, -own
@@ -230,7 +248,7 @@ class Factorisation:
         tree, variances = self.tree, np.zeros(self.tree.regressors.width)
         variances[tree.top_columns] = self.top_covariance.diagonal()
         if len(tree.top_columns) < len(variances):
-            parts = self.workers.run(GroupFactor.own_variances, self._groups, lambda i: (self._inverse_for(i),))
+            parts = self.workers.run(self._kind.own_variances, self._groups, lambda i: (self._inverse_for(i),))
             for group, own in zip(tree.groups, parts, strict=True):
                 variances[group.own_columns] = own
         return variances
@@ -241,7 +259,7 @@ class Factorisation:
         sums: list[Any] = [0.0, 0.0, 0.0]
         lefts = []
         parts = self.workers.run(
-            GroupFactor.derivatives, self._groups, lambda i: (self._inverse_for(i), directions(tree.groups[i].units))
+            self._kind.derivatives, self._groups, lambda i: (self._inverse_for(i), directions(tree.groups[i].units))
         )
         for *added, left in parts:
             sums = [total + part for total, part in zip(sums, added, strict=True)]
@@ -268,7 +286,7 @@ class Factorisation:
 
     def _cell_variances(self, of_counts: bool) -> np.ndarray:
         out, _ = np.empty(self.tree.shape), self._inverse
-        parts = self.workers.run(GroupFactor.cell_variances, self._groups, lambda i: (self._inverse_for(i), of_counts))
+        parts = self.workers.run(self._kind.cell_variances, self._groups, lambda i: (self._inverse_for(i), of_counts))
         for group, own in zip(self.tree.groups, parts, strict=True):
             out[group.units] = own
         return out.ravel()
@@ -312,7 +330,7 @@ class Factorisation:
 
         out, border, number = np.zeros(count), np.zeros((wider.sum(), self._border)), np.cumsum(wider) - 1
         inverse = self._inverse
-        parts = self.workers.run(GroupFactor.variances, [self._groups[i] for i in busy], part)
+        parts = self.workers.run(self._kind.variances, [self._groups[i] for i in busy], part)
         for i, (own, left) in zip(busy, parts, strict=True):
             out[touched[i]] += own
             border[np.ix_(number[touched[i][wider[touched[i]]]], self._places[i])] += left

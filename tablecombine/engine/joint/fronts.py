@@ -8,8 +8,12 @@ part of A that is eliminated at one place in the tree: some rows, and then some 
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterable
+
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import blas, lapack
 
 _ONE_BY_ONE = 60  # the order from which LAPACK's triangular inverse beats NumPy's stack of general ones
 _THREADED = 1500  # the order from which SciPy's LAPACK is used, which keeps its threads
@@ -79,6 +83,50 @@ def quadratic(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         strip[128:] *= 2
         out += np.vecdot(flat[:, start:] @ strip, flat[:, start : start + 128]).reshape(out.shape)
     return out
+
+
+def sparse_quadratic(vectors: sparse.csr_array, matrix: np.ndarray) -> np.ndarray:
+    """The same for the rows of a sparse matrix."""
+    lengths = np.diff(vectors.indptr)
+    if (most := int(lengths.max(initial=0))) ** 2 > len(matrix):
+        return quadratic(vectors.toarray(), matrix)
+    real = np.arange(most) < lengths[:, None]
+    values, index = np.zeros(real.shape), np.zeros(real.shape, dtype=np.intp)
+    values[real], index[real] = vectors.data, vectors.indices
+    return np.einsum("ni,nij,nj->n", values, matrix.take(index[:, :, None] * len(matrix) + index[:, None]), values)
+
+
+def add_at(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> None:
+    """Add to these distinct rows and columns."""
+    if len(rows) and len(columns):
+        first, second = _as_slice(rows), _as_slice(columns)
+        matrix[(first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(rows, columns)] += (
+            block
+        )
+
+
+def add_gram(matrix: np.ndarray, roots: list[np.ndarray]) -> None:
+    """Add the Gram matrices of them all."""
+    if sum(map(len, roots)) and len(matrix):
+        stack = np.vstack(roots)
+        lower = blas.dsyrk(1.0, stack.T).T if len(matrix) >= _THREADED else None
+        matrix += stack.T @ stack if lower is None else lower + np.tril(lower, -1).T
+
+
+def _as_slice(index: np.ndarray) -> np.ndarray | slice:
+    return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
+
+
+def runs(lengths: Iterable[int]) -> list[slice]:
+    """Slices of these lengths, one after another."""
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate(lengths, initial=0))))
+
+
+def picked(values: np.ndarray | None, index: np.ndarray) -> np.ndarray:
+    """Units × vectors × slots from vectors × all, with zero for padding."""
+    if values is None or not values.size:
+        return np.zeros((len(index), 1 if values is None else len(values), index.shape[1]))
+    return (values[:, index] * (index >= 0)).swapaxes(0, 1)
 
 
 def times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:

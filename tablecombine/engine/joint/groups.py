@@ -8,11 +8,13 @@ it, x, and the φ. Everything here depends on one group alone, so groups can run
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.joint import fronts, single_cells
+from tablecombine.engine.joint.fronts import picked
 from tablecombine.engine.joint.tree import Group
 from tablecombine.engine.joint.units import Ports, Units
 
@@ -45,6 +47,14 @@ class Sides:
     own: np.ndarray | None  # vectors × own columns
 
 
+class Message(NamedTuple):
+    """What a group leaves of A for the top, as a sum."""
+
+    blocks: list[tuple[np.ndarray, np.ndarray]]  # each with its positions
+    root: np.ndarray  # its Gram matrix is the rest
+    pivots: np.ndarray  # of the units' rows, and then of the group's
+
+
 class GroupFactor:
     def __init__(self, group: Group, model: Linearised) -> None:
         self.group, self.root, self.loadings = group, model.root, model.loadings
@@ -58,8 +68,7 @@ class GroupFactor:
             for b in group.batches
         ]
 
-    def eliminate(self, model: Linearised) -> tuple[np.ndarray, np.ndarray]:
-        """Gives the message for the top, and the pivots of the units' rows and then of the group's."""
+    def eliminate(self, model: Linearised) -> Message:
         pivots, border = np.zeros(len(self.group.unit_rows) + 1), None
         for units in self.units:
             whitened = units.eliminate(model.unit_noise, model.own_precision)
@@ -75,7 +84,8 @@ class GroupFactor:
         self.whitening[: self.rows][~used] = 0
         self.whitened = self.whitening @ whole[: self.order, self.order :]
         message = whole[self.order :, self.order :] - fronts.signed_gram(self.whitened, self.rows)
-        return message, np.append(pivots[:-1], self.whitening.diagonal()[: self.rows])
+        pivots = np.append(pivots[:-1], self.whitening.diagonal()[: self.rows])
+        return Message([(np.arange(len(message)), message)], np.zeros((0, len(message))), pivots)
 
     def _on_front(self, border: np.ndarray) -> np.ndarray:
         """From the border to the front and what is left, along the first axis."""
@@ -144,7 +154,7 @@ class GroupFactor:
             counts = np.zeros(shape) if sides.counts is None else sides.counts[batch.units]
             if gradient is not None and units.covariance is not None:
                 counts = counts + units.slope * units.own_field(gradient)
-            done.append(units.whiten(counts, _picked(sides.unit_rows, batch.rows), _picked(sides.own, batch.own.index)))
+            done.append(units.whiten(counts, picked(sides.unit_rows, batch.rows), picked(sides.own, batch.own.index)))
             ports = units.on_ports(counts, gradient, columns=False) - units.passed_on(done[-1])
             border.append(self._summed(ports, batch.units))
         whitened, left = self._forward(np.sum(border, axis=0), sides.rows)
@@ -301,15 +311,3 @@ def _conditioned(
     front = units.whiten(counts, own=slots)
     ports -= (front * units.signs) @ whitened
     return own - front**2 @ units.signs, ports
-
-
-def _picked(values: np.ndarray | None, index: np.ndarray) -> np.ndarray | float:
-    """Units × vectors × slots, with zero for padding."""
-    if values is None or not values.size:
-        return 0.0
-    return (values[:, index] * (index >= 0)).swapaxes(0, 1)
-
-
-def eliminate(group: Group, model: Linearised) -> tuple[GroupFactor, tuple[np.ndarray, np.ndarray]]:
-    factor = GroupFactor(group, model)
-    return factor, factor.eliminate(model)

@@ -12,12 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from tablecombine.engine.joint import bundles
 from tablecombine.engine.joint.columns import Regressors
 from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.fields import Field, SizedField
 from tablecombine.engine.joint.raking import Raker, aim, hidden_noise
-from tablecombine.engine.joint.tree import RowPlaces, Tree, grow
+from tablecombine.engine.joint.tree import Bundle, Tree
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.smoothing import Smoothing
@@ -59,9 +60,10 @@ class JointProblem:
 
     @cached_property
     def _bare(self) -> Tree:
-        """With no columns to tie a unit's pieces together, each is a unit."""
-        units, cells = self.shape[0] * self.pieces, self.shape[1] // self.pieces
-        return grow(RowPlaces(self.tables, units), Regressors.none(units, cells))
+        """Of the rows alone."""
+        if isinstance(self.tree.groups[0], Bundle):
+            return bundles.with_columns(self.tree, Regressors.none(*self.shape))
+        return bundles.of_rows(self.tables, self.shape, self.pieces)
 
     def _of_counts(self, variance: np.ndarray, noise: np.ndarray) -> Factorisation:
         return Factorisation(self._bare, variance, variance, noise, workers=self.workers)

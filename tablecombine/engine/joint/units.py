@@ -12,7 +12,6 @@ Arrays of several vectors are units × vectors × cells, or × ports.
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,8 +20,6 @@ import numpy as np
 from tablecombine.engine.joint import fronts
 from tablecombine.engine.joint.fronts import times
 from tablecombine.engine.joint.tree import Batch
-
-_PIECE = 64  # cells, under which a piece is not worth its own product
 
 
 @dataclass(frozen=True)
@@ -125,33 +122,10 @@ class Units:
         """Of each pattern."""
         return np.split(self.batch.patterns.indices, self.batch.patterns.indptr[1:-1])[: self.rows]
 
-    @cached_property
-    def _pieces(self) -> list[tuple[slice, np.ndarray]]:
-        """Runs of cells that no row spans, with their rows. There is one, if a field ties the cells together."""
-        if self.covariance is not None or not self.ports.sums or not self.rows:
-            return []
-        first, last = np.array([(cells.min(), cells.max()) for cells in self._cells]).T
-        edges = [0]
-        for edge in np.unique(last + 1):
-            if edge - edges[-1] >= _PIECE and not ((first < edge) & (edge <= last)).any():
-                edges.append(int(edge))
-        edges[max(len(edges) - 1, 1) :] = [self.ports.sums]
-        return [(slice(a, b), np.flatnonzero((first >= a) & (first < b))) for a, b in itertools.pairwise(edges)]
-
-    def _gram_by_piece(self, whitened: np.ndarray) -> np.ndarray:
-        """A whitened row loads only on the ν of its own piece."""
-        ports, width = self.ports, len(self.ports)
-        out, by_column = fronts.signed_gram(whitened[:, self.rows :], 0), whitened[..., ports.x] * self.signs[:, None]
-        out[ports.x] = by_column.reshape(whitened.size // width, -1).T @ whitened.reshape(-1, width)
-        out[ports.nu, ports.x] = out[ports.x, ports.nu].T
-        for cells, rows in self._pieces:
-            out[cells, cells] += fronts.signed_gram(whitened[:, rows, cells], len(rows))
-        return out
-
     def _gram(self, whitened: np.ndarray) -> np.ndarray:
         """The signed sum of squares of the loadings. Those on φ are T·W·S, and W is sparse."""
         if not self.ports.field:
-            return self._gram_by_piece(whitened) if len(self._pieces) > 1 else fronts.signed_gram(whitened, self.rows)
+            return fronts.signed_gram(whitened, self.rows)
         start, out = self.ports.phi.start, np.zeros((len(self.ports), len(self.ports)))
         out[:start, :start] = fronts.signed_gram(whitened[..., :start], self.rows)
         solved = (self.whitening[:, :, : self.rows].mT * self.signs) @ whitened

@@ -13,16 +13,18 @@ import numpy as np
 from scipy import linalg, sparse
 
 from tablecombine.design import auto
+from tablecombine.engine.joint import bundles
+from tablecombine.engine.joint.columns import Regressors
 from tablecombine.engine.joint.problem import JointProblem
 from tablecombine.engine.joint.raking import rough_table
 from tablecombine.engine.joint.sizes import SizePrior
-from tablecombine.engine.joint.tree import RowPlaces, grow
+from tablecombine.engine.joint.tree import RowPlaces, Tree, grow
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.smoothing import Smoothing
 from tablecombine.errors import InputError
 from tablecombine.model.joint import columns, plan
 from tablecombine.model.joint.cells import CellSpace
-from tablecombine.model.joint.fields import arrange
+from tablecombine.model.joint.fields import Arrangement, arrange
 from tablecombine.model.model import Model
 
 _FREE_TOTAL = 1e-4  # the precision of a fixed total's log, which only keeps overlapping totals apart
@@ -52,20 +54,28 @@ class JointModel:
             origin = layout.sources[0].input.table.origin
             raise InputError(f"{origin}: no row has a count, so there is nothing to fit. `check` needs no counts.")
         self.choices = choices or Choices(unit, space.inner, arrays, self._shares())
-        self._places = RowPlaces(self.tables, space.shape[0])
-        self.auto = arrange(
-            self.kinds,
-            self.choices.shares,
-            space,
-            self._places.alike,
-            self.choices.arrays,
-            partial(auto.spanned, model.design),
-        )
+        self.auto = Arrangement([], (), None, [])
+        if self.kinds:
+            spanned = partial(auto.spanned, model.design)
+            self.auto = arrange(
+                self.kinds, self.choices.shares, space, self._places.alike, self.choices.arrays, spanned
+            )
         self.rebasing = None if model.rebased is None else model.rebased[1]  # the problem's columns are then its own
         self.explicit = len(model.design.columns)
         self.totals = slice(self.explicit, self.explicit + sum(s.likelihood.n_totals for s in layout.sources))
         self.width = self.totals.stop + sum(effect.axis.size for effect in self.auto.as_columns)
         self.size_names = [*map(auto.label, self.auto.terms), *model.smoothing.units]
+
+    @cached_property
+    def _places(self) -> RowPlaces:
+        return RowPlaces(self.tables, self.space.shape[0])
+
+    def _tree(self, regressors: Regressors) -> Tree:
+        if not self.auto.fields:
+            bare = bundles.of_rows(self.tables, self.space.shape, self.space.pieces)
+            if bundles.is_cheaper(bare, regressors):
+                return bundles.with_columns(bare, regressors)
+        return grow(self._places, regressors, self.auto.group_of)
 
     @cached_property
     def rough(self) -> np.ndarray:
@@ -102,7 +112,7 @@ class JointModel:
         alone = np.any([part.columns for part in (prior, *units.values())], axis=0)
         for coupling in (unit.coupling for unit in units.values() if unit.coupling is not None):
             alone[coupling.indices] = False
-        tree = grow(self._places, columns.regressors(pieces, space, alone), self.auto.group_of)
+        tree = self._tree(columns.regressors(pieces, space, alone))
         return JointProblem(space.cells, tree, space.offset, smoothing, sizes, self.auto.fields, pieces=space.pieces)
 
     @cached_property

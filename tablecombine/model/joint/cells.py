@@ -46,11 +46,25 @@ class CellSpace:
         runs = itertools.accumulate(
             (self.sizes[name] for name in itertools.takewhile(apart.__contains__, self.inner)), mul
         )
-        self.pieces = max((count for count in runs if self.shape[1] >= _PIECE * count), default=1)  # that no row spans
+        self._runs = [1, *(count for count in runs if self.shape[1] >= _PIECE * count)]
         self._study = Template({name: own for name, own in dimensions.items() if name != STUDY}, {})
         order = [list(self.sizes).index(name) for name in (STUDY, *self._study.dimensions)]
         index = np.arange(count).reshape(list(self.sizes.values())).transpose(order).reshape(len(layout.studies), -1)
         self.place = dict(zip(layout.studies, index, strict=True))  # of each study's cells, in the template's order
+
+    @cached_property
+    def pieces(self) -> int:
+        """The number of equal runs of a unit's cells that no row spans, nor any known sum of rows."""
+
+        def spanned(table: Published, count: int) -> bool:
+            piece, some = (
+                np.tile(np.arange(count).repeat(self.shape[1] // count), self.shape[0]),
+                np.zeros(len(table) + 1),
+            )
+            some[table.row] = piece
+            return bool(table.total(np.abs(piece - some[table.row])).any())
+
+        return next(n for n in reversed(self._runs) if not any(spanned(table, n) for table in self.published[1]))
 
     def levels(self, name: str) -> np.ndarray:
         """Each unit's level of one of its dimensions."""

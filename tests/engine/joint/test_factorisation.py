@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from tablecombine.engine.joint import fronts, posterior, units
+from tablecombine.engine.joint import bundles, factorisation, fronts, posterior, tree
 from tablecombine.engine.joint.columns import Columns, Regressors
 from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.factorisation import Factorisation
@@ -30,10 +30,12 @@ def random_field(random, level, loadings):
 
 
 class Dense:
-    def __init__(self, seed):
+    def __init__(self, seed, pieces=None):
         random = self.random = np.random.default_rng(seed)
         unit, a, b = np.indices((UNITS, *SHAPE)).reshape(3, -1)
         margins = [(unit, a), (unit, b > 0, a * (seed % 2)), (GROUP[unit], a, b), (a, b), (GROUP[unit] > 0, b)]
+        if pieces == 2:
+            margins = [(*codes, a) for codes in margins]
         tables = [random_table(random, *margins[i]) for i in random.permutation(5)[: random.integers(2, 6)]]
         parts = [
             np.c_[np.ones(len(unit)), b],
@@ -52,7 +54,7 @@ class Dense:
             ("top", np.ones((UNITS, 1))),
             ("top", random.normal(size=(UNITS, 2))),
         ]
-        self.fields = [random_field(random, *level) for level in levels if random.random() < 0.6]
+        self.fields = [random_field(random, *level) for level in levels if not pieces and random.random() < 0.6]
         self.slope = random.uniform(1, 20, len(unit)) * (random.random(len(unit)) < 0.95)
         self.variance = self.slope * (random.uniform(0.5, 1, len(unit)) if seed % 2 else 1)
         self.W = np.vstack([np.eye(len(table) + 1)[table.row].T[:-1] for table in tables])
@@ -60,8 +62,10 @@ class Dense:
         self.Q = np.diag(random.uniform(0.5, 2, ends[-1]))
         if parts[0].size:
             self.Q[0, 1] = self.Q[1, 0] = 0.3
-        tree = grow(RowPlaces(tables, UNITS), regressors, GROUP)
-        self.factor = Factorisation(tree, self.slope, self.variance, noise, self.fields, sparse.csr_array(self.Q))
+        grown = grow(RowPlaces(tables, UNITS), regressors, GROUP)
+        if pieces:
+            grown = bundles.with_columns(bundles.of_rows(tables, grown.shape, pieces), regressors)
+        self.factor = Factorisation(grown, self.slope, self.variance, noise, self.fields, sparse.csr_array(self.Q))
         self.used = np.isfinite(self.factor.noise)
         W = self.W[self.used]
         self.K = sum((self.over_units(f, f.covariance) for f in self.fields), np.zeros((len(unit),) * 2))
@@ -83,12 +87,16 @@ def close(found, right):
     np.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-6 * np.abs(right).max(initial=0) + 1e-9)
 
 
+@pytest.mark.parametrize("pieces", [None, 1, 2])
 @pytest.mark.parametrize("seed", range(30))
-def test_solves_variances_and_derivatives(seed, monkeypatch):
+def test_solves_variances_and_derivatives(seed, pieces, monkeypatch):
+    monkeypatch.setattr(factorisation, "_JITTER", 0.0)  # the dense form has none, and every row has noise
     if seed % 3:
         monkeypatch.setattr(fronts, "_THREADED", 2)
-        monkeypatch.setattr(units, "_PIECE", 1)
-    model = Dense(seed)
+        monkeypatch.setattr(tree, "_BATCH", 30)
+        monkeypatch.setattr(tree, "_UNGROUPED", 3)
+        monkeypatch.setattr(bundles, "_NEARLY_ALL", 2.0)
+    model = Dense(seed, pieces)
     random, factor, inverse = model.random, model.factor, np.linalg.inv(model.Q)
     gradient, counts = random.normal(size=(2, UNITS * CELLS))
     columns, rows = random.normal(size=len(model.Q)), random.normal(size=len(model.W))
@@ -100,10 +108,21 @@ def test_solves_variances_and_derivatives(seed, monkeypatch):
     close(beta[0], inverse @ (columns - model.X.T @ model.G.T @ multipliers))
     close(eta[0], free - model.prior @ model.G.T @ multipliers)
 
+    for name, side in (("columns", columns), ("rows", rows)):
+        free = model.X @ inverse @ columns * (name == "columns")
+        multipliers = np.linalg.solve(model.V, model.G @ free + rows[model.used] * (name == "rows"))
+        close(factor.solve(**{name: side[None]}).multipliers[0, model.used], multipliers)
+
     weights = np.vstack([np.eye(UNITS * CELLS), model.W * random.normal(size=model.W.shape), np.zeros(UNITS * CELLS)])
     for of_counts, covariance in ((True, model.of_counts), (False, model.of_eta)):
         close(factor.variances(sparse.csr_array(weights), of_counts), np.diag(weights @ covariance @ weights.T))
         close(factor.variances(2 * sparse.eye_array(UNITS * CELLS, format="csr"), of_counts), 4 * np.diag(covariance))
+
+    counted = random.random(len(model.Q)) < 0.7
+    if not model.fields:
+        some = weights @ model.X * counted
+        covariance = inverse - inverse @ model.X.T @ model.P @ model.X @ inverse
+        close(factor.variances(sparse.csr_array(weights), False, counted), np.diag(some @ covariance @ some.T))
 
     directions = random.normal(size=(UNITS, 3, CELLS))
     found, flat = factor.derivatives(lambda some: directions[some]), directions.swapaxes(0, 1).reshape(3, -1)
