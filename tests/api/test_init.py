@@ -300,3 +300,8 @@ def test_an_offices_mark_for_which_the_totals_leave_nothing(init, last, zeros):
     head = 'CHARSET="ANSI";\nCONTENTS="Deaths";\nSTUB="year";\nHEADING="sex";\nVALUES("year")="2001","2002";\n'
     source = init(a=f'{head}VALUES("sex")="Total","Men","Women";\nDATA=\n31 20 11\n{last};\n')["source"][0]
     assert source.get("marks") == ({"..": 0} if zeros else None)
+
+
+def test_a_scale_that_tables_band_differently_is_described_by_its_ends(init):
+    init(fine="age,deaths\n0-4,3\n5-9,4\n10-14,5\n15+,6\n", coarse="age,deaths\n10+,11\n0-9,7\n")
+    assert 'age = "interval"  # from 0-4 to 15+\n' in Path("analysis.toml").read_text(encoding="utf-8")

@@ -9,6 +9,7 @@ from tablecombine.api.guess.draft import Draft
 from tablecombine.display.text import table as text_table
 from tablecombine.errors import listing
 from tablecombine.model.builder import DEFAULT
+from tablecombine.tables.core.bands import band_limits, is_band
 from tablecombine.tables.core.words import clean, plural, quoted, toml_key
 
 
@@ -16,7 +17,7 @@ def analysis_text(draft: Draft, folder: Path, formula: str = DEFAULT) -> str:
     """An analysis file to be saved in `folder`. Every guess in it is marked CHECK."""
     lines = ["# Lines marked CHECK are guesses. Paths are relative to this file.", "", "[dimensions]"]
     for name, declared in draft.dimensions.items():
-        comment = CHECK + draft.doubts[name] if name in draft.doubts else listing(draft.levels(name), 4)
+        comment = CHECK + draft.doubts[name] if name in draft.doubts else _extent(draft, name)
         lines.append(_line(name, declared, comment))
     for name, groups in draft.groups.items():
         lines += ["", f"[groups.{toml_key(name)}]", *(_line(label, members) for label, members in groups.items())]
@@ -51,6 +52,13 @@ def overview(draft: Draft) -> str:
     lines = text_table(rows[0], rows[1:], "<" * len(rows[0]))
     checks = list(draft.checks())
     return "\n".join([*lines, *[""] * bool(checks), *checks])
+
+
+def _extent(draft: Draft, name: str) -> str:
+    """A few levels. Tables may band a scale differently, so its labels are not counted."""
+    labels = draft.levels(name)
+    bands = sorted(filter(is_band, labels), key=band_limits) if draft.kinds[name] == "interval" else []
+    return f"from {bands[0]} to {bands[-1]}" if len(bands) > 1 else listing(labels, 4)
 
 
 def _relative(path: str, folder: Path) -> str:
