@@ -13,6 +13,7 @@ from tablecombine.design.terms.coding import CODINGS
 from tablecombine.errors import InputError, suggest
 from tablecombine.model.model import BY_SOURCE, ESTIMATE, Model
 from tablecombine.model.priors import checked_priors
+from tablecombine.tables.read import release_memory
 from tablecombine.template.declared import is_number
 from tablecombine.template.layout import Layout, lay_out
 from tablecombine.template.request import Request, UnknownName
@@ -75,6 +76,7 @@ class ModelBuilder:
             except UnknownName as unknown:
                 culprit = formula if unknown.name in formula.names else formulas[0]
                 raise fault(culprit, unknown.name, str(unknown)) from None
+            release_memory()
             self._read_for, self._layouts = (request, undeclared, countless), {}
         planning = planning and any(np.isnan(source.table.count).all() for source in self._inputs.sources)
         if planning not in self._layouts:

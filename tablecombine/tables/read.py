@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -21,7 +22,7 @@ from tablecombine.tables.shape.stacked import split_stacked
 from tablecombine.tables.tidy.lookups import tidy_lookup
 from tablecombine.tables.tidy.pipeline import tidy
 
-__all__ = ["RawTable", "open_table", "split_stacked", "tidy", "tidy_lookup"]
+__all__ = ["RawTable", "open_table", "release_memory", "split_stacked", "tidy", "tidy_lookup"]
 
 _FORMATS = {"wonder": wonder, "hmd": hmd, "eurostat": eurostat}
 # How the other formats start. Their readers are imported when they are needed.
@@ -37,6 +38,12 @@ _FOR_GRIDS = ("range", "header", "across", "down", "separator")
 def open_table(spec: TableSpec, name: str, schema: Schema | None = None) -> RawTable:
     """Read a file or frame. `name` stands for a frame in messages. `schema` lets headings be matched to dimensions."""
     return shape_table(open_grid(spec, name), spec, schema)
+
+
+def release_memory() -> None:
+    """Once the raw tables are gone. Arrow would keep their memory, twice a text file's size, for reads to come."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from tablecombine.tables.core.table import Labels
 from tablecombine.template.template import Template
 
 Choice = tuple[np.ndarray, sparse.csr_array]  # a code for each row, and codes × levels
+_PIECE = 131_072  # rows, which fit the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,12 @@ class Placed:
             return np.arange(len(given))
         if size(given.axes) > 20 * len(given):
             return np.argsort(given.cells)
-        row_at = np.full(size(given.axes), -1, dtype=np.intp)
-        row_at[given.cells] = np.arange(len(given))
+        cells, row_at = given.cells, np.full(size(given.axes), -1, dtype=np.intp)
+
+        def fill(part: slice) -> None:
+            row_at[cells[part].astype(np.intp, copy=False)] = np.arange(part.start, part.stop)
+
+        threads.each(fill, threads.pieces(len(cells), _PIECE))
         return row_at if given.complete else row_at[row_at >= 0]
 
     @cached_property
@@ -125,15 +130,14 @@ def _atoms(dim: str, choice: Choice, finer: Axes) -> tuple[Axis, Choice]:
 
 def _single_cells(steps: list[tuple[int, np.ndarray, sparse.csr_array]], count: int, cells: int) -> np.ndarray:
     out: np.ndarray = np.zeros(count, dtype=np.int32 if cells < 2**31 else np.int64)
-    offsets = [
-        ((members.indices.astype(np.int64) * stride).astype(out.dtype), codes) for stride, codes, members in steps
-    ]
+    offsets = [(members.indices.astype(np.int64) * stride).astype(out.dtype) for stride, _, members in steps]
+    in_order = [np.array_equal(members.indices, np.arange(members.shape[0])) for _, _, members in steps]
 
     def fill(part: slice) -> None:
-        for offset, codes in offsets:
-            out[part] += offset.take(codes[part], mode="wrap")
+        for (stride, codes, _), offset, plain in zip(steps, offsets, in_order, strict=True):
+            out[part] += codes[part].astype(out.dtype) * stride if plain else offset.take(codes[part], mode="wrap")
 
-    threads.each(fill, threads.pieces(count, 131_072))
+    threads.each(fill, threads.pieces(count, _PIECE))
     return out
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -47,11 +48,11 @@ class Attribute:
 
     def membership(self, labels: Sequence[str]) -> sparse.csr_array:
         """Labels × levels. A label that is not in the template has an empty row."""
-        found = [self.members(label) for label in labels]
-        starts = np.append(0, np.cumsum([len(levels) for levels in found]))
-        return sparse.csr_array(
-            (np.ones(starts[-1], dtype=np.int64), np.concatenate(found), starts), shape=(len(labels), len(self.levels))
-        )
+        position = self._position
+        found = [(position[label],) if label in position else self.members(label).tolist() for label in labels]
+        starts = np.append(0, np.cumsum(list(map(len, found))))
+        entries = np.ones(starts[-1], dtype=np.int64), np.fromiter(chain.from_iterable(found), np.intp), starts
+        return sparse.csr_array(entries, shape=(len(labels), len(self.levels)))
 
     def chosen(self, labels: Sequence[str], place: str) -> np.ndarray:
         """A mask of the levels that a user's labels stand for. Each must be made of whole levels."""

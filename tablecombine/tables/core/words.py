@@ -58,12 +58,14 @@ def is_total(label: str) -> bool:
     return _says(vocabulary.TOTAL, unaccented(label).strip(" :*()"))
 
 
+@lru_cache(maxsize=65536)
 def is_subtotal(label: str) -> bool:
     """Whether a label such as `Total Jutland` may name a sum of some of the other rows."""
     folded = fold(label)
     return _says(vocabulary.SUBTOTAL, folded) and not _REMAINDER.fullmatch(folded)
 
 
+@lru_cache(maxsize=65536)
 def is_unknown(label: str, among_bands: bool = False) -> bool:
     """`NA` and `NS` are places, except among bands."""
     folded = unaccented(label).strip("()")

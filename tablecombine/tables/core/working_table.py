@@ -153,7 +153,8 @@ def count_distinct(axes: Sequence[Labels], count: int) -> int:
         for axis in axes:
             flat *= len(axis.levels)
             flat += axis.codes[start : start + CHUNK]
-        seen[flat.astype(np.intp)] = True
+        in_order = flat[-1] - flat[0] == len(flat) - 1 and (flat[1:] > flat[:-1]).all()
+        seen[slice(flat[0], flat[-1] + 1) if in_order else flat.astype(np.intp)] = True
     return int(np.count_nonzero(seen))
 
 

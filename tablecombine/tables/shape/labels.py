@@ -94,7 +94,8 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
             result += [f"Subtotal in row {line}" for line in lines]
             subtotals.update(result[-len(lines) :])
     axis = LabelColumn(codes, (), header, field is None, False, frozenset(unknown), frozenset(subtotals))
-    return axis.with_labels(codes, result)
+    apart = not bare and len(set(result)) == len(result)  # so the codes are still compact
+    return replace(axis, levels=tuple(result)) if apart else axis.with_labels(codes, result)
 
 
 def _try_the_head(raw: RawTable, name: str, header: str, coded: Coded, field: Field) -> None:

@@ -114,6 +114,8 @@ def _alike_slices(rows: WorkingTable, name: str, missing: np.ndarray) -> list[np
 
 def _atoms(rows: WorkingTable, axis: LabelColumn, field: Field) -> list[frozenset[object]] | None:
     """The indivisible pieces that each label covers, or None if no two labels share one."""
+    if not (axis.interval or field.groups):
+        return None
     members = {label: field.groups.get(label, (label,)) for label in real_levels(axis)}
     pieces: dict[str, list[object]]
     if axis.interval:

@@ -34,6 +34,9 @@ def similar_labels(name: str, tables: Sequence[Table], exempt: Iterable[str]) ->
     columns = [table.labels[name] for table in tables]
     held = [set(column.levels) for column in columns]
     everything = list(dict.fromkeys(label for column in columns for label in column.levels))
+    exempt = set(exempt)
+    if exempt.issuperset(everything):
+        return
     pairs = [
         pair
         for pair in _sharing((_plain(label), label) for label in everything)
@@ -45,7 +48,6 @@ def similar_labels(name: str, tables: Sequence[Table], exempt: Iterable[str]) ->
         odd = [label for label in everything if (label in one) != (label in other)]
         if not (one <= other or other <= one) and len(odd) <= len(one & other) + 2:
             pairs += [pair for pair in _slips(odd) if not any(own >= set(pair) for own in held)]
-    exempt = set(exempt)
     pairs = [pair for pair in dict.fromkeys(pairs) if not exempt >= set(pair)]
     if not pairs:
         return
