@@ -20,6 +20,10 @@ from tablecombine.template.template import Template
 
 _ONE_BLOCK = 50_000  # cells up to which one block for all terms is the cheapest
 
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # the rows, columns and values of a sparse matrix
+_OnGrid = tuple[Axes, sparse.csr_array, np.ndarray]  # a grid, a matrix, and its row for each cell
+_NO_ENTRIES = (np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0))
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -85,7 +89,7 @@ def build_design(
     else:
         terms, warnings = build_terms(formula, known, coding), ()
     parts = [[_on_grid(part, template) for part in term.parts] for term in terms]
-    term_axes = tuple(join(*(axes for axes, _ in term)) for term in parts)
+    term_axes = tuple(join(*(axes for axes, _, _ in term)) for term in parts)
     grids: list[Axes] = []
     for axes in sorted(term_axes, key=size, reverse=True):
         if not any(refines(grid, axes) for grid in grids):
@@ -93,37 +97,37 @@ def build_design(
     if size(join(tables, *grids)) <= _ONE_BLOCK or not grids:
         grids = [join(*grids)]
     homes = [min((grid for grid in grids if refines(grid, axes)), key=size) for axes in term_axes]
-    blocks = []
+    starts, blocks = np.cumsum([0, *(len(term.columns) for term in terms)]), []
     for grid in grids:
-        matrices = [
-            _term_matrix(term, coded, grid) if home == grid else sparse.csr_array((size(grid), len(term.columns)))
-            for term, coded, home in zip(terms, parts, homes, strict=True)
-        ]
-        blocks.append(Block(grid, sparse.hstack([sparse.csr_array((size(grid), 0)), *matrices], format="csr")))
+        own = [_entries(terms[i], parts[i], grid, starts[i]) for i, home in enumerate(homes) if home == grid]
+        row, column, value = map(np.concatenate, zip(_NO_ENTRIES, *own, strict=True))
+        del own
+        blocks.append(Block(grid, sparse.csr_array((value, (row, column)), shape=(size(grid), starts[-1]))))
     return Design(formula, tuple(terms), term_axes, tuple(blocks), warnings)
 
 
-def _on_grid(part: Part, template: Template) -> tuple[Axes, sparse.csr_array]:
+def _on_grid(part: Part, template: Template) -> _OnGrid:
     """A part on the coarsest grid that it can tell apart: levels with equal rows are one."""
     attribute = template.attributes[part.variable]
     if len(attribute.axes) != 1:
-        return attribute.axes, part.matrix[attribute.codes]
+        return attribute.axes, part.matrix, attribute.codes
     level = attribute.codes[attribute.axes[0].codes]
     fingerprint = part.matrix @ np.random.default_rng(0).uniform(1, 2, part.matrix.shape[1])
     axis = partition(attribute.axes[0].dim, fingerprint[level])
-    return ordered([axis]), part.matrix[level[axis.first]]
+    return ordered([axis]), part.matrix, level[axis.first]
 
 
-def _term_matrix(term: Term, parts: Sequence[tuple[Axes, sparse.csr_array]], grid: Axes) -> sparse.csr_array:
-    """The row-wise Kronecker product of the parts, at each cell of the grid."""
+def _entries(term: Term, parts: Sequence[_OnGrid], grid: Axes, start: int) -> _Entries:
+    """The row-wise Kronecker product of the parts, at each cell of the grid, in the columns from `start`."""
     cells = size(grid)
-    entries = cells * np.prod([max(1.0, part.nnz / part.shape[0]) for _, part in parts])
+    entries = cells * np.prod([max(1.0, np.diff(part.indptr)[levels].mean()) for _, part, levels in parts])
     memory.require(8 * entries, f"the term {term.name}", "Drop it, or use coarser levels, poly() or spline() in it.")
-    row, column, value, width = np.arange(cells), np.zeros(cells, dtype=np.intp), np.ones(cells), 1
-    for axes, part in parts:
-        chosen = part[cell_map(grid, axes)[row]]
-        repeats = np.diff(chosen.indptr)
-        row, value = np.repeat(row, repeats), np.repeat(value, repeats) * chosen.data
-        column = np.repeat(column, repeats) + chosen.indices.astype(np.intp) * width
+    row, column, value, width = np.arange(cells), np.full(cells, start, dtype=np.intp), np.ones(cells), 1
+    for axes, part, levels in parts:
+        level = levels[cell_map(grid, axes)[row]]
+        repeats = np.diff(part.indptr)[level]
+        chosen = np.repeat(part.indptr[level + 1] - np.cumsum(repeats), repeats) + np.arange(repeats.sum())
+        row, value = np.repeat(row, repeats), np.repeat(value, repeats) * part.data[chosen]
+        column = np.repeat(column, repeats) + part.indices[chosen].astype(np.intp) * width
         width *= part.shape[1]
-    return sparse.csr_array((value, (row, column)), shape=(cells, len(term.columns)))
+    return row, column, value

@@ -80,11 +80,13 @@ def join(*several: Axes) -> Axes:
     return ordered(axis for axes in several for axis in axes)
 
 
+@lru_cache(maxsize=65536)
 def refines(fine: Axes, coarse: Axes) -> bool:
     """Whether each cell of `fine` lies in one cell of `coarse`."""
     return join(fine, coarse) == fine
 
 
+@lru_cache(maxsize=65536)
 def shape(axes: Axes) -> tuple[int, ...]:
     return tuple(axis.size for axis in axes)
 
@@ -96,7 +98,10 @@ def size(axes: Axes) -> int:
 
 def on(axes: Axes, dim: str) -> Axis | None:
     """The axis on this dimension, if there is one."""
-    return next((axis for axis in axes if axis.dim == dim), None)
+    for axis in axes:
+        if axis.dim == dim:
+            return axis
+    return None
 
 
 def grouping(fine: Axis, coarse: Axis) -> np.ndarray:

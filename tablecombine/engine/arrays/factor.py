@@ -36,14 +36,10 @@ class Factor:
         """The values, repeated within groups so as to broadcast against an array on finer axes."""
         if axes == self.axes:
             return self.values
-        values = self.values
-        for position, own in enumerate(self.axes):
-            fine = on(axes, own.dim)
-            assert fine is not None
-            if fine is not own:
-                values = values.take(grouping(fine, own), axis=position)
-        dims = {axis.dim for axis in self.axes}
-        return values.reshape([axis.size if axis.dim in dims else 1 for axis in axes])
+        values, (refined, lengths) = self.values, _broadcast_plan(self.axes, axes)
+        for position, fine in refined:
+            values = values.take(grouping(fine, self.axes[position]), axis=position)
+        return values.reshape(lengths)
 
     def expand(self, axes: Axes) -> np.ndarray:
         """The values at every cell of finer axes, read-only."""
@@ -103,6 +99,14 @@ def reduced(axes: Axes, needed: Axes) -> Axes:
         if wanted is not None:
             left.append(wanted if refines((axis,), (wanted,)) else axis)
     return tuple(left)
+
+
+@lru_cache(maxsize=16384)
+def _broadcast_plan(coarse: Axes, fine: Axes) -> tuple[list[tuple[int, Axis]], list[int]]:
+    """The positions that get a finer axis, each with it; and the shape that broadcasts."""
+    by_dim = {axis.dim: axis for axis in fine}
+    refined = [(i, by_dim[own.dim]) for i, own in enumerate(coarse) if by_dim[own.dim] is not own]
+    return refined, [axis.size if on(coarse, axis.dim) else 1 for axis in fine]
 
 
 @lru_cache(maxsize=16384)

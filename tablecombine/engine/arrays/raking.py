@@ -21,10 +21,13 @@ def rake(base: Weights, targets: Sequence[tuple[Rows, np.ndarray]], sweeps: int 
 
     Targets that disagree are met as nearly as they can be, the last one exactly.
     """
+    if len(targets) == 1:
+        ((rows, totals),) = targets
+        return [rows.spread(ratio(totals, rows.total(margin(base, rows.axes))), elsewhere=1.0)]
     multipliers = [np.ones(len(rows)) for rows, _ in targets]
     factors: dict[int, Factor] = {}
     previous = None
-    for _ in range(sweeps if len(targets) > 1 else 1):
+    for _ in range(sweeps):
         sums = []
         for i, (rows, totals) in enumerate(targets):
             others = [factor for j, factor in factors.items() if j != i]
