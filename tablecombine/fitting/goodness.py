@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tablecombine.engine.families.base import Likelihood
 from tablecombine.engine.objective.problem import Point
 
 
@@ -20,15 +19,11 @@ class Goodness:
     log_likelihood: np.ndarray
 
 
-def pearson_residuals(likelihood: Likelihood, mean: np.ndarray) -> np.ndarray:
-    return (likelihood.completed(mean) - likelihood.fitted(mean)) / np.sqrt(likelihood.variance(mean))
-
-
 def goodness(point: Point) -> Goodness:
     rows = []
     for table, mean in zip(point.problem.tables, point.means, strict=True):
-        likelihood, residuals = table.likelihood, pearson_residuals(table.likelihood, mean)
+        likelihood, pearson = table.likelihood, table.likelihood.pearson(mean)
         deviance = likelihood.total_deviance(mean)
         information = likelihood.information_kept(mean).sum() - likelihood.n_totals
-        rows.append((max(deviance, 0.0), residuals @ residuals, information, likelihood.saturated() - deviance / 2))
+        rows.append((max(deviance, 0.0), pearson, information, likelihood.saturated() - deviance / 2))
     return Goodness(*np.array(rows, dtype=float).T)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.errors import InputError, suggest
-from tablecombine.fitting.goodness import pearson_residuals
 from tablecombine.inference.prediction import check_mask
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def residuals(fit: Fitted, source: str | None = None, *, mask_below: float | Non
         table, likelihood, order = observed.input.table, observed.likelihood, observed.order
         labels = {name: np.array(c.levels, dtype=object)[c.codes[order]] for name, c in table.labels.items()}
         labels = {f"{name} (label)" if name in (*COLUMNS, "source", "row") else name: v for name, v in labels.items()}
-        pearson, size = pearson_residuals(likelihood, mean), observed.size
+        pearson, size = likelihood.pearson_residuals(mean), observed.size
         if likelihood.group is not None:
             size = likelihood.totals(likelihood.count)
         elif size is None:

@@ -57,3 +57,13 @@ def test_links(link):
     for order in (1, 2):
         slopes = differences(lambda at, order=order: link.inverse(at, order - 1), eta)
         np.testing.assert_allclose(slopes.diagonal(), link.inverse(eta, order), atol=1e-8)
+
+
+@pytest.mark.parametrize("change", [0.0, 0.5, 1e7], ids=["small whole counts", "a fraction", "a large count"])
+def test_a_long_tables_sums_are_those_of_its_rows(change):
+    random = np.random.default_rng(3)
+    count, mean = random.poisson(4.0, 300_000).astype(float), random.uniform(1, 9, 300_000)
+    count[7] += change
+    law = likelihood_for("poisson", count)
+    assert law.saturated() == pytest.approx(law.log_density(count, count).sum(), rel=1e-11)
+    assert law.pearson(mean) == pytest.approx(((count - mean) ** 2 / mean).sum(), rel=1e-12)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -10,6 +11,7 @@ from scipy import sparse
 
 RowMap: TypeAlias = np.ndarray | sparse.csr_array  # a linear map of the rows: one factor a row, or a matrix
 TINY = 1e-150
+_FEW = 5_000  # values, which take less time one by one than SciPy does to load
 
 
 class Curvature(NamedTuple):
@@ -82,6 +84,13 @@ class Likelihood(ABC):
     def total_deviance(self, mean: np.ndarray) -> float:
         return float(self.deviance(mean).sum())
 
+    def pearson_residuals(self, mean: np.ndarray) -> np.ndarray:
+        return (self.completed(mean) - self.fitted(mean)) / np.sqrt(self.variance(mean))
+
+    def pearson(self, mean: np.ndarray) -> float:
+        residuals = self.pearson_residuals(mean)
+        return float(residuals @ residuals)
+
     @abstractmethod
     def saturated(self) -> float:
         """The log-likelihood, with its constants, when every row is fitted exactly."""
@@ -152,16 +161,22 @@ def log_rising(start: Any, steps: np.ndarray) -> np.ndarray:
     return np.where(start > 5_000, stirling, gammaln(end) - gammaln(start))
 
 
-def log_factorials(values: np.ndarray) -> float:
-    """Σ log(values!)."""
-    from math import lgamma
+def tallied(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values, each with how often it occurs. Many small whole numbers come out as a few."""
+    if len(values) >= _FEW and values.min() >= 0 and values.max() < len(values):
+        whole = values.astype(np.intp)
+        if np.array_equal(whole, values):
+            distinct = np.flatnonzero(times := np.bincount(whole))
+            return distinct.astype(float), times[distinct]
+    return values, np.ones(len(values))
 
-    if len(values) < 5_000:
-        return sum(map(lgamma, (values + 1).tolist()))
+
+def log_factorials(values: np.ndarray, times: np.ndarray | None = None) -> float:
+    """Σ log(values!), with each term so many times."""
+    if times is None:
+        values, times = tallied(values)
+    if len(values) < _FEW:
+        return float((times * [math.lgamma(value + 1) for value in values.tolist()]).sum())
     from scipy.special import gammaln
 
-    whole = values.astype(np.intp)
-    if whole.max() < len(values) and np.array_equal(whole, values):
-        frequency = np.bincount(whole)
-        return float(frequency @ gammaln(np.arange(len(frequency)) + 1))
-    return float(gammaln(values + 1).sum())
+    return float((times * gammaln(values + 1)).sum())

@@ -57,6 +57,11 @@ class Counts(Likelihood):
             return sum(threads.each(lambda chunk: chunk[1].total_deviance(mean[chunk[0]]), self._chunks))
         return super().total_deviance(mean)
 
+    def pearson(self, mean: np.ndarray) -> float:
+        if self._chunks:
+            return sum(threads.each(lambda chunk: chunk[1].pearson(mean[chunk[0]]), self._chunks))
+        return super().pearson(mean)
+
     def score(self, mean: np.ndarray) -> np.ndarray:
         if self._chunks:
             out = np.empty(len(mean))

@@ -35,13 +35,21 @@ class Multinomial(Likelihood):
     def summing(self) -> sparse.csr_array:
         return summing_by(self.group)
 
+    @cached_property
+    def _pairs(self) -> sparse.coo_array:
+        """The pairs of rows that are in one group, by the first of them."""
+        return sparse.csr_array(self.summing.T @ self.summing).tocoo()
+
     def take(self, rows: np.ndarray) -> Multinomial:
         return Multinomial(self.count[rows], np.unique(self.group[rows], return_inverse=True)[1])
 
     def observable(self, mean: np.ndarray, among: np.ndarray | None = None) -> sparse.csr_array:
-        counted = np.ones(len(mean)) if among is None else among.astype(float)
-        shares = sparse.diags_array(1 / self.totals(mean * counted)) @ self.summing.T @ self.summing
-        return sparse.csr_array(sparse.diags_array(1 / mean) - shares @ sparse.diags_array(counted))
+        counted, (row, column) = np.ones(len(mean), dtype=bool) if among is None else among, self._pairs.coords
+        values = np.where(counted[column], -1 / self.totals(mean * counted)[row], 0.0)
+        values[row == column] += 1 / mean
+        kept = values != 0
+        starts = np.searchsorted(row[kept], np.arange(len(mean) + 1))
+        return sparse.csr_array((values[kept], column[kept], starts), shape=(len(mean),) * 2)
 
     def shares(self, values: np.ndarray) -> np.ndarray:
         return values / self.totals(values)

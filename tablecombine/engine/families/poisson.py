@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tablecombine.engine.families.base import log_factorials, log_ratio
+from tablecombine.engine.families.base import log_factorials, log_ratio, tallied
 from tablecombine.engine.families.counts import Counts
 
 
@@ -32,7 +32,8 @@ class Poisson(Counts):
         return values
 
     def saturated(self) -> float:
-        return float(log_ratio(self.count, np.ones(1)).sum() - self.count.sum() - log_factorials(self.count))
+        count, times = tallied(self.count)
+        return float((times * (log_ratio(count, np.ones(1)) - count)).sum() - log_factorials(count, times))
 
     def sample(self, random: np.random.Generator, mean: np.ndarray) -> np.ndarray:
         return random.poisson(mean).astype(float)

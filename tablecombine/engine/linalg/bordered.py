@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -267,7 +267,7 @@ class Split(Information):
     def add_rows(self, rows: np.ndarray, sign: float) -> None:
         self.strip += sign * (rows[:, self.border].T @ rows)
         rows = rows * self.local
-        rows = rows[np.abs(rows).max(axis=1, initial=0.0) > 0]
+        rows = rows if (used := rows.any(axis=1)).all() else rows[used]
         count = len(self._signs) + len(rows)
         memory.require(4.0 * count * (self.order + count), f"{count:,} rows that each touch most coefficients", ADVICE)
         self._rows.append(rows)
@@ -366,29 +366,37 @@ class Bordered(Split):
             if (solver := factor_dense(block, free[own], Shift(shift[own]))) is None:
                 return None
             solvers.append(solver)
+        outer = self.eliminate(partial(_solve_blocks, members, solvers), free, shift)
+        return None if outer is None else _Eliminated(members, solvers, outer, free)
 
-        def solve(right: np.ndarray) -> np.ndarray:
-            out = np.zeros(right.shape)
-            for own, solver in zip(members, solvers, strict=True):
-                out[own] = solver.solve(right[own])
-            return out
 
-        if (outer := self.eliminate(solve, free, shift)) is None:
-            return None
-        logarithm = outer.log_determinant + sum(solver.log_determinant() for solver in solvers)
-        inverses = [solvers.pop(0).inverse() for _ in members]
-        return _Eliminated(Structured(members, inverses, outer.tall, outer.middle), free, logarithm)
+def _solve_blocks(members: Sequence[np.ndarray], solvers: Sequence[Factorisation], right: np.ndarray) -> np.ndarray:
+    out = np.zeros(right.shape)
+    for own, solver in zip(members, solvers, strict=True):
+        out[own] = solver.solve(right[own])
+    return out
 
 
 class _Eliminated(Factorisation):
-    def __init__(self, inverse: Structured, free: np.ndarray, log_determinant: float) -> None:
-        self.structured, self.free, self._log_determinant = inverse, free, log_determinant
+    """The blocks' factors serve for steps. Inverses take their place only when a covariance is wanted."""
+
+    def __init__(self, members: list[np.ndarray], solvers: list[Any], outer: Elimination, free: np.ndarray) -> None:
+        self._members, self._solvers, self._outer, self.free = members, solvers, outer, free
+        self._log_determinant = outer.log_determinant + sum(solver.log_determinant() for solver in solvers)
+
+    @cached_property
+    def _inverse(self) -> Structured:
+        inverses = [self._solvers.pop(0).inverse() for _ in self._members]
+        return Structured(self._members, inverses, self._outer.tall, self._outer.middle)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self.structured.times(right)
+        if not self._solvers:
+            return self._inverse.times(right)
+        tall, middle, _ = self._outer
+        return _solve_blocks(self._members, self._solvers, right) + tall @ (middle @ (tall.T @ right))
 
     def log_determinant(self) -> float:
         return self._log_determinant
 
     def covariance(self) -> Structured:
-        return self.structured
+        return self._inverse

@@ -30,12 +30,11 @@ def panel_product(left: Panel, right: Panel, weights: np.ndarray, symmetric: boo
         return [(first.columns, second.columns, second.after(own.T @ right.values))]
     pairs, pair = _distinct(left.key * second.keys + right.key, first.keys * second.keys)
     if first.width >= WIDE or (first.width > 2 and second.width >= 5 * WIDE):
-        return [_wide_product(left.take(rows), right.take(rows), weights[rows]) for _, rows in by_key(pair)]
+        return [_wide_product(left, None if symmetric else right, rows, weights[rows]) for _, rows in by_key(pair)]
     blocks = np.empty((len(pairs), first.width, second.width))
     if first.width > 2 and len(pairs) * 2_000 < len(pair) * first.width * second.width:
         for i, rows in by_key(pair):
-            own = left.values[rows]
-            np.matmul((own * weights[rows, None]).T, own if symmetric else right.values[rows], out=blocks[i])
+            _weighted_product(left.values[rows], None if symmetric else right.values[rows], weights[rows], blocks[i])
     else:
         starts, values = np.arange(len(pair) + 1), np.ascontiguousarray(right.values)
         for k in range(first.width):
@@ -57,10 +56,26 @@ def panel_product(left: Panel, right: Panel, weights: np.ndarray, symmetric: boo
     return [(first.columns, second.columns, product)]
 
 
-def _wide_product(left: Panel, right: Panel, weights: np.ndarray) -> Piece:
-    """For rows that share both keys."""
-    first, second = left.expansion.part(int(left.key[0])), right.expansion.part(int(right.key[0]))
-    return first.columns, second.columns, (first.apply(left.values) * weights[:, None]).T @ second.apply(right.values)
+def _wide_product(left: Panel, right: Panel | None, rows: np.ndarray | slice, weights: np.ndarray) -> Piece:
+    """For rows that share both keys. With no `right`, the square of `left`."""
+
+    def expanded(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+        part = panel.expansion.part(int(panel.key[rows][0]))
+        return part.columns, part.apply(panel.values[rows])
+
+    down, first = expanded(left)
+    across, second = (down, None) if right is None else expanded(right)
+    return down, across, _weighted_product(first, second, weights)
+
+
+def _weighted_product(
+    left: np.ndarray, right: np.ndarray | None, weights: np.ndarray, out: np.ndarray | None = None
+) -> np.ndarray:
+    """left' · diag(weights) · right. With no `right` it is a square, which takes half the work from a root."""
+    if right is None and (weights >= 0).all():
+        rooted = left * np.sqrt(weights)[:, None]
+        return np.matmul(rooted.T, rooted, out=out)
+    return np.matmul((left * weights[:, None]).T, left if right is None else right, out=out)
 
 
 def rooted_rows(panel: Panel, weights: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:

@@ -74,6 +74,8 @@ class Jacobian:
 
     def combine(self, matrix: sparse.csr_array) -> Jacobian:
         """`matrix` times the Jacobian."""
+        if self.mostly_full and 0 < max(matrix.shape) * self.order <= _CHUNK:
+            return replace(self, panels=(Panel.of_dense(matrix @ self.dense()),), scale=np.ones(matrix.shape[0]))
         matrix = sparse.csr_array(
             (matrix.data * self.scale[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape
         )

@@ -13,7 +13,7 @@ Products of panels are then stacks of small dense products, one for each pair of
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -82,6 +82,11 @@ class Expansion:
         return self.dense.T @ values if self.dense is not None and self.dense.size < 5_000 else self.transposed @ values
 
 
+@lru_cache(maxsize=16)
+def _identity(order: int) -> Expansion:
+    return Expansion(sparse.eye_array(order, format="csr"), order)
+
+
 class _Part:
     """A sparse matrix on the columns that it uses, sorted into those of one entry, which are applied by copying, full
     ones, which go to BLAS, and the rest."""
@@ -126,6 +131,11 @@ class Panel:
     def of(matrix: sparse.csr_array) -> Panel:
         """Any sparse matrix: each row is its own key."""
         return Panel(np.ones((matrix.shape[0], 1)), np.arange(matrix.shape[0]), Expansion(matrix, 1))
+
+    @staticmethod
+    def of_dense(values: np.ndarray) -> Panel:
+        """Whole rows, which share one key."""
+        return Panel(values, np.zeros(len(values), dtype=np.intp), _identity(values.shape[1]))
 
     def take(self, rows: np.ndarray | slice) -> Panel:
         return Panel(self.values[rows], self.key[rows], self.expansion)
@@ -294,6 +304,7 @@ class _Layout:
         return out
 
 
+@lru_cache(maxsize=256)
 def _touched(joint: Axis, own: Axis | None, effect: Axis | None) -> tuple[np.ndarray, ...]:
     """On one dimension: the joint levels in each of the grid's groups, padded to one width, and which are real;
     each group's key; and the block's levels for each key, with -1 as padding."""

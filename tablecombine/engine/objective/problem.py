@@ -194,7 +194,8 @@ class Point:
         for cells, members, tables in self._groups():
             margins = cells.value.margins([table.rows.axes for table in tables])
             for i, table, margin in zip(members, tables, margins, strict=True):
-                means[i] = np.maximum(table.rows.total(margin) * table.scale, 1e-150)
+                mean = table.rows.total(margin) * table.scale
+                means[i] = np.maximum(mean, 1e-150, out=mean)
         return [means[i] for i in range(len(means))]
 
     @cached_property

@@ -12,7 +12,6 @@ from scipy import sparse
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.fitting.fitted import Fitted
-from tablecombine.fitting.goodness import pearson_residuals
 from tablecombine.inference.prediction import quantile
 from tablecombine.report.published import cause_repeats, people_of
 
@@ -30,7 +29,7 @@ class ObservedFitted:
         self.published = ~np.isnan(self.observed)
         bounds = np.full((len(mean), 2), np.nan) if table.bounds is None else table.bounds[source.order]
         self.least, self.most = np.where(self.published, self.observed, bounds.T)
-        self.residual = pearson_residuals(likelihood, mean) / np.sqrt(fit.estimate.tuning.dispersions[position])
+        self.residual = likelihood.pearson_residuals(mean) / np.sqrt(fit.estimate.tuning.dispersions[position])
         self.unmasked = ~(np.fmin(self.observed, self.fitted) < below)
         if likelihood.group is not None:  # the rest of a total would give a masked row back
             self.unmasked = likelihood.totals(1.0 * ~self.unmasked) == 0
