@@ -19,7 +19,7 @@ from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.counts import labels, spans, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
-from tablecombine.engine.joint.raking import Raked, Unraked
+from tablecombine.engine.joint.raking import Raked, Unraked, aims, row_noise
 from tablecombine.errors import InputError
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.joint.estimation import unraked_place
@@ -73,7 +73,7 @@ class CompletedCounts:
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        return self.problem.raker.noise(self.problem.raker.aims(self.counts, self.raked.multipliers))[0]
+        return row_noise(self.problem.tables, aims(self.problem.tables, self.counts, self.raked.multipliers))[0]
 
     @cached_property
     def _dispersion(self) -> np.ndarray | float:

@@ -15,6 +15,7 @@ from tablecombine.completion.bounds import Bounds
 from tablecombine.completion.counts import CompletedCounts
 from tablecombine.completion.limits import count_limits
 from tablecombine.engine.arrays import memory
+from tablecombine.engine.joint.raking import living
 from tablecombine.errors import require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.warnings import Caution
@@ -71,7 +72,7 @@ class Completion:
             replace(t, lower=t.lower / (1 + t.slack), upper=np.where(t.slack > 0, np.inf, t.upper))
             for t in counts.joint.tables
         ]
-        return Bounds(loose, counts.cells, counts.problem.raker.alive)
+        return Bounds(loose, counts.cells, living(counts.cells, counts.problem.tables))
 
     def sums(
         self, by: str | Sequence[str] | None, where: Mapping[str, Any] | None

@@ -127,12 +127,15 @@ def penalised_curve(factor: FormulaFactor, curve: Curve, bends: np.ndarray) -> C
 
 def _equal_bsplines(x: np.ndarray, size: int) -> np.ndarray:
     """B-splines on equally spaced knots over [-1, 1]: cubic, or quadratic if there are only three."""
-    from scipy.interpolate import BSpline
-
-    degree = min(3, size - 1)
-    reach = 1 + 2 * _MARGIN
-    knots = -reach + 2 * reach / (size - degree) * np.arange(-degree, size + 1)
-    return BSpline.design_matrix(x, knots, degree).toarray()
+    degree, reach = min(3, size - 1), 1 + 2 * _MARGIN
+    past = (x[:, None] + reach) * ((size - degree) / (2 * reach)) - np.arange(-degree, size)  # each knot, in intervals
+    splines = ((past >= 0) & (past < 1)).astype(float)
+    for order in range(
+        1, degree + 1
+    ):  # by de Boor's recursion, since SciPy's splines take a fifth of a second to import
+        past = past[:, :-1]
+        splines = (past * splines[:, :-1] + (order + 1 - past) * splines[:, 1:]) / order
+    return splines
 
 
 def _split_ties(shapes: np.ndarray, sizes: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.tree import Bundle, Group, Piece, RowPlaces, Tree, groups_of, grow, used
 
 _NEARLY_ALL = 0.75  # of the top, from which a group is given all of it, so that no part of it need be copied
+_ROWS = ("unit_rows", "rows", "top_rows")
+_NOTHING = np.zeros(0, dtype=np.intp)
 
 
 def of_rows(tables: Sequence[Published], shape: tuple[int, int], count: int) -> Tree:
@@ -26,15 +28,28 @@ def of_rows(tables: Sequence[Published], shape: tuple[int, int], count: int) -> 
     kinds = [np.unique(own, return_inverse=True)[1] for own in places.alike.reshape(units, count).T]
     group_of = groups_of(np.unique(kinds, axis=1, return_inverse=True)[1].ravel())
     apart = grow(places, Regressors.none(units * count, cells), (group_of[:, None] * count + np.arange(count)).ravel())
-    bundles, nothing, none = [], np.zeros(0, dtype=np.intp), Regressors.none(1, cells).shared
-    for first in range(0, len(apart.groups), count):
-        parts = cast("tuple[Group, ...]", apart.groups[first : first + count])
-        unit_rows, rows, top_rows = (
-            np.concatenate([getattr(part, name) for part in parts]) for name in ("unit_rows", "rows", "top_rows")
-        )
-        pieces = tuple(Piece(part, nothing, none, none) for part in parts)
-        bundles.append(Bundle(parts[0].units // count, pieces, unit_rows, nothing, rows, np.sort(top_rows), nothing))
-    return Tree(places.tables, Regressors.none(*shape), group_of, tuple(bundles), apart.top_rows, nothing)
+    parts = cast("tuple[Group, ...]", apart.groups)
+    bundles = tuple(_bundle(parts[i].units // count, parts[i : i + count]) for i in range(0, len(parts), count))
+    return Tree(places.tables, Regressors.none(*shape), group_of, bundles, apart.top_rows, _NOTHING)
+
+
+def one_piece(tree: Tree, position: int, tables: Sequence[Published], rows: np.ndarray) -> Tree:
+    """What `of_rows` would give for a piece's own tables, which have these of the tree's rows."""
+    shape, number = (tree.shape[0], len(tables[0].row) // tree.shape[0]), np.zeros(tree.n_rows, dtype=np.intp)
+    number[rows], bundles = np.arange(len(rows)), []
+    for bundle in cast("tuple[Bundle, ...]", tree.groups):
+        part = bundle.pieces[position].group
+        renumbered = {name: number[getattr(part, name)] for name in _ROWS}
+        bundles.append(_bundle(bundle.units, [replace(part, **renumbered)]))
+    top_rows = number[np.intersect1d(tree.top_rows, rows, assume_unique=True)]
+    return Tree(tuple(tables), Regressors.none(*shape), tree.group_of, tuple(bundles), top_rows, _NOTHING)
+
+
+def _bundle(units: np.ndarray, parts: Sequence[Group]) -> Bundle:
+    unit_rows, rows, top_rows = (np.concatenate([getattr(part, name) for part in parts]) for name in _ROWS)
+    none = Columns.joined([], 1, parts[0].sums.shape[1])
+    pieces = tuple(Piece(part, _NOTHING, none, none) for part in parts)
+    return Bundle(units, pieces, unit_rows, _NOTHING, rows, np.sort(top_rows), _NOTHING)
 
 
 def is_cheaper(bare: Tree, regressors: Regressors) -> bool:

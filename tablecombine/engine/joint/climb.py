@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from tablecombine.engine.joint.counts import totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import Raked, Unraked
+from tablecombine.engine.joint.secants import Secants
 from tablecombine.engine.joint.sizes import Evidence, SizePrior, Surrogate, evidence, long_steps
 from tablecombine.engine.objective.penalty import Penalty
 
@@ -156,15 +158,9 @@ class Climb:
     ) -> tuple[Point, float]:
         """L-BFGS from the factor. Gives the end, and what the next step would gain."""
         problem, length, drift = self.problem, len(point.gradient), 0.0
-        pairs: list[tuple[np.ndarray, np.ndarray, float]] = []
+        secants = Secants()
         for taken in range(patience + 1):
-            step, parts = point.gradient.copy(), []
-            for moved, change, product in reversed(pairs):
-                parts.append(moved[:length] @ step / product)
-                step -= parts[-1] * change
-            step = newton_step(factor, step)
-            for (moved, change, product), part in zip(pairs, reversed(parts), strict=True):
-                step += (part - change @ step[:length] / product) * moved
+            step = secants.step(point.gradient, partial(newton_step, factor))
             gain = float(point.gradient @ step[:length]) / 2
             if gain <= tolerance or taken == patience or self.steps >= self.most_steps:
                 break
@@ -186,9 +182,7 @@ class Climb:
             else:
                 return point, 0.0 if self._fresh else gain  # no step gains anything, as on the fold of a ridge
             self._fresh, self.steps = False, self.steps + 1
-            moved, change = trial.state - point.state, point.gradient - trial.gradient
-            if (product := float(moved[:length] @ change)) > 0.02 * size**2 * gain:
-                pairs = [*pairs[-5:], (moved, change, product)]
+            secants.add(trial.state - point.state, point.gradient - trial.gradient, 0.02 * size**2 * gain)
             point, drift = trial, drift + size * np.abs(shift[problem.cells.weight > 0]).max()
             if drift > _STALE and problem.fields:
                 return point, np.inf
@@ -228,7 +222,7 @@ class Climb:
             if resized:
                 if size_gain > _FAR and rounds < 2:
                     for i, own in long_steps(problem, factor, seen, sizes, point.beta).items():
-                        step[i] = own
+                        step[i] = own if own * step[i] > 0 else step[i]
                 elif step @ last < -0.5 * np.linalg.norm(step) * np.linalg.norm(last):  # it is swinging to and fro
                     step, longest = step / 2, longest / 2
                 sizes, last, rounds = sizes + step, step, rounds + 1

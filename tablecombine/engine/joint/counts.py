@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,7 @@ from tablecombine.engine.joint.fronts import runs
 
 _RANGE = 250.0
 _NARROW = 100  # counts in an interval, up to which all are summed
+_SHARED: WeakValueDictionary[tuple[str, int], np.ndarray] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,15 @@ class Cells:
         return float(self.weight @ np.where(self.trials > 0, np.log1p(tilted) - np.log1p(odds), tilted - odds))
 
 
+def _one_each(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The entries and the starts of a matrix with a one in each column. Tables share them while any has them."""
+    ones, starts = _SHARED.get(("ones", cells)), _SHARED.get(("starts", cells))
+    if ones is None or starts is None:
+        ones, starts = np.ones(cells), np.arange(cells + 1, dtype=np.int32)
+        _SHARED["ones", cells], _SHARED["starts", cells] = ones, starts
+    return ones, starts
+
+
 @dataclass(frozen=True, eq=False)
 class Published:
     """Disjoint sets of cells, each with its count or the interval in which that lies."""
@@ -75,9 +86,8 @@ class Published:
 
     @cached_property
     def _by_cell(self) -> sparse.csc_array:
-        cells = len(self.row)
-        starts = np.arange(cells + 1, dtype=np.int32)
-        return sparse.csc_array((np.ones(cells), self.row.astype(np.int32), starts), shape=(len(self) + 1, cells))
+        ones, starts = _one_each(len(self.row))
+        return sparse.csc_array((ones, self.row.astype(np.int32), starts), shape=(len(self) + 1, len(self.row)))
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -100,6 +110,8 @@ class Published:
 
     def loosened(self, slack: float) -> Published:
         """With at least this slack, with which even a zero may give way."""
+        if not slack:
+            return self
         least = 0.1 * slack * (self.upper == 0)
         return replace(self, lower=self.lower + least, upper=self.upper + least, slack=np.maximum(self.slack, slack))
 
@@ -115,8 +127,8 @@ class Published:
             return logs
         return logs - np.log(np.maximum(self.trials[rows] - count, 1e-13 * self.trials[rows]))
 
-    def variance_at(self, count: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return count if self.trials is None else count * np.maximum(1 - count / self.trials[rows], 1e-13)
+    def variance_at(self, count: np.ndarray) -> np.ndarray:
+        return count if self.trials is None else count * np.maximum(1 - count / self.trials, 1e-13)
 
     def _ways(self, rows: np.ndarray, first: np.ndarray, width: int) -> np.ndarray:
         """Counts × rows: the log of the factor that multiplies o to the power of the count."""
@@ -157,7 +169,7 @@ def distinct(tables: Sequence[Published], weight: np.ndarray) -> tuple[Published
     """Without rows that have no cell of any weight, and with each set of cells once, by its narrowest row."""
     marks = np.random.default_rng(0).integers(1, 2**28, (len(weight), 2)) * (weight > 0)[:, None].astype(float)
     keys = np.concatenate([table.total(marks) for table in tables]) @ np.array([1, 1j])
-    lower, upper, slack = (np.concatenate([getattr(t, name) for t in tables]) for name in ("lower", "upper", "slack"))
+    lower, upper, slack = limits(tables)
     order = np.lexsort((slack, upper - lower))
     _, first, same = np.unique(keys[order], return_index=True, return_inverse=True)
     chosen, least, most = order[first], np.full(len(first), -np.inf), np.full(len(first), np.inf)
@@ -175,6 +187,11 @@ def distinct(tables: Sequence[Published], weight: np.ndarray) -> tuple[Published
 def spans(tables: Sequence[Published]) -> list[slice]:
     """Each table's part of an array that has all their rows."""
     return runs(map(len, tables))
+
+
+def limits(tables: Sequence[Published]) -> np.ndarray:
+    """3 × all rows: the least count, the greatest, and the slack."""
+    return np.hstack([[table.lower, table.upper, table.slack] for table in tables])
 
 
 def labels(tables: Sequence[Published]) -> np.ndarray:

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.joint import bundles
 from tablecombine.engine.joint.columns import Regressors
 from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.fields import Field, SizedField
-from tablecombine.engine.joint.raking import Raker, aim, hidden_noise
-from tablecombine.engine.joint.tree import Bundle, Tree
+from tablecombine.engine.joint.rakers import Rakers
+from tablecombine.engine.joint.raking import aim, hidden_noise
+from tablecombine.engine.joint.tree import Tree
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.objective.penalty import Penalty
 from tablecombine.engine.objective.smoothing import Smoothing
@@ -55,18 +55,8 @@ class JointProblem:
         return replace(self, tree=replace(self.tree, tables=tuple(tables)))
 
     @cached_property
-    def raker(self) -> Raker:
-        return Raker(self.cells, self.tables, self._of_counts)
-
-    @cached_property
-    def _bare(self) -> Tree:
-        """Of the rows alone."""
-        if isinstance(self.tree.groups[0], Bundle):
-            return bundles.with_columns(self.tree, Regressors.none(*self.shape))
-        return bundles.of_rows(self.tables, self.shape, self.pieces)
-
-    def _of_counts(self, variance: np.ndarray, noise: np.ndarray) -> Factorisation:
-        return Factorisation(self._bare, variance, variance, noise, workers=self.workers)
+    def raker(self) -> Rakers:
+        return Rakers(self.cells, self.tree, self.pieces)
 
     def weights(self, sizes: np.ndarray) -> dict[str, float]:
         return {name: float(np.exp(-2 * sizes[i])) for name, i in self.penalty_sizes.items()}

@@ -10,12 +10,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
 
-from tablecombine.engine.joint.counts import Cells, Published, spans
+from tablecombine.engine.joint.counts import Cells, Published, spans, totals
 from tablecombine.engine.joint.factorisation import Factorisation
+from tablecombine.engine.joint.secants import Secants
+from tablecombine.engine.joint.tree import Tree
 
 _SWEEPS = 12  # that are still needed, beyond which Newton's method is quicker
 _HASTE = 6.0
@@ -78,37 +82,56 @@ def hidden_noise(variance: np.ndarray, lost: np.ndarray) -> np.ndarray:
     return np.divide(variance * lost, 1 - lost, out=np.full(len(lost), np.inf), where=lost < 1 - 1e-9)
 
 
-class Raker:
-    """`factorise(variance, noise)` gives the model of the rows in which nothing but the counts is random."""
+def row_noise(tables: Sequence[Published], aims: Sequence[Aim]) -> tuple[np.ndarray, np.ndarray]:
+    """At the raked table: each row's own variance, and the share of its information that an interval loses."""
+    variance = np.concatenate([table.variance_at(own.target) for table, own in zip(tables, aims, strict=True)])
+    lost = np.concatenate([own.spread for own in aims]) / np.maximum(variance, 1e-300)
+    return hidden_noise(variance, lost) + variance * np.concatenate([table.slack for table in tables]), lost
 
-    def __init__(
-        self, cells: Cells, tables: Sequence[Published], factorise: Callable[[np.ndarray, np.ndarray], Factorisation]
-    ) -> None:
-        self.cells, self.tables, self._factorise = cells, tuple(tables), factorise
-        self._parts = list(zip(tables, spans(tables), strict=True))
-        self.alive = cells.weight > 0
-        for table in tables:
-            self.alive &= table.spread(table.upper, 1.0) > 0
-        self._live = np.concatenate([table.total(self.alive.astype(float)) > 0 for table in tables])
+
+def aims(tables: Sequence[Published], means: np.ndarray, multipliers: np.ndarray) -> list[Aim]:
+    return [
+        aim(table, table.total(means), multipliers[span]) for table, span in zip(tables, spans(tables), strict=True)
+    ]
+
+
+def living(cells: Cells, tables: Sequence[Published]) -> np.ndarray:
+    """Whether each cell may have a count."""
+    alive = cells.weight > 0
+    for table in tables:
+        if not table.upper.all():
+            alive &= np.append(table.upper > 0, True).take(table.row, mode="clip")
+    return alive
+
+
+def tilts(tables: Sequence[Published], multipliers: np.ndarray) -> np.ndarray:
+    """The factor on each cell's odds."""
+    parts = (table.spread(multipliers[span]) for table, span in zip(tables, spans(tables), strict=True))
+    tilt = reduce(iadd, parts)
+    return np.exp(np.clip(tilt, -200, 200, out=tilt), out=tilt)
+
+
+class Raker:
+    """`tree` gives that of the rows alone, when it is first needed."""
+
+    def __init__(self, cells: Cells, tables: Sequence[Published], tree: Callable[[], Tree]) -> None:
+        self.cells, self.tables, self._tree = cells, tuple(tables), cache(tree)
+        self._parts, self.alive = list(zip(tables, spans(tables), strict=True)), living(cells, tables)
+        self._live = totals(tables, self.alive.astype(float)) > 0
         self._starved = np.flatnonzero(~self._live & (np.concatenate([table.lower for table in tables]) > 0))
         # A large row's miss may be a small suppressed row's error, so where there are such it counts for as much.
         self._widest = 10.0 if any(len(table.hidden) for table in tables) else np.inf
         self._factor: Factorisation | None = None
+        self._secants = Secants()
+        self._last: tuple[np.ndarray, np.ndarray] | None = None  # the multipliers and the excess at the last step
 
-    def _tilted(self, base: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """What is raked: the means, or the odds where there are trials."""
-        tilt = self.tables[0].spread(multipliers[self._parts[0][1]])
-        for table, span in self._parts[1:]:
-            tilt += table.spread(multipliers[span])
-        np.exp(np.clip(tilt, -200, 200, out=tilt), out=tilt)
-        return np.multiply(tilt, base, out=tilt)
+    def _factorise(self, odds: np.ndarray, noise: np.ndarray) -> Factorisation:
+        variance = self.cells.variance(odds)
+        return Factorisation(self._tree(), variance, variance, noise)
 
     def _base(self, odds: np.ndarray) -> np.ndarray:
+        """What is raked: the means, or the odds where there are trials."""
         return odds * self.alive if self.cells.trials is not None else odds * self.cells.weight * self.alive
-
-    def tilted(self, odds: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-        """The odds that these multipliers give."""
-        return self._odds(self._tilted(self._base(odds), multipliers))
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         return values if self.cells.trials is None else self.cells.mean(values)
@@ -119,7 +142,8 @@ class Raker:
         return np.divide(values, self.cells.weight, out=np.zeros(len(values)), where=self.alive)
 
     def _sweep(self, base: np.ndarray, multipliers: np.ndarray) -> _Swept:
-        values, multipliers = self._tilted(base, multipliers), multipliers.copy()
+        values, multipliers = tilts(self.tables, multipliers), multipliers.copy()
+        values *= base
         misses = np.empty(len(multipliers))
         for table, span in self._parts:
             now = aim(table, table.total(self._means(values)), multipliers[span])
@@ -131,17 +155,8 @@ class Raker:
             values *= table.spread(np.exp(step), 1.0)
         return _Swept(multipliers, values, misses, float(misses @ misses))
 
-    def aims(self, means: np.ndarray, multipliers: np.ndarray) -> list[Aim]:
-        return [aim(table, table.total(means), multipliers[span]) for table, span in self._parts]
-
-    def noise(self, aims: Sequence[Aim]) -> tuple[np.ndarray, np.ndarray]:
-        """At the raked table: each row's own variance, and the share of its information that an interval loses."""
-        variance = np.concatenate([table.variance_at(a.target) for table, a in zip(self.tables, aims, strict=True)])
-        lost = np.concatenate([a.spread for a in aims]) / np.maximum(variance, 1e-300)
-        return hidden_noise(variance, lost) + variance * np.concatenate([t.slack for t in self.tables]), lost
-
     def factor_at(self, odds: np.ndarray, multipliers: np.ndarray) -> Factorisation:
-        return self._factorise(self.cells.variance(odds), self.noise(self.aims(self.cells.mean(odds), multipliers))[0])
+        return self._factorise(odds, row_noise(self.tables, aims(self.tables, self.cells.mean(odds), multipliers))[0])
 
     def rake(self, odds: np.ndarray, multipliers: np.ndarray | None, tolerance: float) -> Raked:
         """Until the misfit is under the tolerance. Raises `Unraked` if it cannot be."""
@@ -149,7 +164,7 @@ class Raker:
             raise Unraked(int(self._starved[0]))
         base = self._base(odds)
         start = np.zeros(len(self._live)) if multipliers is None else multipliers * self._live
-        now, crawling, failures = self._sweep(base, start), self._factor is not None, 0
+        now, crawling, failures, self._last = self._sweep(base, start), self._factor is not None, 0, None
         for _ in range(_MOST_STEPS):
             if now.misfit <= tolerance or failures > 4:
                 break
@@ -163,20 +178,24 @@ class Raker:
         if not now.misfit <= tolerance:
             raise Unraked(int(np.argmax(np.abs(np.nan_to_num(now.misses, nan=np.inf)))))
         tilted = self._odds(now.values)
-        rows = sum(each.value for each in self.aims(self._means(now.values), now.multipliers))
+        rows = sum(each.value for each in aims(self.tables, self._means(now.values), now.multipliers))
         return Raked(now.multipliers, tilted, self.cells.cumulant_gain(tilted, odds) + rows, now.misfit)
 
     def _newton(self, base: np.ndarray, now: _Swept) -> _Swept:
         """One step, perhaps on an old factor, and then a sweep."""
-        aims = self.aims(self._means(now.values), now.multipliers)
-        noise, lost = self.noise(aims)
+        aimed = aims(self.tables, self._means(now.values), now.multipliers)
+        noise, lost = row_noise(self.tables, aimed)
+        excess = np.concatenate([a.reached - a.target for a in aimed]) / np.maximum(1 - lost, 1e-9) * self._live
         tries = 1
         if self._factor is None:
-            self._factor, tries = self._factorise(self.cells.variance(self._odds(now.values)), noise), 4
-        excess = np.concatenate([a.reached - a.target for a in aims]) / np.maximum(1 - lost, 1e-9)
-        found = self._factor.solve(rows=(excess * self._live)[None])
-        step, hidden = found.multipliers[0], lost > 0
-        length = 1 / max(1.0, np.abs(found.tilt.ravel() * self.alive).max() / 3, np.abs(step * hidden).max() / 3)
+            self._factor, self._secants, tries = self._factorise(self._odds(now.values), noise), Secants(), 4
+        elif self._last is not None:
+            self._secants.add(now.multipliers - self._last[0], excess - self._last[1])
+        factor, self._last = self._factor, (now.multipliers, excess)
+        step = self._secants.step(excess, lambda rows: factor.solve(rows=rows[None]).multipliers[0])
+        tilt = reduce(iadd, (table.spread(step[span]) for table, span in self._parts))
+        tilt *= self.alive
+        length = 1 / max(1.0, tilt.max() / 3, -tilt.min() / 3, np.abs(step * (lost > 0)).max() / 3)
         for _ in range(tries):
             if (trial := self._sweep(base, now.multipliers - length * step)).misfit < now.misfit:
                 if tries > 1 and length == 1 and 0.1 < trial.misfit / now.misfit < 0.2:

@@ -146,7 +146,9 @@ def _described(
     progress.report("computing the figures of fit")
     effective, ranges = float(seen.edf.sum() + seen.field_edf - seen.edf[joint.totals].sum()), joint.ranges[:count]
     if certain:
-        status = np.where(seen.edf[:count] < 1e-9, PRIOR, ESTIMABLE).astype(object)
+        share = (summit.factor.full_information * seen.variances)[:count]
+        smoothed_away = (share > 0) & (share < 1e-4)  # even the whole table would be no match for the penalty
+        status = np.where((seen.edf[:count] < 1e-9) & ~smoothed_away, PRIOR, ESTIMABLE).astype(object)
         undetermined = unobserved = NullSpace(np.zeros((count, 0)), np.ones(count), 1.0, 0.0)
         rank, generic = round(float(seen.edf[:count].sum())), np.zeros(count)
     else:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, xlogy
 
 from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.climb import Point
-from tablecombine.engine.joint.counts import labels, spans, totals
+from tablecombine.engine.joint.counts import labels, limits, spans, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.model.joint.build import JointModel
@@ -18,6 +17,8 @@ _EXACT = 100_000  # cells, beyond which two probes err far less than χ² itself
 
 def _stirling(count: np.ndarray) -> np.ndarray:
     """Minus the log-probability of a Poisson count at its own mean. It is near log(2π count) / 2, and zero at zero."""
+    from scipy.special import gammaln, xlogy
+
     return np.where(
         count > 1e6, np.log(2 * np.pi * np.maximum(count, 1)) / 2, gammaln(count + 1) - xlogy(count, count) + count
     )
@@ -38,10 +39,8 @@ def log_likelihood(joint: JointModel, problem: JointProblem, point: Point) -> fl
         if source.likelihood.group is not None:
             value += _stirling(np.bincount(source.likelihood.group, source.likelihood.count)).sum()
     if len(problem.tables) > 1:
-        factor = problem.raker.factor_at(point.raked.odds, point.raked.multipliers)
-        used = np.isfinite(factor.pivots) & np.isfinite(factor.noise)
-        left = np.where(factor.pivots > 1e-5 * factor.row_variance, factor.pivots, 0.0)
-        value -= (_stirling(left[used]) - _stirling((factor.row_variance + factor.noise)[used])).sum()
+        left, whole = problem.raker.pivots(point.raked)
+        value -= (_stirling(left) - _stirling(whole)).sum()
     return float(value)
 
 
@@ -73,7 +72,7 @@ def scatter(joint: JointModel, odds: np.ndarray, leverage: np.ndarray) -> float:
     It is a weighted moment estimate from the published rows, and zero unless the excess is beyond doubt.
     """
     cells, tables = joint.space.cells, joint.space.published[0]
-    count, most, slack = (np.concatenate([getattr(t, name) for t in tables]) for name in ("lower", "upper", "slack"))
+    count, most, slack = limits(tables)
     variance = totals(tables, cells.variance(odds))
     used = (count == most) & (slack == 0) & (variance > 5) & np.isin(labels(tables), labels(joint.tables))
     variance, left = variance[used], 1 - leverage[used]

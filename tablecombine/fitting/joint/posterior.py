@@ -18,6 +18,7 @@ from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.counts import Published
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
+from tablecombine.engine.joint.raking import living, tilts
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.linalg.covariance import Covariance, Transformed
 from tablecombine.engine.objective.cell_means import inverse_link
@@ -92,7 +93,7 @@ class JointFit:
         progress.report("computing standard errors")
         problem, multipliers = self.problem, self.state.multipliers
         odds = problem.cells.odds(self.eta)
-        tilted = problem.raker.tilted(odds, multipliers)
+        tilted = odds * living(problem.cells, problem.tables) * tilts(problem.tables, multipliers)
         with threads.alone(True):
             noise = expected_noise(problem.cells, problem.tables, odds, tilted, multipliers)
             return replace(problem, workers=workers).factor(odds, noise, self.wide_sizes)
