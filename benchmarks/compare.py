@@ -27,6 +27,7 @@ SLOWER = 1.1
 _LABELS = ("work", "kernel", "format", "rows", "studies", "step")
 _MEMORY = ("peak_mb", "other_MB")
 _MOST_ROUNDS = 15
+_UNREPEATED = 8  # budgets for a script, which times each of its rows only once a round
 
 
 @dataclass
@@ -46,15 +47,15 @@ class Pair(Sheet):
             return super().call(job, **arguments)
         for side in self.sides:
             side.timeout = 2 * self.timeout  # waiting counts too
-        return self._rounds(in_turns)
+        return self._rounds(in_turns, self.budget * (_UNREPEATED if job == "jobs.script" else 1))
 
     def best_process(self, arguments: Sequence[Any], keep: Sequence[str], most: int) -> dict:
-        return self._rounds(lambda sides: [side.best_process(arguments, keep, 1) for side in sides], least=3)
+        return self._rounds(lambda sides: [side.best_process(arguments, keep, 1) for side in sides], self.budget, 3)
 
-    def _rounds(self, measure: Callable[[Sequence[Sheet]], list], least: int = 1) -> Any:
+    def _rounds(self, measure: Callable[[Sequence[Sheet]], list], budget: float, least: int = 1) -> Any:
         """Measure in the order AB, BA, AB and so on."""
         rounds: list[list] = []
-        end = time.perf_counter() + self.budget
+        end = time.perf_counter() + budget
         while len(rounds) < self.size(_MOST_ROUNDS, 1) and (len(rounds) < least or time.perf_counter() < end):
             step = -1 if len(rounds) % 2 else 1
             rounds.append(measure(self.sides[::step])[::step])

@@ -30,7 +30,7 @@ def tail(chi2: Any, df: Any, dispersion_df: float = math.inf) -> Any:
 def _on_whole_df(half: float, df: float) -> float:
     """The tail is then a finite sum in half the statistic."""
     total = math.erfc(math.sqrt(half)) if df % 2 or not 0 < half < math.inf else 0.0
-    if 0 < half < math.inf:
+    if df > 1 and 0 < half < math.inf:
         powers = (df / 2 - k for k in range(1, int(df) // 2 + 1))
         total += sum(math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers)
     return min(total, 1.0)
