@@ -25,7 +25,7 @@ from tablecombine.inference import prediction
 from tablecombine.template.declared import STUDY
 
 _AT_ONCE = 4_000_000  # vectors × cells
-_UNASKED = 3e8  # rows × (cells + rows²/100), up to which a table that needs solves is tried without being named
+_UNASKED = 2e7  # rows × (cells + rows²/100), up to which a table that needs solves is tried without being named
 _IMPLIED = 1e-7  # of a row's variance before any is known: with less, the published rows already give it
 _LEFT_OUT = "not tried: slow, as it cuts across auto()'s groups. Name it in further_tables(candidates=…)"
 
