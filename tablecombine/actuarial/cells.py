@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.api.analysis import Analysis
-from tablecombine.errors import InputError, listing, suggest
+from tablecombine.errors import InputError, listing
 from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.table import Field
 from tablecombine.tables.read import open_table, tidy
@@ -74,9 +74,7 @@ def read_cells(source: Source, factors: Sequence[str], reserved: Iterable[str]) 
             raise InputError(f"{raw.origin}: a factor cannot be called {name!r} here. Rename that column.")
         if factors.count(name) > 1:
             raise InputError(f"The factor {name!r} is named twice.")
-    for name in (*factors, *source.where):
-        if not raw.provides(name):
-            raise InputError(f"{raw.origin}: there is no column {name!r}.{suggest(name, raw.names())}")
+    raw.require((*factors, *source.where))
     table = tidy(raw, {name: Field() for name in factors})
     if table.size is None:
         raise InputError(f"{raw.origin}: say which column holds the exposure or the trials.")

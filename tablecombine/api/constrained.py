@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 from tablecombine.api.conventions import ConventionalNames
 from tablecombine.api.fit import Fit
 from tablecombine.errors import InputError
-from tablecombine.inference.constraints import FIGURES, NUMBERS, Constrained
+from tablecombine.fitting.fitted import SCALARS
+from tablecombine.inference.constraints import FIGURES, Constrained
 from tablecombine.model.hypothesis_parser import Hypothesis, parts
 from tablecombine.model.restricted import Constraints
 
@@ -49,7 +50,7 @@ class ConstrainedFit(Constrained, ConventionalNames):
         """The figures, constraints, coefficients, sources, warnings and notes, ready for JSON."""
         from tablecombine.display.json import plain
 
-        names = (*NUMBERS, "constraints", "coefficients", "sources", "warnings", "notes")
+        names = (*SCALARS, "constraints", "coefficients", "sources", "warnings", "notes")
         return dict(plain({name: getattr(self, name) for name in names}))
 
 

@@ -10,7 +10,7 @@ from tablecombine import actuarial
 from tablecombine.actuarial.cohorts import Force
 from tablecombine.cli.arguments import add_common_arguments, print_warnings
 from tablecombine.display.json import to_json
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import InputError
 from tablecombine.papers.drawing import new_figure, save
 from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import Standard
@@ -90,9 +90,7 @@ def _force(text: str) -> Force:
 def _read(args: argparse.Namespace) -> tuple[dict[str, Force], float]:
     """Each subgroup's steps, and the duration up to which all of them are known."""
     raw = open_table(Standard(args.table, "force", sheet=args.sheet, decimal=args.decimal), args.table)
-    for name in ("group", "duration"):
-        if not raw.provides(name):
-            raise InputError(f"{raw.origin}: there is no column {name!r}.{suggest(name, raw.names())}")
+    raw.require(("group", "duration"))
     table = tidy(raw, {"group": Field(), "duration": Field(interval=True)})
     if len(table.labels) < 2:
         raise InputError(f"{raw.origin}: the table holds only totals. Give a force for each subgroup and duration.")

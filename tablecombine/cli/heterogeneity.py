@@ -11,7 +11,7 @@ from tablecombine import actuarial
 from tablecombine.cli.arguments import add_common_arguments, add_where, print_warnings, where_from
 from tablecombine.display.document import shown
 from tablecombine.display.json import to_json
-from tablecombine.errors import InputError, suggest
+from tablecombine.errors import InputError
 from tablecombine.tables.core.bands import band_limits
 from tablecombine.tables.core.spec import Source
 from tablecombine.tables.core.table import Field
@@ -82,9 +82,7 @@ def _read(args: argparse.Namespace, by: list[str], size: dict[str, Any]) -> tupl
     where = where_from(args.where)
     source = Source(args.table, args.count, where=where, sheet=args.sheet, decimal=args.decimal, **size)
     raw = open_table(source, args.table)
-    for name in (args.age, *by, *where):
-        if not raw.provides(name):
-            raise InputError(f"{raw.origin}: there is no column {name!r}.{suggest(name, raw.names())}")
+    raw.require((args.age, *by, *where))
     table = tidy(raw, {**{name: Field() for name in by}, args.age: Field(interval=True)})
     labels = {name: np.array(each.levels)[each.codes] for name, each in table.labels.items()}
     if missing := [name for name in (args.age, *by) if name not in labels]:

@@ -15,6 +15,7 @@ from tablecombine.design.terms.base import Part, Term, Variable
 from tablecombine.design.terms.coding import build_terms
 from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import Axes, cell_map, join, ordered, partition, refines, size
+from tablecombine.engine.arrays.slabs import finest
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.template.template import Template
 
@@ -90,10 +91,7 @@ def build_design(
         terms, warnings = build_terms(formula, known, coding), ()
     parts = [[_on_grid(part, template) for part in term.parts] for term in terms]
     term_axes = tuple(join(*(axes for axes, _, _ in term)) for term in parts)
-    grids: list[Axes] = []
-    for axes in sorted(term_axes, key=size, reverse=True):
-        if not any(refines(grid, axes) for grid in grids):
-            grids.append(axes)
+    grids = finest(term_axes)
     if size(join(tables, *grids)) <= _ONE_BLOCK or not grids:
         grids = [join(*grids)]
     homes = [min((grid for grid in grids if refines(grid, axes)), key=size) for axes in term_axes]

@@ -11,7 +11,6 @@ from tablecombine import progress
 from tablecombine.engine.objective.problem import Problem
 from tablecombine.engine.solve.boundary import climb
 from tablecombine.engine.solve.rank import generic_point
-from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError, require_whole
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.goodness import goodness
@@ -47,7 +46,7 @@ def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
     infinite = finite if found.limits is None else found.limits.space.involved()
     ends = [_End(fitted, problem.at(fitted).value, infinite, reported=True)]
     with progress.shown():
-        centre = starting_values(problem, *model.flat, free & (model.ranks.flat_kept | model.penalised))[0]
+        centre = model.usual_start(problem)[0]
         for attempt in range(restarts):
             progress.report(f"restart {attempt + 1} of {restarts}")
             start = (centre + generic_point(problem, seed + 1001 + attempt) * (1 + attempt % 3)) * free

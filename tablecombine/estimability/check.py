@@ -14,14 +14,14 @@ from tablecombine import progress
 from tablecombine.display.json import plain
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.solve.rank import TOLERANCE, column_ranges
-from tablecombine.errors import InputError, listing
+from tablecombine.errors import listing
 from tablecombine.estimability.aliasing import Aliasing
 from tablecombine.estimability.explanations import Explainer
 from tablecombine.estimability.information_shares import Information, share_basis
 from tablecombine.estimability.remedies import Mend, Mender
 from tablecombine.fitting.warnings import Caution, about_weights
 from tablecombine.inference.estimable import Times, moves_along
-from tablecombine.inference.prediction import across_studies, conditions, label_frame, names
+from tablecombine.inference.prediction import across_studies, conditions, label_frame, names, refuse_clashes
 from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.margins import Grid, Margin, Weighting, checked_measure, split_study
 from tablecombine.model.model import CURVATURE, ESTIMABLE, NOT_ESTIMABLE, PRIOR, Model
@@ -278,8 +278,7 @@ class Check:
         measure = checked_measure(model.layout, measure)
         studies, plain, fixed = split_study(model.layout, asked, conditions(where))
         grid = Grid.of(model.layout, plain, fixed, measure)
-        if clash := {"verdict", "estimable"} & set(grid.codes):
-            raise InputError(f"by: {min(clash)!r} is also the name of a column of results. Rename it with `columns`.")
+        refuse_clashes(sorted(grid.codes), ("verdict", "estimable"))
         frames, done = {}, {}
         for study in studies:
             if (surface := model.surface(study)) not in done:

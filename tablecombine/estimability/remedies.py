@@ -23,11 +23,13 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.families.multinomial import Multinomial
 from tablecombine.engine.objective.cell_means import CellValues
+from tablecombine.engine.solve.rank import independent
 from tablecombine.errors import listing
 from tablecombine.estimability.aliasing import SEEN, Aliasing, flat_cells, new_table, seen_by, triangle, unseen_part
 from tablecombine.estimability.explanations import joined
 from tablecombine.model.margins import Grid
 from tablecombine.model.source_coverage import Coverage, tabulated_by
+from tablecombine.tables.core.words import plural
 from tablecombine.template.declared import STUDY
 from tablecombine.template.weights import StudyWeights
 
@@ -56,22 +58,6 @@ def extended_weights(weights: StudyWeights) -> Weights:
     total, width = (float(margin(factors, ()).values) for factors in (weights.factors, (*weights.widths, given)))
     filled = Factor(np.where(given.values > 0, 1.0, total / width if total else 1.0), given.axes)
     return tuple(filled if factor is given else factor for factor in weights.factors)
-
-
-def independent(seen: np.ndarray) -> np.ndarray:
-    """Whether each column has a part, longer than SEEN, outside the span of those before it."""
-    found, count = np.zeros((min(seen.shape), len(seen))), 0
-    verdicts = np.zeros(seen.shape[1], dtype=bool)
-    for i in np.flatnonzero(np.linalg.norm(seen, axis=0) > SEEN):
-        column = seen[:, i]
-        for _ in range(2):
-            column = column - (found[:count] @ column) @ found[:count]
-        if (length := np.linalg.norm(column)) > SEEN:
-            found[count], verdicts[i] = column / length, True
-            count += 1
-            if count == len(found):
-                break
-    return verdicts
 
 
 class Mender:
@@ -126,7 +112,7 @@ class Mender:
         key = (by, outcome, *(self._cells[study] for study in studies))
         if key not in self._verdicts:
             parts = [self._seen_by(by, outcome, study)[0] for study in studies]
-            self._verdicts[key] = independent(triangle(parts, self._directions.shape[1]))
+            self._verdicts[key] = independent(triangle(parts, self._directions.shape[1]), SEEN)
         return bool(self._verdicts[key][wanted[self.aliasing.failing]].all())
 
     def _axes(self, names: Sequence[str]) -> Axes:
@@ -244,7 +230,7 @@ class Mender:
 
         sentences = []
         if mend is not None:
-            sentences.append(f"{self._table(mend)} would mend {which(mendable)} ({_counted(mend.rows, 'row')}).")
+            sentences.append(f"{self._table(mend)} would mend {which(mendable)} ({plural(mend.rows, 'row')}).")
             sentences += [*self._new_cells(mend), *self._doubts(span, mend)]
         elif mendable:
             sentences.append(f"No table of up to {_MOST_ROWS:,} rows was found to mend {which(mendable)}.")
@@ -295,7 +281,3 @@ class Mender:
         if len(mend.alternatives) + 1 == len(self.layout.studies):
             return f"{text} from any study"
         return f"{text} from study {joined([*mend.studies, *mend.alternatives], 'or')}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

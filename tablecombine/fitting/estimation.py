@@ -18,7 +18,6 @@ from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.loglinear import fit_full_table
 from tablecombine.engine.solve.newton import CAUSES, Result, maximise
 from tablecombine.engine.solve.rank import NullSpace, generic_point
-from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError
 from tablecombine.fitting.flat_maximum import Ridge, resolve
 from tablecombine.fitting.tuning import Tuner, first_tuning
@@ -150,8 +149,7 @@ class _Run:
     def start(self, given: np.ndarray | None) -> None:
         model, self.problem = self.model, self.model.tuned(self.tuning)
         if given is None:
-            seen = self.free & (model.ranks.flat_kept | model.penalised)
-            given, solver = starting_values(self.problem, *model.flat, seen)
+            given, solver = model.usual_start(self.problem)
             self._first_solver = solver if (solver.free == self.free).all() else None
         self.first = given
         model.release()

@@ -42,6 +42,12 @@ def wald_columns(estimate: np.ndarray, se: np.ndarray, status: np.ndarray, df: f
     return {"estimate": estimate, "se": se, "chi2": chi2, "p": tail(chi2, 1, df), "status": status, **limits}
 
 
+SCALARS = (
+    *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
+    *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
+)
+
+
 class Fitted:
     """What every later layer works from. What the data cannot determine is NaN in frames and None elsewhere."""
 

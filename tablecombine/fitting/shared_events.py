@@ -70,7 +70,7 @@ def _summed(layout: Layout, source: Observed, common: Axes) -> _Summed:
     if not rows.complete:
         uncovered = rows.spread(0.0, elsewhere=1.0)
         whole &= margin([*layout.weights[source.study].widths, uncovered], common).values.ravel() <= 0
-    bounds = getattr(likelihood, "bounds", None)
+    bounds = likelihood.bounds
     slack = 0.0 if bounds is None else np.isnan(likelihood.count) * (bounds[:, 1] - bounds[:, 0]) / 2
     lives = likelihood.totals(count) if likelihood.group is not None else likelihood.trials
     variance = count if lives is None else count * (1 - count / np.maximum(lives, 1e-300))

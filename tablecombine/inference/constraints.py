@@ -11,7 +11,7 @@ from tablecombine import progress
 from tablecombine.design import auto
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
-from tablecombine.fitting.fitted import Fitted, wald_columns
+from tablecombine.fitting.fitted import SCALARS, Fitted, wald_columns
 from tablecombine.fitting.warnings import Caution
 from tablecombine.inference.contrasts import combination_status
 from tablecombine.inference.hypotheses import labelled, stated
@@ -21,11 +21,7 @@ from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR
 from tablecombine.model.restricted import Constraints
 
 FIXED = "fixed"
-NUMBERS = (
-    *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
-    *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
-)
-FIGURES = (*NUMBERS, "sources", "smooths", "notes", "bic")
+FIGURES = (*SCALARS, "sources", "smooths", "notes", "bic")
 
 
 def refit(fit: Fitted, hypothesis: Hypothesis) -> tuple[Fitted, Constraints]:

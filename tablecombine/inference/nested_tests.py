@@ -25,7 +25,6 @@ from tablecombine.engine.objective.score_variance import score_variance
 from tablecombine.engine.solve.boundary import Limits, climb
 from tablecombine.engine.solve.newton import CAUSES, Result
 from tablecombine.engine.solve.rank import generic_point
-from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import ConvergenceError
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.tails import tail
@@ -154,7 +153,7 @@ class Summit:
 def _highest(model: Model, problem: Problem, start: np.ndarray | None) -> tuple[Result, Limits | None]:
     """Climb from the usual start; where there may be several maxima, also from this one and from seeded ones."""
     free, ranks = model.free, model.ranks
-    starts = [starting_values(problem, *model.flat, free & (ranks.flat_kept | model.penalised))[0] * free]
+    starts = [model.usual_start(problem)[0] * free]
     model.release()
     if start is not None and not all(table.resolved for table in problem.tables):
         starts.append(start * free)

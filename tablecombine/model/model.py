@@ -15,6 +15,7 @@ from tablecombine.design.formula.formula import Formula
 from tablecombine.engine.arrays.axes import join, on
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights
+from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.engine.objective.cost import Plan, completed
@@ -23,6 +24,7 @@ from tablecombine.engine.objective.problem import LogJacobians, Observations, Po
 from tablecombine.engine.objective.smoothing import Smoothing
 from tablecombine.engine.objective.sufficient import SufficientProblem
 from tablecombine.engine.solve.rank import NullSpace, Ranks, column_scale, ranks
+from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import InputError
 from tablecombine.model.priors import Prior, prior_columns, prior_penalty
 from tablecombine.model.rebased import Rebasing
@@ -193,6 +195,10 @@ class Model:
         """The point at which all effects are zero, and the log Jacobians there."""
         point = self.problem.at(np.zeros(self.problem.order))
         return point, LogJacobians(point)
+
+    def usual_start(self, problem: Problem) -> tuple[np.ndarray, Factorisation]:
+        """`starting_values` for this model's problem at some tuning, in the columns that the flat point determines."""
+        return starting_values(problem, *self.flat, self.free & (self.ranks.flat_kept | self.penalised))
 
     def release(self) -> None:
         """Forget the Jacobians at the flat point, which can be large."""

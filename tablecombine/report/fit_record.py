@@ -5,17 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from tablecombine.display.json import plain
-from tablecombine.fitting.fitted import Fitted
-
-_SCALARS = (
-    *("formula", "converged", "deviance", "pearson", "df_resid", "pearson_df", "rank", "n_parameters"),
-    *("n_observations", "n_cells", "log_likelihood", "effective_parameters", "aic", "dispersion"),
-)
+from tablecombine.fitting.fitted import SCALARS, Fitted
 
 
 def to_dict(fit: Fitted) -> dict[str, Any]:
     """What `fit --json` prints."""
-    record = {name: getattr(fit, name) for name in _SCALARS}
+    record = {name: getattr(fit, name) for name in SCALARS}
     record |= {"measure": fit.model.layout.measure, "iterations": fit.estimate.iterations}
     record |= {
         name: getattr(fit, name) for name in ("coefficients", "sources", "smooths", "interactions", "warnings", "notes")

@@ -11,7 +11,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -117,7 +117,8 @@ def connected(scheduler: Any) -> Iterator[Cluster]:
         for part in cluster.parts:
             part.release()
         if client is not scheduler:
-            client.close()
+            with suppress(TimeoutError):  # as when the scheduler is lost, which is the error to report
+                client.close()
 
 
 def _connect(address: Any) -> Any:

@@ -114,6 +114,13 @@ class Likelihood(ABC):
         """The share of each row's information that is expected to survive suppression or rounding."""
         return np.ones(len(mean))
 
+    def bends(self, mean: np.ndarray, degrees: range) -> np.ndarray:
+        """Degrees × rows: the completed count g(Y) in Y's orthogonal polynomials, over Y's standard deviation.
+
+        The degrees start at 2, and the last holds all the rest. A count that is always published is linear.
+        """
+        return np.zeros((len(degrees), len(mean)))
+
     def passed_on(self, mean: np.ndarray) -> tuple[sparse.csr_array, Curvature] | None:
         """If the completed counts covary: their regression R' on the true ones, and the rest of their variance.
 

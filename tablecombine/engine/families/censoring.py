@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tablecombine.engine.arrays import threads
+from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.families.base import Curvature, Likelihood, extremes_of
 from tablecombine.engine.families.counts import Counts
 
@@ -183,6 +184,30 @@ class Censored(Likelihood):
             rows = np.flatnonzero(narrow & (multiple >= 0) & possible)
             kept[rows] -= lost(rows, rounding_interval(multiple[rows], self.rounded))
         return np.clip(kept, 0, 1)
+
+    def bends(self, mean: np.ndarray, degrees: range) -> np.ndarray:
+        """Rows whose hidden sum is known have no such function, and get zeros. Rounding is all in the last degree."""
+        trials, variance = self.trials, self.variance(mean)
+        mean = np.clip(mean, variance, None if trials is None else trials * (1 - 1e-15))
+        per_trial = np.zeros(len(mean)) if trials is None else 1 / trials
+        bends = np.zeros((len(degrees), len(mean)))
+        found = () if self.rounded > 1 else windows(self.law, self.bounds, mean)
+        for part, log_probability, counts, shares in found:
+            mu, var, each = mean[part, None], variance[part, None], per_trial[part, None]
+            # g(y) − y, weighted by its probability, times each orthonormal Charlier or Krawtchouk polynomial in turn.
+            weighted = np.exp(log_probability)[:, None] * shares * (np.vecdot(shares, counts)[:, None] - counts)
+            before, now, step = np.zeros_like(weighted), weighted / np.sqrt(var), np.zeros_like(var)
+            for k in range(degrees[-2]):
+                raised = (counts - mu - k * (1 - 2 * mu * each)) * now - step * before
+                step = np.sqrt((k + 1) * var * np.maximum(1 - k * each, 0))
+                before, now = now, ratio(raised, np.broadcast_to(step, raised.shape))
+                if k:
+                    bends[k - 1, part] = now.sum(axis=1)
+        kept = Censored.information_kept(self, mean)
+        rest, bends = kept * (1 - kept), np.nan_to_num(bends)
+        bends *= np.sqrt(np.minimum(ratio(rest, (bends**2).sum(axis=0)), 1))  # rounding, where the mean is extreme
+        bends[-1] = np.sqrt(np.maximum(rest - (bends**2).sum(axis=0), 0))
+        return bends if self.pool is None else bends * (self.pool < 0)
 
     def extremes(self) -> np.ndarray:
         lowest, highest = np.where(np.isnan(self.count), self.bounds.T, self.count)

@@ -31,6 +31,14 @@ _LOPSIDED = 1e7  # how much more the national rows may know than the corner, bef
 _MOST_WORK = 1e12  # of a dense factor that stands in where elimination fails
 
 
+def low_rank_entries(tall: np.ndarray, middle: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Of tall · middle · tall', at each pair of positions."""
+    values, left = np.zeros(len(rows)), tall @ middle
+    for part in threads.pieces(len(rows), 1 + 1_000_000 // (1 + len(middle))):
+        values[part] = np.einsum("ij,ij->i", left[rows[part]], tall[columns[part]])
+    return values
+
+
 @dataclass(frozen=True, eq=False)
 class Structured(Inverse):
     """The symmetric matrix that has `blocks[i]` at the positions `members[i]`, plus tall · middle · tall'."""
@@ -81,10 +89,7 @@ class Structured(Inverse):
         return places
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        (home, place), left = self._places, self.tall @ self.middle
-        values = np.zeros(len(rows))
-        for part in threads.pieces(len(rows), 1 + 1_000_000 // (1 + len(self.middle))):
-            values[part] = np.einsum("ij,ij->i", left[rows[part]], self.tall[columns[part]])
+        (home, place), values = self._places, low_rank_entries(self.tall, self.middle, rows, columns)
         inside = np.flatnonzero((home[rows] == home[columns]) & (home[rows] >= 0))
         for i, own in by_key(home[rows[inside]]):
             values[inside[own]] += self.blocks[i][place[rows[inside[own]]], place[columns[inside[own]]]]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, Shift
-from tablecombine.engine.linalg.bordered import Elimination, Split
+from tablecombine.engine.linalg.bordered import Elimination, Split, low_rank_entries
 from tablecombine.engine.linalg.chain import Chain, units
 from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.engine.linalg.jacobian import Jacobian
@@ -114,9 +114,7 @@ class Direct(Factorisation, Inverse):
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         (chain, outer), place = self._parts, np.full(len(self.free), -1)
         place[self._moving] = np.arange(len(self._moving))
-        values, left = np.zeros(len(rows)), outer.tall @ outer.middle
-        for part in threads.pieces(len(rows), 1 + 1_000_000 // (1 + len(outer.middle))):
-            values[part] = np.einsum("ij,ij->i", left[rows[part]], outer.tall[columns[part]])
+        values = low_rank_entries(outer.tall, outer.middle, rows, columns)
         inside = np.flatnonzero((place[rows] >= 0) & (place[columns] >= 0))
         values[inside] += chain.entries(place[rows[inside]], place[columns[inside]])
         return values

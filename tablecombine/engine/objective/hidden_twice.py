@@ -19,7 +19,6 @@ from scipy import sparse
 
 from tablecombine.engine.arrays.axes import cell_map, join, size
 from tablecombine.engine.arrays.raking import ratio
-from tablecombine.engine.families import censoring
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.objective.problem import Point
 
@@ -33,14 +32,14 @@ def add_hidden_twice(
 ) -> None:
     """Add to B, for the groups that `score_variance` was given."""
     tables = point.problem.tables
-    hiding = {i: t.likelihood for i, t in enumerate(tables) if isinstance(t.likelihood, censoring.Censored)}
+    hiding = {i: t.likelihood for i, t in enumerate(tables) if t.likelihood.bounds is not None}
     pairs = [pair for group in together for pair in itertools.combinations([i for i in group if i in hiding], 2)]
     if not pairs:
         return
     jacobians, parts = point.jacobians(), {}
     for i, likelihood in hiding.items():
         scale = tables[i].weight * np.sqrt(dispersions[i] / likelihood.variance(point.means[i]))
-        parts[i] = [sparse.diags_array(scale * part) for part in _bends(likelihood, point.means[i])]
+        parts[i] = [sparse.diags_array(scale * part) for part in likelihood.bends(point.means[i], _DEGREES)]
     for i, j in pairs:
         if (rho := _correlations(point, i, j)) is not None:
             terms = zip(_DEGREES, parts[i], parts[j], strict=True)
@@ -48,35 +47,6 @@ def add_hidden_twice(
             partner = jacobians[j].combine(sparse.csr_array(joining))
             jacobians[i].add_crossed(out, [partner], own=np.zeros(len(tables[i].rows)))
     point.release()
-
-
-def _bends(likelihood: censoring.Censored, mean: np.ndarray) -> np.ndarray:
-    """Degrees × rows: g's coefficient at each of `_DEGREES`, over the count's deviation. The last holds all the rest.
-
-    Rows whose hidden sum is known have no such g, and are left as the sandwich has them. Rounding is all in
-    the last degree.
-    """
-    trials, variance = likelihood.trials, likelihood.variance(mean)
-    mean = np.clip(mean, variance, None if trials is None else trials * (1 - 1e-15))
-    per_trial = np.zeros(len(mean)) if trials is None else 1 / trials
-    bends = np.zeros((len(_DEGREES), len(mean)))
-    found = () if likelihood.rounded > 1 else censoring.windows(likelihood.law, likelihood.bounds, mean)
-    for part, log_probability, counts, shares in found:
-        mu, var, each = mean[part, None], variance[part, None], per_trial[part, None]
-        # g(y) − y, weighted by its probability, times each orthonormal Charlier or Krawtchouk polynomial in turn.
-        weighted = np.exp(log_probability)[:, None] * shares * (np.vecdot(shares, counts)[:, None] - counts)
-        before, now, step = np.zeros_like(weighted), weighted / np.sqrt(var), np.zeros_like(var)
-        for k in range(_DEGREES[-2]):
-            raised = (counts - mu - k * (1 - 2 * mu * each)) * now - step * before
-            step = np.sqrt((k + 1) * var * np.maximum(1 - k * each, 0))
-            before, now = now, ratio(raised, np.broadcast_to(step, raised.shape))
-            if k:
-                bends[k - 1, part] = now.sum(axis=1)
-    kept = censoring.Censored.information_kept(likelihood, mean)
-    rest, bends = kept * (1 - kept), np.nan_to_num(bends)
-    bends *= np.sqrt(np.minimum(ratio(rest, (bends**2).sum(axis=0)), 1))  # rounding, where the mean is extreme
-    bends[-1] = np.sqrt(np.maximum(rest - (bends**2).sum(axis=0), 0))
-    return bends if likelihood.pool is None else bends * (likelihood.pool < 0)
 
 
 def _correlations(point: Point, i: int, j: int) -> sparse.csr_array | None:

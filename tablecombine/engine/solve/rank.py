@@ -80,19 +80,9 @@ class NullSpace:
 
     def dependent(self, order: np.ndarray | None = None) -> np.ndarray:
         """Whether each column is a combination of those before it, taking the columns in this order."""
-        columns, nullity = self.basis.shape
-        order = np.arange(columns) if order is None else order
-        dropped = np.zeros(columns, dtype=bool)
-        found, count = np.zeros((nullity, nullity)), 0
-        for column in order[self.involved()[order]][::-1]:
-            row = self.basis[column]
-            for _ in range(2):
-                row = row - (found[:count] @ row) @ found[:count]
-            if (length := np.linalg.norm(row)) > _ENTRY:
-                found[count], dropped[column] = row / length, True
-                count += 1
-                if count == nullity:
-                    break
+        order = np.arange(len(self.basis)) if order is None else order
+        last_first, dropped = order[self.involved()[order]][::-1], np.zeros(len(self.basis), dtype=bool)
+        dropped[last_first] = independent(self.basis[last_first].T, _ENTRY)
         return dropped
 
 
@@ -105,6 +95,22 @@ class Ranks:
     point: np.ndarray
     flat_kept: np.ndarray
     kept: np.ndarray
+
+
+def independent(matrix: np.ndarray, least: float) -> np.ndarray:
+    """Whether each column has a part, longer than `least`, outside the span of those before it."""
+    found, count = np.zeros((min(matrix.shape), len(matrix))), 0
+    verdicts = np.zeros(matrix.shape[1], dtype=bool)
+    for i in np.flatnonzero(np.linalg.norm(matrix, axis=0) > least):
+        column = matrix[:, i]
+        for _ in range(2):
+            column = column - (found[:count] @ column) @ found[:count]
+        if (length := np.linalg.norm(column)) > least:
+            found[count], verdicts[i] = column / length, True
+            count += 1
+            if count == len(found):
+                break
+    return verdicts
 
 
 def column_scale(flat: Point) -> np.ndarray:

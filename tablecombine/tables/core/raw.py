@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -132,6 +132,12 @@ class RawTable:
         if len(close) > 1:
             raise InputError(f"{self.origin}: {header!r} could be column {close[0]!r} or {close[1]!r}.")
         return close[0] if close else None
+
+    def require(self, names: Iterable[str]) -> None:
+        """Refuse a table that is not classified by each of these."""
+        for name in names:
+            if not self.provides(name):
+                raise InputError(f"{self.origin}: there is no column {name!r}.{suggest(name, self.names())}")
 
     def need(self, header: str, key: str) -> str:
         found = self.find(header)
