@@ -102,10 +102,9 @@ class _Corner:
     def in_blocks(self) -> _Option:
         from scipy.sparse import csgraph
 
-        ties, used = self.ties, self.lengths > 0
-        heads = np.repeat(ties.indices[ties.indptr[:-1][used]], self.lengths[used])
-        stars = sparse.csr_array((np.ones(ties.nnz), (heads, ties.indices)), shape=self.penalty.shape)
-        sizes = np.bincount(csgraph.connected_components(self.penalty + stars, directed=False)[1]).astype(float)
+        graph = sparse.vstack([self.penalty, self.ties], format="csr")  # a node for each column, then for each tie
+        graph.resize(graph.shape[0], graph.shape[0])
+        sizes = np.bincount(csgraph.connected_components(graph, directed=False)[1][: self.ties.shape[1]]).astype(float)
         work = 2 * (sizes**3).sum() + sizes @ sizes * (8 * self.thin + _GATHER)
         return _Option(self.work + work, self.entries + 5 * sizes @ sizes, Form("bordered", self.local))
 

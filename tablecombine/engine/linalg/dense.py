@@ -14,6 +14,7 @@ from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.base import ADVICE, SINGULAR, Factorisation, Information, Inverse, Shift, crossing, span
 
 _LAZY = 1_000  # coefficients from which the whole inverse is worth putting off
+_MANY = 32  # right-hand sides from which it pays to solve for them as they lie, by rows
 
 
 def mirror(matrix: np.ndarray) -> np.ndarray:
@@ -108,7 +109,11 @@ class Cholesky(Factorisation):
             return np.zeros_like(right)
         if right.ndim == 1:
             return blas.dtrsv(self._upper, blas.dtrsv(self._upper, right * self.free, trans=1))
-        return lapack.dpotrs(self._upper, right * self.free[:, None])[0]
+        right = right * self.free[:, None]
+        if right.shape[1] < _MANY or not right.flags.c_contiguous:
+            return lapack.dpotrs(self._upper, right, overwrite_b=True)[0]
+        half = blas.dtrsm(1.0, self._upper, right.T, side=True, overwrite_b=True)
+        return blas.dtrsm(1.0, self._upper, half, side=True, trans_a=True, overwrite_b=True).T
 
     def log_determinant(self) -> float:
         return 2.0 * float(np.log(self._upper.diagonal()).sum())

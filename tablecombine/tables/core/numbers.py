@@ -76,6 +76,8 @@ def evidence(texts: Iterable[str]) -> tuple[dict[str, str], list[str]]:
             if len(text) > 3 and text.isdigit():
                 ungrouped = text
             continue
+        if "." in proof and "," not in text and text[-4:-3] != ".":  # it can neither be grouped nor prove more
+            continue
         point, comma = read_number(text, "."), read_number(text, ",")
         if point is not None and comma is not None:
             doubtful.append(text)

@@ -130,7 +130,7 @@ def _read_large(origin: str, data: bytes, spec: TableSpec, separator: str) -> Sh
         return None
     if len(first) < top + 3 or not last or b'="' in head:
         return None
-    shift = data.count(b"\n") - tail.count(b"\n")
+    shift = _line_ends(data) - _line_ends(tail)
     both = first + [Row(row.line + shift, row.cells) for row in last]
     end = find_end(both, top)
     if end <= len(first):
@@ -164,6 +164,12 @@ def _read_large(origin: str, data: bytes, spec: TableSpec, separator: str) -> Sh
         rows = np.flatnonzero(~blank)
         columns, lines = [column.take(rows) for column in columns], lines[rows]
     return Sheet(origin, first[top], columns, lines, first[:top], both[end:], [], separator)
+
+
+def _line_ends(data: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    codes = np.frombuffer(data, np.uint8)
+    return sum(int(np.count_nonzero(codes[start : start + _ENDS] == 10)) for start in range(0, len(codes), _ENDS))
 
 
 def _blank_rows(arrays: list[Any]) -> np.ndarray | None:

@@ -181,6 +181,8 @@ def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> np.
     if rows.size is None or (before_summing and not any(axis.summed for axis in rows.axes.values())):
         return None
     key, columns = list(raw.value_columns().items())[-1]
+    if key != "trials" and rows.size.min(initial=1.0) > 0:  # which is false with any NaN
+        return None
     column = f", column {columns!r}" if isinstance(columns, str) else ""
     least = rows.count if rows.bounds is None else rows.limits()[0]
     choice = getattr(raw.spec, "missing_exposure", None)
