@@ -19,7 +19,6 @@ from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import ordered, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
-from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.errors import InputError
 from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.model import Model
@@ -65,13 +64,14 @@ class Matrices:
     @cached_property
     def Z(self) -> sparse.csr_array:
         """Fixed totals × rows."""
-        parts = [
-            summing_by(source.likelihood.group)[:, np.argsort(source.order)]
-            if source.likelihood.group is not None
-            else sparse.csr_array((0, len(source.rows)))
-            for source in self.model.layout.sources
-        ]
-        return sparse.csr_array(sparse.block_diag(parts, format="csr"))
+        totals, rows, shape = [np.zeros(0, dtype=np.intp)], [np.zeros(0, dtype=np.intp)], (0, 0)
+        for source in self.model.layout.sources:
+            if (group := source.likelihood.group) is not None:
+                totals.append(shape[0] + group[np.argsort(source.order)])
+                rows.append(shape[1] + np.arange(len(group)))
+            shape = shape[0] + source.likelihood.n_totals, shape[1] + len(source.rows)
+        places = np.concatenate(totals), np.concatenate(rows)
+        return sparse.csr_array((np.ones(len(places[0])), places), shape=shape)
 
     @cached_property
     def X(self) -> sparse.csr_array:

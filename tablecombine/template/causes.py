@@ -153,13 +153,14 @@ def _alike(template: Template, name: str, *parts: tuple[Table, np.ndarray]) -> b
 def repeats_over(table: Table, values: np.ndarray, names: list[str]) -> bool:
     """Whether rows that differ only in these columns have the same population."""
     others = [column for name, column in table.labels.items() if name not in names]
-    rows = values > 0
-    first = int(rows.argmax())
-    beside = rows.copy()  # one set of rows settles nearly every case
-    for column in others:
-        beside &= column.codes == column.codes[first]
-    if (values[beside] != values[first]).any():
+    first = 0 if values[0] > 0 else int((values > 0).argmax())
+    beside: np.ndarray | slice = slice(None)  # one set of rows settles nearly every case
+    for column in sorted(others, key=lambda column: -len(column.levels)):
+        same = np.flatnonzero(column.codes[beside] == column.codes[first])
+        beside = same if isinstance(beside, slice) else beside[same]
+    if ((values[beside] != values[first]) & (values[beside] > 0)).any():
         return False
+    rows = values > 0
     groups, number = group(others, len(values))
     groups, values, one = groups[rows], values[rows], np.zeros(number)
     one[groups] = values

@@ -32,12 +32,13 @@ class Symmetric(Information):
     def __init__(self, order: int) -> None:
         memory.require(4.0 * order**2, f"the information matrix of {order:,} coefficients", ADVICE)
         self.order = order
-        self._values = np.zeros((order, order))
+        self._values, self._whole = np.zeros((order, order)), True  # and whether the upper triangle is right too
 
     def empty(self) -> Symmetric:
         return Symmetric(self.order)
 
     def add_block(self, rows: np.ndarray, columns: np.ndarray, block: Any, mirrored: bool) -> None:
+        self._whole = False
         if sparse.issparse(block):
             block = block.tocoo()
             self._values[rows[block.row], columns[block.col]] += block.data
@@ -50,6 +51,7 @@ class Symmetric(Information):
 
     def add_rows(self, rows: np.ndarray, sign: float) -> None:
         if rows.size:
+            self._whole = False
             blas.dsyrk(sign, rows.T, beta=1.0, c=self._values.T, overwrite_c=True)
 
     def add_gram(self, chunks: Iterable[tuple[np.ndarray, float]], columns: np.ndarray) -> None:
@@ -60,6 +62,7 @@ class Symmetric(Information):
 
     def add_crossed(self, left: np.ndarray, right: np.ndarray) -> None:
         if left.size:
+            self._whole = False
             blas.dsyr2k(1.0, left.T, right.T, beta=1.0, c=self._values.T, overwrite_c=True)
 
     def diagonal(self) -> np.ndarray:
@@ -69,7 +72,9 @@ class Symmetric(Information):
         return self.dense()[np.ix_(columns, columns)]
 
     def dense(self) -> np.ndarray:
-        return mirror(self._values)
+        if not self._whole:
+            self._values, self._whole = mirror(self._values), True
+        return self._values
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         if vectors.ndim == 1 or vectors.size < 100_000:
