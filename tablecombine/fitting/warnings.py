@@ -17,6 +17,7 @@ from tablecombine.errors import listing
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.tails import tail
 from tablecombine.model.model import BOUNDARY, CURVATURE, NOT_ESTIMABLE, PRIOR, Model
+from tablecombine.model.restricted import Restricted
 from tablecombine.tables.core.table import WARNING_CODES
 from tablecombine.template.causes import repeated_populations
 from tablecombine.template.layout import Layout
@@ -194,7 +195,8 @@ def about_weights(model: Model) -> Iterator[Caution]:
             mixed = unweighted_mix(source, axis, weights.grids) if axis.dim != "study" else np.zeros(1, dtype=bool)
             if mixed.any() and (layout.measure != "count" or source.input.outcome):
                 mixing.setdefault(source.name, []).append(axis.dim)
-            affected |= {axis.dim} & open_bands if mixed[-1] else set()
+            if mixed[-1] and axis.dim in open_bands and not _width_is_absorbed(model, source, axis.dim):
+                affected.add(axis.dim)
         if weights.given is None:
             affected |= {name for name in open_bands if _width_is_offset(source, name, varying)}
         elif source.size is None and not source.input.outcome:
@@ -221,6 +223,7 @@ def about_weights(model: Model) -> Iterator[Caution]:
             f"Rows mix cells whose weights nobody gave ({sources}), so {how}. The answer depends on it: {remedy}. "
             "`diagnose --mix` shows the one implied.",
         )
+    yield from _about_margins(layout, varying)
     for name in sorted(affected):
         dimension = layout.template.dimensions[name]
         yield Caution(
@@ -235,6 +238,31 @@ def about_weights(model: Model) -> Iterator[Caution]:
                 f"{source.input.table.place(source.partly_populated)} covers cells that the population does not list. "
                 "They are given no weight. Add them, with 0 if they are empty, or declare a [[structural_zero]].",
             )
+
+
+def _about_margins(layout: Layout, varying: Axes) -> Iterator[Caution]:
+    """Dimensions of the model that each have a population, but in no table together."""
+    modelled = {axis.dim for axis in varying if axis.size > 1} - {"study", *layout.template.causes, *layout.outcome}
+    for study, weights in layout.weights.items():
+        tables = [{axis.dim for axis in grid if axis.size > 1} & modelled for grid in weights.grids]
+        given = [name for name in layout.template.dimensions if any(name in table for table in tables)]
+        apart = [pair for pair in itertools.combinations(given, 2) if not any(table >= set(pair) for table in tables)]
+        if apart:
+            (one, other), whose = apart[0], f" of study {study!r}" * (len(layout.weights) > 1)
+            yield Caution(
+                "raked-population",
+                f"No table gives the population{whose} by {listing(map(' and '.join, apart), 4)}, so it was raked from "
+                f"its margins, as if each {other} had the same mix of {one}. Where that is not so, the effect of one "
+                "is taken for the other's, and the limits do not allow for it. Give a [[population]] by both.",
+            )
+
+
+def _width_is_absorbed(model: Model, source: Observed, name: str) -> bool:
+    """Whether the open band has an effect of its own, which nothing shrinks, on counts whose only weight is width."""
+    layout, design = model.layout, model.design
+    if layout.measure != "count" or source.input.outcome or layout.weights[source.study].given is not None:
+        return False
+    return name in design.spans and not isinstance(model, Restricted) and not model.penalised[design.spans[name]].any()
 
 
 def unweighted_mix(source: Observed, effect: Axis, grids: tuple[Axes, ...]) -> np.ndarray:

@@ -27,6 +27,7 @@ _PLAINLY = {
     "repeated-population": "The same people may have been counted several times, which would make rates far too low.",
     "same-events": "Some tables seem to count the same events but were not declared to, so ranges may be too narrow.",
     "no-errors": "No ranges can be given for these tables.",
+    "raked-population": "The tables give the population only in margins, so the mix within each group is assumed.",
     "assumed-mix": "Some figures rest on an assumed mix of people, which no table gives.",
 }
 

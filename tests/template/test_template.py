@@ -149,3 +149,32 @@ def test_an_assumed_mix_warns_where_it_matters(formula, study, warned):
     tables = frame(age=["0-4", "5-9"], n=[10, 20], years=[100, 300]), frame(age=["0-9"], n=[33], years=[400])
     sources = [tc.Source(t, "n", exposure="years", study=s) for t, s in zip(tables, ("a", study), strict=True)]
     assert ("assumed-mix" in [caution.code for caution in tc.Analysis(sources).fit(formula).warnings]) == warned
+
+
+@pytest.mark.parametrize(
+    "formula, warned", [("age + sex", False), ("0 + sex + age", False), ("random(age) + sex", True), ("auto()", True)]
+)
+def test_bare_counts_depend_on_an_open_width_only_if_its_effect_is_shrunken(formula, warned):
+    tables = frame(age=["60-69", "70-79", "80+"], n=[10, 20, 40]), frame(sex=["m", "f"], n=[30, 40])
+    sources = [tc.Source(table, "n", name=table.columns[0], study="all") for table in tables]
+    fit, wider = (
+        tc.Analysis(sources, {"age": age, "sex": "category"}).fit(formula) for age in ("interval", {"open_width": 30})
+    )
+    assert ("open-band" in [caution.code for caution in fit.warnings]) == warned
+    assert warned or "open-band" in [caution.code for caution in fit.constrain("age[80+] = 1").warnings]
+    assert (
+        fit.predict("age")["estimate"].tolist() != pytest.approx(wider.predict("age")["estimate"].tolist())
+    ) == warned
+
+
+@pytest.mark.parametrize(
+    "formula, crossed, warned", [("a + b", False, True), ("a", False, False), ("a + b", True, False)]
+)
+def test_a_population_raked_from_margins_warns_where_the_model_has_both(formula, crossed, warned):
+    people = frame(a=list("xxyy"), b=list("uvuv"), n=[9, 2, 8, 40], years=[900, 100, 200, 800])
+    margins = [people.groupby(name, as_index=False)[["n", "years"]].sum() for name in "ab"]
+    sources = [tc.Source(table, "n", exposure="years", name=table.columns[0], study="all") for table in margins]
+    populations = [tc.Population(people.drop(columns="n"), "years")] * crossed
+    fit = tc.Analysis(sources, dict.fromkeys("ab", "category"), populations=populations).fit(formula)
+    found = [caution.message for caution in fit.warnings if caution.code == "raked-population"]
+    assert len(found) == warned and all("population by a and b" in message for message in found)
