@@ -59,15 +59,12 @@ class BundleFactor:
         whitened = (border[:, : self.own] + (0.0 if sides.own is None else sides.own)) @ self.whitening.T
         return (done, whitened), border[:, self.own :] + whitened @ self.whitened
 
-    def back(self, done: tuple[Done, np.ndarray], top: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The second half: the multipliers of the units' rows and the group's, W' times all, and the own columns."""
+    def back(self, done: tuple[Done, np.ndarray], top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second half: the multipliers of the units' rows and the group's, and the own columns."""
         own = (top @ self.whitened.T - done[1]) @ self.whitening
-        border, tilt = np.hstack([own, top]), np.empty((len(self.group.units), len(top), self.cells))
-        found = [
-            piece.back(whitened, border[:, place], tilt[..., cells])
-            for (piece, place, cells, *_), whitened in zip(self.parts, done[0], strict=True)
-        ]
-        return np.hstack([rows[i] for i in (0, 1) for rows in found]), tilt, own
+        border, parts = np.hstack([own, top]), zip(self.pieces, self.places, done[0], strict=True)
+        found = [piece.back(whitened, border[:, place]) for piece, place, whitened in parts]
+        return np.hstack([rows[i] for i in (0, 1) for rows in found]), own
 
     def _side(self, top: np.ndarray) -> np.ndarray:
         """Own columns × border: those rows of Z, given Z at the top."""

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.joint.counts import totals
+from tablecombine.engine.joint.counts import spread, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import Raked, Unraked
@@ -87,7 +87,7 @@ def newton_step(factor: Factorisation, gradient: np.ndarray, excess: np.ndarray 
     found = factor.solve(gradient=on_fields, columns=gradient[None, :width], counts=counts)
     parts = [found.coefficients[0]]
     if on_fields is not None:
-        alpha = on_fields[:, 0] - factor.slope * found.tilt[:, 0]
+        alpha = on_fields[:, 0] - factor.slope * spread(factor.tree.tables, found.multipliers[0]).reshape(units, cells)
         parts += [factor.field_times(alpha).ravel(), alpha.ravel()]
     return np.concatenate([*parts, -found.multipliers[0]])
 

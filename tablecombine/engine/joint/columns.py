@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays import memory, threads
+
+_IN_CACHE = 60_000  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +35,15 @@ class Columns:
         memory.require(3.0 * slots * row_of_cell.size, "the formula's columns", "Use fewer or coarser terms.")
         index, values = np.full((part_of_row.max() + 1, slots), -1), np.zeros((slots, matrix.shape[0]))
         index[part, slot], values[slot[pair], entries.row] = column, entries.data
-        return Columns(
-            index[part_of_row[row_of_cell[:, 0]]], np.ascontiguousarray(values[:, row_of_cell].swapaxes(0, 1))
-        )
+        spread = np.empty((len(row_of_cell), slots, row_of_cell.shape[1]))
+        for i, own in enumerate(values):
+            spread[:, i] = own.take(row_of_cell)
+        return Columns(index[part_of_row[row_of_cell[:, 0]]], spread)
 
     @staticmethod
     def joined(parts: Sequence[Columns], units: int, cells: int) -> Columns:
+        if len(parts) == 1:
+            return parts[0]
         index = [np.zeros((units, 0), dtype=np.intp), *(part.index for part in parts)]
         return Columns(np.hstack(index), np.concatenate([np.zeros((units, 0, cells)), *(p.values for p in parts)], 1))
 
@@ -104,9 +109,11 @@ class Regressors:
     def times(self, coefficients: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
         """Units × vectors × cells, from vectors × columns."""
         count = len(self.own.index) if units is None else len(units)
-        out = np.zeros((count, len(coefficients), self.own.values.shape[2]))
-        for part in self.parts:
-            out += (part if units is None else part.of_units(units)).times(coefficients)
+        out, shared = np.empty((count, len(coefficients), self.own.values.shape[2])), self.shared.times(coefficients)
+        varying, own = (part if units is None else part.of_units(units) for part in (self.varying, self.own))
+        for some in threads.pieces(count, _IN_CACHE // max(out[0].size, 1)):
+            np.add(shared, varying.of_units(some).times(coefficients), out=out[some])
+            out[some] += own.of_units(some).times(coefficients)
         return out
 
     def transposed_times(self, values: np.ndarray) -> np.ndarray:

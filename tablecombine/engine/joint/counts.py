@@ -8,18 +8,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.arrays import memory
+from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.joint.fronts import runs
 
 _RANGE = 250.0
+_SLAB = 100_000
 _NARROW = 100  # counts in an interval, up to which all are summed
 _SHARED: WeakValueDictionary[tuple[str, int], np.ndarray] = WeakValueDictionary()
+
+
+def bounded_exp(values: np.ndarray, most: float) -> np.ndarray:
+    out = np.empty(len(values))
+    threads.each(lambda own: np.exp(np.clip(values[own], -most, most), out=out[own]), threads.pieces(len(out), _SLAB))
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +39,7 @@ class Cells:
     cloglog: bool = False
 
     def odds(self, eta: np.ndarray) -> np.ndarray:
-        growth = np.exp(np.clip(eta, -_RANGE, _RANGE))
+        growth = bounded_exp(eta, _RANGE)
         if self.trials is None or not self.cloglog:
             return growth
         return np.where(self.trials > 0, np.expm1(np.minimum(growth, 100.0)), growth)
@@ -98,7 +106,9 @@ class Published:
         return (self._by_cell @ values)[:-1]
 
     def spread(self, values: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
-        return np.append(values, elsewhere).take(self.row, mode="clip")
+        """Each cell's value, from its row's, along the last axis."""
+        padded = np.concatenate([values, np.full((*values.shape[:-1], 1), elsewhere)], axis=-1)
+        return padded.take(self.row, axis=-1, mode="clip")
 
     def take(self, kept: np.ndarray) -> Published:
         """The rows where this mask holds."""
@@ -196,6 +206,11 @@ def limits(tables: Sequence[Published]) -> np.ndarray:
 
 def labels(tables: Sequence[Published]) -> np.ndarray:
     return np.concatenate([table.label for table in tables if table.label is not None])
+
+
+def spread(tables: Sequence[Published], values: np.ndarray) -> np.ndarray:
+    """W' times the rows' values, along the last axis."""
+    return reduce(iadd, (table.spread(values[..., span]) for table, span in zip(tables, spans(tables), strict=True)))
 
 
 def totals(tables: Sequence[Published], values: np.ndarray) -> np.ndarray:

@@ -31,7 +31,6 @@ _RIDGE = 1e-13  # of the information that the whole table would give on a column
 @dataclass(frozen=True, eq=False)
 class Solution:
     multipliers: np.ndarray  # vectors × rows
-    tilt: np.ndarray  # units × vectors × cells: W' times the multipliers
     coefficients: np.ndarray  # vectors × columns
 
 
@@ -198,7 +197,7 @@ class Factorisation:
         rows: np.ndarray | None = None,
     ) -> Solution:
         """Newton's step for a `gradient` on the fields and on the `columns`, where the rows exceed what they should be
-        by `rows` and by the sums of `counts`. The fields move by their covariance times `gradient - slope·tilt`.
+        by `rows` and by the sums of `counts`. The fields move by their covariance times `gradient - slope·W'λ`.
 
         `gradient` and `counts` are units × vectors × cells; the others have the vectors first.
         """
@@ -226,17 +225,13 @@ class Factorisation:
         top = self._on_border(
             self._whitening.T @ (self._signs[:, None] * (self._whitening @ self._on_front(border.T)))
         ).T
-        found = Solution(
-            np.zeros((vectors, tree.n_rows)),
-            np.empty((tree.shape[0], vectors, tree.shape[1])),
-            np.zeros((vectors, tree.regressors.width)),
-        )
+        found = Solution(np.zeros((vectors, tree.n_rows)), np.zeros((vectors, tree.regressors.width)))
         found.multipliers[:, tree.top_rows] = top[:, : self._rows]
         found.coefficients[:, tree.top_columns] = -top[:, self._rows : self._start]
         halves = run(self._kind.back, self._groups, lambda i: (done[i], top[:, self._places[i]]))
-        for group, (multipliers, tilt, own) in zip(tree.groups, halves, strict=True):
+        for group, (multipliers, own) in zip(tree.groups, halves, strict=True):
             found.multipliers[:, np.concatenate([group.unit_rows, group.rows])] = multipliers
-            found.tilt[group.units], found.coefficients[:, group.own_columns] = tilt, -own
+            found.coefficients[:, group.own_columns] = -own
         return found
 
     def field_times(self, values: np.ndarray) -> np.ndarray:

@@ -51,9 +51,18 @@ def inverse(whitening: np.ndarray, rows: int) -> np.ndarray:
     if len(whitening) < _THREADED:
         return -signed_gram(whitening, rows)
     upper = lapack.dlauum(whitening.T, lower=0)[0]
-    out = upper + np.triu(upper, 1).T
-    out[:rows, :rows] -= 2 * whitening[:rows, :rows].T @ whitening[:rows, :rows]
-    return out
+    if rows:
+        upper[:rows, :rows] -= 2 * lapack.dlauum(whitening[:rows, :rows].T, lower=0)[0]
+    return _mirrored(upper.T)
+
+
+def _mirrored(lower: np.ndarray) -> np.ndarray:
+    """The symmetric matrix, in place, by strips that stay in the cache."""
+    for start in range(0, len(lower), 128):
+        own = slice(start, start + 128)
+        lower[own, own] += np.tril(lower[own, own], -1).T
+        lower[own, own.stop :] = lower[own.stop :, own].T
+    return lower
 
 
 def signs(rows: int, order: int) -> np.ndarray:
@@ -109,8 +118,7 @@ def add_gram(matrix: np.ndarray, roots: list[np.ndarray]) -> None:
     """Add the Gram matrices of them all."""
     if sum(map(len, roots)) and len(matrix):
         stack = np.vstack(roots)
-        lower = blas.dsyrk(1.0, stack.T).T if len(matrix) >= _THREADED else None
-        matrix += stack.T @ stack if lower is None else lower + np.tril(lower, -1).T
+        matrix += stack.T @ stack if len(matrix) < _THREADED else _mirrored(blas.dsyrk(1.0, stack.T).T)
 
 
 def _as_slice(index: np.ndarray) -> np.ndarray | slice:
@@ -126,7 +134,7 @@ def picked(values: np.ndarray | None, index: np.ndarray) -> np.ndarray:
     """Units × vectors × slots from vectors × all, with zero for padding."""
     if values is None or not values.size:
         return np.zeros((len(index), 1 if values is None else len(values), index.shape[1]))
-    return (values[:, index] * (index >= 0)).swapaxes(0, 1)
+    return np.hstack([values, np.zeros((len(values), 1))]).take(index, axis=1).swapaxes(0, 1)
 
 
 def times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -160,22 +160,20 @@ class GroupFactor:
         whitened, left = self._forward(np.sum(border, axis=0), sides.rows)
         return [*done, whitened], left
 
-    def back(self, done: list[np.ndarray], top: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The second half: the multipliers of the units' rows and the group's, W' times all, and the own columns."""
+    def back(self, done: list[np.ndarray], top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second half: the multipliers of the units' rows and the group's, and the own columns."""
         group, ports, vectors = self.group, self.ports, len(top)
         front = ((done[-1] - top @ self.whitened.T) * self.signs) @ self.whitening
         border = self._on_border(np.hstack([front, top]).T).T
         nu = border[:, ports.nu] if ports.sums else np.zeros((vectors, self.cells))
         fields = border[:, ports.phi].reshape(vectors, self.arrays, self.cells)
         rows, own = np.zeros((vectors, len(group.unit_rows) + 1)), np.zeros((vectors, len(group.own_columns) + 1))
-        tilt = np.empty((len(group.units), vectors, self.cells))
         for units, whitened in zip(self.units, done, strict=False):
             phi = np.tensordot(self.loadings[units.batch.units], fields, (1, 1)) if self.arrays else 0.0
             solution = units.back(whitened, nu, border[:, ports.x], phi)
-            tilt[units.batch.units] = nu + fronts.times(solution[..., : units.rows], units.patterns)
             rows[:, units.batch.rows] = solution[..., : units.rows].swapaxes(0, 1)
             own[:, units.batch.own.index] = solution[..., units.rows :].swapaxes(0, 1)
-        return np.hstack([rows[:, :-1], front[:, : self.rows]]), tilt, own[:, :-1]
+        return np.hstack([rows[:, :-1], front[:, : self.rows]]), own[:, :-1]
 
     def _inverse(self, top: np.ndarray) -> np.ndarray:
         """Z on the border, given Z on what was left for the top."""

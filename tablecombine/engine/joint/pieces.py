@@ -105,9 +105,11 @@ class PieceFactor:
         self.whitening[~used] = 0
         rest = np.hstack([whole[:, :width], whole[:, width + rows :]])
         self.whitened = self.whitening @ rest[:rows]
-        message = np.vstack([np.hstack([-information, rest[rows:, :width].T]), rest[rows:]])
-        message -= self.whitened.T @ self.whitened
-        return message, pivots[:-1], self.whitening.diagonal()
+        message = self.whitened.T @ self.whitened
+        message[:width, :width] += information
+        message[width:] -= rest[rows:]
+        message[:width, width:] = message[width:, :width].T
+        return np.negative(message, out=message), pivots[:-1], self.whitening.diagonal()
 
     def _of_columns(self, explained: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The information that the units' rows give the columns, and the columns' loadings on ν.
@@ -166,8 +168,8 @@ class PieceFactor:
         whitened, left = self.on_front(nu, columns, rows)
         return [*done, whitened], left
 
-    def back(self, done: list[np.ndarray] | None, left: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The second half: the multipliers of the units' rows and of the group's. `tilt` gets W' times all."""
+    def back(self, done: list[np.ndarray] | None, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The second half: the multipliers of the units' rows and of the group's."""
         front = ((0.0 if done is None else done[-1]) - left @ self.whitened.T) @ self.whitening
         nu = (self._spreading @ np.hstack([front, left[:, self.width :]]).T).T
         rows, columns = np.zeros((len(left), len(self.group.unit_rows) + 1)), left[:, : self.width]
@@ -177,6 +179,5 @@ class PieceFactor:
             if self.width:
                 counts += units.slope * (shared + units.slots.times(columns))
             solution = ((0.0 if done is None else done[i]) - units.whiten(counts)) @ units.whitening
-            np.add(nu, times(solution, units.patterns), out=tilt[batch.units])
             rows[:, batch.rows] = solution.swapaxes(0, 1)
         return rows[:, :-1], front

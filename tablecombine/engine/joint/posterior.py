@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from tablecombine.engine.joint.counts import spread
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.fields import Root
 
@@ -12,12 +13,11 @@ from tablecombine.engine.joint.fields import Root
 def response(factor: Factorisation, **sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For `Factorisation.solve`: the changes in β, and vectors × cells of those in η and of the tilt."""
     found = factor.solve(**sides)
-    eta = factor.tree.regressors.times(found.coefficients)
-    for i in range(eta.shape[1] if factor.fields else 0):
-        pull = -factor.slope * found.tilt[:, i]
+    eta, tilt = factor.tree.regressors.times(found.coefficients), spread(factor.tree.tables, found.multipliers)
+    for i in range(len(tilt) if factor.fields else 0):
+        pull = -factor.slope * tilt[i].reshape(factor.tree.shape)
         eta[:, i] += factor.field_times(pull + sides["gradient"][:, i] if "gradient" in sides else pull)
-    count = eta.shape[1]
-    return found.coefficients, eta.swapaxes(0, 1).reshape(count, -1), found.tilt.swapaxes(0, 1).reshape(count, -1)
+    return found.coefficients, eta.swapaxes(0, 1).reshape(tilt.shape), tilt
 
 
 def draw(factor: Factorisation, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

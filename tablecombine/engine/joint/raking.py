@@ -10,13 +10,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
-from operator import iadd
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tablecombine.engine.joint.counts import Cells, Published, spans, totals
+from tablecombine.engine.joint.counts import Cells, Published, bounded_exp, spans, spread, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.secants import Secants
 from tablecombine.engine.joint.tree import Tree
@@ -64,17 +63,17 @@ def aim(table: Published, sums: np.ndarray, multipliers: np.ndarray) -> Aim:
         given = np.clip(table.slack * multipliers, -30, 30)
         multipliers = np.divide(-np.expm1(-given), table.slack, out=multipliers.copy(), where=table.slack > 0)
         sums = sums * np.exp(given)
-    hidden, target, spread = table.hidden, table.lower, np.zeros(len(table))
+    hidden, target, within = table.hidden, table.lower, np.zeros(len(table))
     value = float(table.lower[hidden] @ multipliers[hidden] - table.lower @ multipliers)
     cavity = table.log_odds(sums[hidden], hidden) - multipliers[hidden]
     if len(hidden):
         target = target.copy()
-        log_sum, target[hidden], spread[hidden] = table.within(cavity)
+        log_sum, target[hidden], within[hidden] = table.within(cavity)
         own = -sums[hidden]
         if table.trials is not None:
             own = table.trials[hidden] * np.log(np.maximum(1 + own / table.trials[hidden], 1e-13))
         value += float(log_sum.sum() + own.sum())
-    return Aim(sums, target, spread, cavity, value)
+    return Aim(sums, target, within, cavity, value)
 
 
 def hidden_noise(variance: np.ndarray, lost: np.ndarray) -> np.ndarray:
@@ -106,9 +105,7 @@ def living(cells: Cells, tables: Sequence[Published]) -> np.ndarray:
 
 def tilts(tables: Sequence[Published], multipliers: np.ndarray) -> np.ndarray:
     """The factor on each cell's odds."""
-    parts = (table.spread(multipliers[span]) for table, span in zip(tables, spans(tables), strict=True))
-    tilt = reduce(iadd, parts)
-    return np.exp(np.clip(tilt, -200, 200, out=tilt), out=tilt)
+    return bounded_exp(spread(tables, multipliers), 200)
 
 
 class Raker:
@@ -193,7 +190,7 @@ class Raker:
             self._secants.add(now.multipliers - self._last[0], excess - self._last[1])
         factor, self._last = self._factor, (now.multipliers, excess)
         step = self._secants.step(excess, lambda rows: factor.solve(rows=rows[None]).multipliers[0])
-        tilt = reduce(iadd, (table.spread(step[span]) for table, span in self._parts))
+        tilt = spread(self.tables, step)
         tilt *= self.alive
         length = 1 / max(1.0, tilt.max() / 3, -tilt.min() / 3, np.abs(step * (lost > 0)).max() / 3)
         for _ in range(tries):

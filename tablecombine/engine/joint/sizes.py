@@ -144,7 +144,7 @@ def long_steps(
     Far from the maximum this does better than the surrogate, since it knows that some components are shrunk more. The
     units' own columns are taken to be independent.
     """
-    total, steps, found = problem.penalty(sizes).diagonal, np.linspace(-4, 6, 1001), {}
+    total, found = problem.penalty(sizes).diagonal, {}
     for name, i in problem.penalty_sizes.items():
         unit, top = problem.smoothing.units[name], factor.tree.top_columns
         own = np.flatnonzero(unit.columns)
@@ -161,6 +161,15 @@ def long_steps(
             share, effects = 1 - left, effects @ axes
         if (used := share > 1e-9).any():
             share, squares = np.minimum(share[used], 1.0), effects[used] ** 2 / share[used]
-            ratios = (1 + share * growth for growth in np.expm1(2 * steps))
-            found[i] = float(steps[np.argmin([(np.log(ratio) + squares / ratio).sum() for ratio in ratios])])
+            found[i] = _best_step(share, squares)
     return found
+
+
+def _best_step(share: np.ndarray, squares: np.ndarray) -> float:
+    """For independent components, on a coarse grid and then a fine one."""
+
+    def best(steps: np.ndarray) -> float:
+        ratios = (1 + share * growth for growth in np.expm1(2 * steps))
+        return float(steps[np.argmin([(np.log(ratio) + squares / ratio).sum() for ratio in ratios])])
+
+    return best(np.clip(best(np.linspace(-4, 6, 51)) + np.linspace(-0.2, 0.2, 41), -4, 6))

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from tablecombine.engine.joint import posterior
 from tablecombine.engine.joint.climb import Point
-from tablecombine.engine.joint.counts import labels, limits, spans, totals
+from tablecombine.engine.joint.counts import labels, limits, spread, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.model.joint.build import JointModel
@@ -52,9 +52,8 @@ def leverages(joint: JointModel, factor: Factorisation, odds: np.ndarray) -> np.
     if len(odds) <= _EXACT:
         sums = sparse.vstack([table.matrix for table in tables], format="csr")
         return factor.variances(sparse.csr_array(sums * slope), False) * scale**2
-    probes, parts = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(scale))) * scale, spans(tables)
-    gradient = np.array([sum(t.spread(z[span]) for t, span in zip(tables, parts, strict=True)) for z in probes])
-    gradient = (gradient * slope).reshape(2, *factor.tree.shape)
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (2, len(scale))) * scale
+    gradient = (spread(tables, probes) * slope).reshape(2, *factor.tree.shape)
     columns = np.array([factor.tree.regressors.transposed_times(own) for own in gradient])
     eta = posterior.response(factor, gradient=gradient.swapaxes(0, 1), columns=columns)[1]
     return np.mean([z * totals(tables, slope * own) for z, own in zip(probes, eta, strict=True)], axis=0)

@@ -86,7 +86,8 @@ class JointModel:
     def _shares(self) -> dict[str, np.ndarray]:
         if not self.kinds:
             return {}
-        sums = {name: self.space.by_level(self.space.cells.mean(self.rough), name) for name in self.kinds}
+        means = self.space.cells.mean(self.rough)
+        sums = {name: self.space.by_level(means, name) for name in self.kinds}
         return {name: 0.8 * sums[name] / sums[name].sum() + 0.2 / len(sums[name]) for name in self.kinds}
 
     @cached_property
@@ -157,9 +158,12 @@ class JointModel:
 
     def size_prior(self) -> SizePrior:
         """A penalty that the formula names has next to no prior. Its mean is only where the search starts."""
-        mean, covariance = auto.heredity(self.auto.terms, self._first_sizes(*auto.heredity(self.auto.terms)))
-        units, starts = self.model.smoothing.units.values(), []
-        information = self.problem.regressors.squares(self.space.cells.variance(self.rough).reshape(self.space.shape))
+        seen, units, starts = self._rough_sizes(), self.model.smoothing.units.values(), []
+        mean, covariance = auto.heredity(self.auto.terms, _given(seen, *auto.heredity(self.auto.terms)))
+        if units:
+            information = self.problem.regressors.squares(
+                self.space.cells.variance(self.rough).reshape(self.space.shape)
+            )
         for unit in units:
             own = information[: self.explicit][unit.columns]
             typical = np.log(np.maximum(own, 1e-3 * own.mean() + 1e-12) / unit.diagonal[unit.columns]).mean()
@@ -167,14 +171,12 @@ class JointModel:
             starts.append(-min(typical + np.log(0.1), loosest + np.log(1e3)) / 2)
         precision = linalg.block_diag(np.linalg.inv(covariance), _VAGUE * np.eye(len(units)))
         reach = np.repeat([1.5, 4.0], [len(mean), len(units)])
-        return SizePrior(
-            np.append(mean, starts), precision, np.append(self._first_sizes(mean, covariance), starts), reach
-        )
+        return SizePrior(np.append(mean, starts), precision, np.append(_given(seen, mean, covariance), starts), reach)
 
-    def _first_sizes(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """The prior's mean, given the sizes of the main effects in the rough table."""
-        if not len(mean):
-            return mean
+    def _rough_sizes(self) -> dict[int, float]:
+        """The sizes of the main effects that stand out in the rough table."""
+        if not self.auto.terms:
+            return {}
         space, seen = self.space, dict[int, float]()
         weight = space.cells.variance(self.rough)
         eta = space.cells.eta(self.rough) - space.offset
@@ -194,6 +196,11 @@ class JointModel:
                 values = line if effect.kind == auto.LINE else values - line
             if (size := np.sqrt(shares @ (values - shares @ values) ** 2)) > 0.03:
                 seen[i] = np.log(min(size, 1.5))
-        known = list(seen)
-        noisy = covariance[np.ix_(known, known)] + 0.1 * np.eye(len(known))
-        return mean + covariance[:, known] @ np.linalg.solve(noisy, np.array(list(seen.values())) - mean[known])
+        return seen
+
+
+def _given(seen: dict[int, float], mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """A prior's mean, given rough values of some sizes."""
+    known = list(seen)
+    noisy = covariance[np.ix_(known, known)] + 0.1 * np.eye(len(known))
+    return mean + covariance[:, known] @ np.linalg.solve(noisy, np.array(list(seen.values())) - mean[known])

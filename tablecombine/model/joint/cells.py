@@ -193,7 +193,7 @@ class CellSpace:
         ends = np.cumsum([len(table) for _, table in parts])
         row = np.full(self.template.n_cells, ends[-1], dtype=np.intp)
         for (study, table), end in zip(parts, ends, strict=True):
-            row[self.place[study]] = np.where(table.row < 0, ends[-1], table.row + end - len(table))
+            row[self.place[study]] = np.append(np.arange(end - len(table), end), ends[-1]).take(table.row)
         lower, upper, slack, label = (
             np.concatenate([getattr(table, name) for _, table in parts])
             for name in ("lower", "upper", "slack", "label")
