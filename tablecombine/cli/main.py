@@ -5,6 +5,7 @@ imported, which keeps start-up short.
 """
 
 import argparse
+import ctypes
 import gc
 import importlib.util
 import os
@@ -15,6 +16,7 @@ from collections.abc import Sequence
 from tablecombine.errors import ConvergenceError, ConvergenceWarning, InputError
 from tablecombine.version import __version__
 
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 COMMANDS = {
     "init": "inspect tables and write an analysis file for them",
     "example": "write a bundled analysis into a folder",
@@ -85,12 +87,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 def command() -> int:
     """`main` as a process of its own, where collecting garbage during imports and at exit is a tenth of a small fit."""
     gc.set_threshold(1_000_000)  # the imports make about half as many objects
+    _keep_freed_memory()
     try:
         if sys.argv[1:] and not {"-h", "--help", "--version"} & set(sys.argv):
             _put_off("numpy", "f2py", "testing")
         return main()
     finally:
         gc.freeze()
+
+
+def _keep_freed_memory() -> None:
+    """Tell glibc to reuse the memory of large arrays. Taking each anew from the system is a tenth of a large fit."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
 def _put_off(package: str, *modules: str) -> None:

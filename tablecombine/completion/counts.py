@@ -16,7 +16,7 @@ from scipy import sparse
 from tablecombine import progress
 from tablecombine.engine.arrays import threads
 from tablecombine.engine.joint import posterior
-from tablecombine.engine.joint.counts import labels, spans, totals
+from tablecombine.engine.joint.counts import labels, spread, totals
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
 from tablecombine.engine.joint.raking import Raked, Unraked, aims, row_noise
@@ -145,8 +145,8 @@ class CompletedCounts:
         if not hidden.any():
             return np.zeros(0, dtype=np.intp)
         drawn = posterior.draw(self.factor, np.random.default_rng(0), 4)[2]
-        spread = np.sqrt(np.mean([totals(sources, own) ** 2 for own in drawn], axis=0))
-        return rows[hidden & (spread < 2e-3)]
+        errors = np.sqrt(np.mean([totals(sources, own) ** 2 for own in drawn], axis=0))
+        return rows[hidden & (errors < 2e-3)]
 
     def _per_weight(self, counts: np.ndarray) -> np.ndarray:
         """Where nobody is at risk, the fitted rate stands."""
@@ -173,12 +173,12 @@ class CompletedCounts:
     def draw_counts(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Draws × cells. Each is the completed table with its errors drawn, none negative, and raked again."""
         out, tables, factor = np.empty((count, len(self.counts))), self.problem.tables, self.factor
-        spread = np.minimum((self._noise > 0) / np.sqrt(np.maximum(self._noise, 1e-100)), 3.0)  # of inexact rows
+        scale = np.minimum((self._noise > 0) / np.sqrt(np.maximum(self._noise, 1e-100)), 3.0)  # of inexact rows
         for part in threads.pieces(count, _AT_ONCE // len(self.counts)):
             for i, eta in enumerate(posterior.draw(factor, random, part.stop - part.start)[1], part.start):
                 progress.report(f"draw {i + 1:,} of {count:,}")
-                rows = spread * random.standard_normal(len(spread))
-                shift = sum(table.spread(rows[span]) for table, span in zip(tables, spans(tables), strict=True))
+                rows = scale * random.standard_normal(len(scale))
+                shift = spread(tables, rows)
                 odds = self.fitted * np.exp(np.clip(eta * self.cells.chain(self.fitted), -8, 8) + shift)
                 out[i] = self.cells.mean(self._rake(odds * self._chance(random), self.raked.multipliers).odds)
         return out

@@ -49,7 +49,7 @@ def require_memory(layout: Layout, unit: Sequence[str], arrays: int) -> None:
     units = math.prod(len(layout.template.dimensions[name].levels) for name in unit)
     cells, own = count / units, rows / units
     memory.require(
-        60.0 * count + 6.0 * (arrays * cells) ** 2 + own * (6.0 * cells + rows),
+        90.0 * count + 6.0 * (arrays * cells) ** 2 + own * (6.0 * cells + rows),
         f"the joint likelihood of {rows:,} rows over {count:,} cells",
         'Use coarser bands or fewer dimensions. A formula with shared_events = "composite" needs far less to fit.',
     )
