@@ -14,8 +14,9 @@ is `|`, and an expression is a dict of terms used as an ordered set.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 from tablecombine.design.formula.reader import Reader
 from tablecombine.design.formula.syntax import FormulaFactor, FormulaTerm
@@ -125,8 +126,8 @@ class Parser(Reader):
         """R ignores the removal of a factor that is not there. That hides a misspelling, so it is refused."""
         if not unwanted:
             return
-        present = _union(terms)
-        if absent := _union(unwanted) & ~present:
+        present = reduce(or_, terms, 0)
+        if absent := reduce(or_, unwanted) & ~present:
             factors = list(self._factors)
             label = factors[_bits(absent)[0]].label
             hint = suggest(label, (factors[i].label for i in _bits(present)))
@@ -259,13 +260,6 @@ class Parser(Reader):
             return self.error(token, f"{token.text} sets the intercept, and cannot be part of a product or power.")
         word = token.text[:50]
         return self.error(token, f"{word} is not a term. A name that starts with a digit needs backquotes: `{word}`.")
-
-
-def _union(terms: Iterable[int]) -> int:
-    union = 0
-    for term in terms:
-        union |= term
-    return union
 
 
 def _bits(term: int) -> list[int]:

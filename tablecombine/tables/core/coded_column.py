@@ -19,6 +19,14 @@ class Coded(NamedTuple):
     codes: np.ndarray
     texts: Sequence[str]
 
+    def each(self, read: Callable[[str], Any], kind: type = bool) -> np.ndarray:
+        """What `read` makes of each row. It is called once a text."""
+        return np.array([read(text) for text in self.texts], kind)[self.codes]
+
+    def marking(self, rows: np.ndarray, text: str) -> Coded:
+        """The column with this text in the rows of a mask."""
+        return Coded(np.where(rows, np.int32(len(self.texts)), self.codes), [*self.texts, text])
+
 
 @dataclass(frozen=True)
 class Column:
@@ -103,6 +111,19 @@ def compact(coded: Coded) -> Coded:
     table = np.zeros(len(texts), kind)
     table[used] = new
     return Coded(look_up(table, codes), list(position))
+
+
+def joined(first: Coded, second: Coded) -> Coded:
+    """The rows of one column and then those of another, compact."""
+    codes = np.concatenate([first.codes, second.codes.astype(np.intp) + len(first.texts)])
+    return compact(Coded(codes, [*first.texts, *second.texts]))
+
+
+def interleaved(parts: Sequence[Coded]) -> Coded:
+    """The first row of every part, then the second of each, and so on."""
+    starts = np.cumsum([0, *(len(part.texts) for part in parts[:-1])], dtype=np.int32)
+    codes = np.stack([part.codes for part in parts], axis=1) + starts
+    return Coded(codes.ravel(), [text for part in parts for text in part.texts])
 
 
 def from_integers(values: np.ndarray) -> Coded | None:

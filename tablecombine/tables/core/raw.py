@@ -193,6 +193,9 @@ class RawTable:
         columns = {header: column.take(rows) for header, column in self.columns.items()}
         return replace(self, columns=columns, lines=self.lines[rows])
 
+    def with_column(self, header: str, coded: Coded) -> RawTable:
+        return replace(self, columns=self.columns | {header: Column.of(coded)})
+
     def noting(self, *notes: str) -> RawTable:
         return replace(self, notes=self.notes + notes)
 

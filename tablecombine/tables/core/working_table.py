@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import ior
 
 import numpy as np
 
-from tablecombine.tables.core.coded_column import CHUNK, Coded, compact, look_up
+from tablecombine.tables.core.coded_column import CHUNK, Coded, compact, joined, look_up
 from tablecombine.tables.core.table import Labels
-from tablecombine.tables.core.words import figure
 
 TOTAL = "(total)"  # the label of every total, however it was written
 
@@ -90,14 +91,16 @@ class WorkingTable:
     def suppressed(self) -> np.ndarray:
         return np.zeros(len(self), bool) if self.bounds is None else ~np.isnan(self.bounds[:, 0])
 
-    def share(self, chosen: np.ndarray) -> str:
-        """How much of the table's count some rows hold, in words."""
-        low, _ = self.limits()
-        part, whole = low[chosen].sum(), low.sum()
-        least = "at least " if np.isnan(self.count[chosen]).any() else ""
-        return (
-            f"{least}{figure(round(part, 2))} of {figure(round(whole, 2))} counted ({100 * part / (whole or 1):.3g}%)"
-        )
+    def totals(self) -> np.ndarray:
+        """Which rows are totals over some axis."""
+        return self._any(axis.has([TOTAL]) for axis in self.axes.values())
+
+    def unknown(self) -> np.ndarray:
+        """Which rows have an unknown level."""
+        return self._any(axis.has(axis.unknown) for axis in self.axes.values() if axis.unknown)
+
+    def _any(self, masks: Iterable[np.ndarray]) -> np.ndarray:
+        return reduce(ior, masks, np.zeros(len(self), bool))
 
     def place(self, row: int) -> str:
         return f"{self.origin}, row {int(self.lines[row])}"
@@ -129,6 +132,12 @@ def _renumber(flat: np.ndarray, span: int) -> tuple[np.ndarray, int]:
     leads[first] = True
     number = np.cumsum(leads[:-1]) - 1
     return number[first[flat]], int(np.count_nonzero(leads[:-1]))
+
+
+def stacked(first: Labels, second: Labels) -> Labels:
+    """The rows of one column and then those of another."""
+    codes, levels = joined(Coded(first.codes, first.levels), Coded(second.codes, second.levels))
+    return Labels(codes, tuple(levels), first.column)
 
 
 def first_rows(groups: np.ndarray, count: int) -> np.ndarray:

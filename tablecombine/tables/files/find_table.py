@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from operator import itemgetter
 from typing import NamedTuple
@@ -62,6 +62,13 @@ class Sheet:
     typed: bool = False
     layout: FileLayout = FileLayout()  # set by a reader that has already made a long table of it
     decimal: str | None = None
+
+    def top_row(self) -> list[str]:
+        return [texts[codes[0]] for codes, texts in (column.text() for column in self.columns)]
+
+    def without_top_row(self) -> Sheet:
+        rest = np.arange(1, len(self.lines))
+        return replace(self, columns=[column.take(rest) for column in self.columns], lines=self.lines[rest])
 
 
 def value_names(spec: TableSpec) -> set[str]:

@@ -275,8 +275,8 @@ def _nested(
     children = {} if banded or chosen else variable.children or by_prefix(variable.codes)
     if len(labels) < 2 or (variable.total is None and not children):
         return None, []
-    numbers = np.array([read_number(text, decimal or ".") or 0.0 for text in values.texts])
-    amount = np.bincount(variable.rows, numbers[values.codes], len(labels))
+    numbers = values.each(lambda text: read_number(text, decimal or ".") or 0.0, float)
+    amount = np.bincount(variable.rows, numbers, len(labels))
     whole = variable.total if variable.total is not None and amount[variable.total] >= amount.max() else None
     empty: list[int] = []
     parents, short, doubtful = [], 0.0, []
@@ -323,6 +323,12 @@ def by_prefix(codes: Sequence[str]) -> dict[int, list[int]]:
         if (stem := next((stem for stem in stems if stem in position), None)) is not None:
             children.setdefault(position[stem], []).append(i)
     return children
+
+
+def measures_of(labels: Coded, units: Coded) -> Variable:
+    """The measures of a table that gives each value's name and unit."""
+    pairs = from_column("measure", labels, units)
+    return replace(pairs, codes=(), units=pairs.codes)
 
 
 def one_measure(count: int, name: str, unit: str) -> Variable:

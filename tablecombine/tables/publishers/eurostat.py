@@ -11,7 +11,7 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing
 from tablecombine.tables.core import bands
-from tablecombine.tables.core.coded_column import Coded, Column, compact
+from tablecombine.tables.core.coded_column import Coded, Column, compact, joined
 from tablecombine.tables.core.layout import FileLayout
 from tablecombine.tables.core.numbers import is_number, read_number
 from tablecombine.tables.core.raw import RawTable
@@ -29,6 +29,7 @@ _KEYS = re.compile(r"\w+(,\w+)+\\\w+")
 _CODE_AND_LABEL = re.compile(r"([A-Z0-9][A-Z0-9_+-]*|[a-z]{1,4}):.*")
 _COUNT_UNITS = {"nr", "per", "nbr", "pers", "number", "person", "persons", "anzahl", "nombre", "personne"}
 _OPEN_AGE = re.compile(r"open-ended age.*|offene alters.*|classe d.âge ouverte")
+_SECRET = re.compile(r"(?=.{1,4}$).*c.*|.*(confidenti[ae]l|vertraulich).*")  # a flag
 _ALL_CAUSES = re.compile(r"A-R_V-Y|.*\(A00-Y89\).*")
 _POPULATION = re.compile(r"pjan|_d2jan|proj_\d+r?[np]p?\d?\b|_pop")  # in the code of a data set
 _OTHER_CAUSES, _FEW_OTHERS = "Other", 0.001  # the share of a total that its causes may lack
@@ -81,19 +82,14 @@ def read(grid: Sheet, spec: TableSpec) -> RawTable:
     units = set(_chosen(raw, "unit") or compact(raw.columns["unit"].text()).texts) if "unit" in keys else set()
     if units and not set(map(fold, units)) & _COUNT_UNITS:
         raw = replace(raw, layout=replace(layout, no_counts=f"values in the unit {listing(sorted(units))}"))
-    return without_overlaps(raw, keys, VALUE)
-
-
-def without_overlaps(raw: RawTable, keys: list[str], value: str) -> RawTable:
-    """Settle the areas, causes and open ages of a long table with Eurostat's names for its label columns."""
     if "geo" in keys:
-        raw = _smallest_areas(raw, keys, value)
+        raw = _smallest_areas(raw, keys)
     if "icd10" in keys:
-        raw = _widest_causes(raw, keys, value)
+        raw = _widest_causes(raw, keys)
     if "age" in keys:
         raw = _relabelled(raw, "age", lambda text: "Y_OPEN" if _OPEN_AGE.fullmatch(fold(text)) else text)
         if "Y_OPEN" in compact(raw.columns["age"].text()).texts:
-            raw = _open_ages(raw, keys, value)
+            raw = _open_ages(raw, keys)
     return raw
 
 
@@ -104,8 +100,7 @@ def _relabelled(raw: RawTable, header: str, change: Callable[[str], str]) -> Raw
 def _without(raw: RawTable, header: str, labels: list[str], why: str) -> RawTable:
     if not labels:
         return raw
-    (codes, texts), unwanted = raw.columns[header].text(), set(labels)
-    raw = raw.take(np.flatnonzero(np.array([text not in unwanted for text in texts])[codes]))
+    raw = raw.take(np.flatnonzero(~raw.columns[header].text().each(set(labels).__contains__)))
     return raw.noting(f"Left out {listing(labels)}, which {why}. To use them, name them in `where`.")
 
 
@@ -138,7 +133,7 @@ def _from_tsv(raw: RawTable) -> tuple[RawTable, Counter[str]]:
         value, flag = (found[1], found[2] + (found[3] or "")) if found else (text, "")
         values.append("confidential" if value == ":" and "c" in flag.lower() else value)
         flags.update({flag: number} if flag else {})
-    return replace(raw, columns=raw.columns | {VALUE: Column.of(Coded(codes, values))}), flags
+    return raw.with_column(VALUE, Coded(codes, values)), flags
 
 
 def _code(text: str) -> str:
@@ -150,16 +145,16 @@ def _from_sdmx(raw: RawTable) -> tuple[RawTable, Counter[str]]:
     """Dimensions have lower-case headers. A cell is a code, a label, or both, as in `F: Females`."""
     keys = [header for header in raw.columns if re.fullmatch(r"[a-z][a-z0-9_]*|TIME_PERIOD", header)]
     columns = {key: raw.columns[key].mapped(_code) for key in keys}
-    codes, texts = raw.columns[VALUE].text()
-    empty = np.array([text in ("", ":") for text in texts])[codes]
+    values = raw.columns[VALUE].text()
+    secret = np.zeros(len(raw.lines), bool)
     flags: Counter[str] = Counter()
     for header in ("OBS_FLAG", "CONF_STATUS"):
         if header in raw.columns:
-            own, marks = compact(raw.columns[header].mapped(_code).text())
-            flags.update({mark: n for mark, n in zip(marks, np.bincount(own).tolist(), strict=True) if mark})
-            secret = [re.fullmatch(r"(?=.{1,4}$).*c.*|.*(confidenti[ae]l|vertraulich).*", fold(x)) for x in marks]
-            codes = np.where(np.array(secret, bool)[own] & empty, np.int32(len(texts)), codes)
-    return replace(raw, columns=columns | {VALUE: Column.of(Coded(codes, [*texts, "confidential"]))}), flags
+            marks = compact(raw.columns[header].mapped(_code).text())
+            flags.update({x: n for x, n in zip(marks.texts, np.bincount(marks.codes).tolist(), strict=True) if x})
+            secret |= marks.each(lambda mark: _SECRET.fullmatch(fold(mark)))
+    values = values.marking(secret & values.each(lambda text: text in ("", ":")), "confidential")
+    return replace(raw, columns=columns).with_column(VALUE, values), flags
 
 
 def _groups(raw: RawTable, keys: list[str], apart: str) -> tuple[np.ndarray, int]:
@@ -167,19 +162,19 @@ def _groups(raw: RawTable, keys: list[str], apart: str) -> tuple[np.ndarray, int
     return group([Labels(codes, tuple(texts), "") for codes, texts in others], len(raw.lines))
 
 
-def _smallest_areas(raw: RawTable, keys: list[str], value: str) -> RawTable:
+def _smallest_areas(raw: RawTable, keys: list[str]) -> RawTable:
     """Leave out areas that overlap smaller ones in the file: the Union, and a country beside its regions."""
     if (chosen := _chosen(raw, "geo")) is not None:
         wide = eurostat_areas.containing(chosen)
         return raw.noting(_overlap(f"Of the areas that `where` names, others overlap {listing(wide)}")) if wide else raw
     codes, texts = compact(raw.columns["geo"].text())
-    cells, written = raw.columns[value].text()
-    given = np.bincount(codes, np.array([text not in ("", ":") for text in written])[cells], len(texts)) > 0
+    cells = raw.columns[VALUE].text()
+    given = np.bincount(codes, cells.each(lambda text: text not in ("", ":")), len(texts)) > 0
     filled = [text for text, has in zip(texts, given, strict=True) if has]
     wide = eurostat_areas.containing(filled)
     if regions := [text for text in filled if eurostat_areas.code_of(text) is None]:
         groups, number = _groups(raw, keys, "geo")
-        numbers = np.array([read_number(text, ".") for text in written], float)[cells]
+        numbers = cells.each(lambda text: read_number(text, "."), float)
         values = np.full((len(texts), min(number, 500)), np.nan)
         sample = groups < values.shape[1]
         values[codes[sample], groups[sample]] = numbers[sample]
@@ -198,7 +193,7 @@ def _smallest_areas(raw: RawTable, keys: list[str], value: str) -> RawTable:
     return _without(raw, "geo", wide, "overlap other areas")
 
 
-def _widest_causes(raw: RawTable, keys: list[str], value: str) -> RawTable:
+def _widest_causes(raw: RawTable, keys: list[str]) -> RawTable:
     """Keep the chapters and not their parts, since only the chapters make up all deaths."""
     chosen = _chosen(raw, "icd10")
     labels = chosen or list(compact(raw.columns["icd10"].text()).texts)
@@ -218,37 +213,30 @@ def _widest_causes(raw: RawTable, keys: list[str], value: str) -> RawTable:
     raw = _without(raw, "icd10", totals[1:], "repeat the total of all causes")
     if totals and parts:
         raw = _relabelled(raw, "icd10", lambda text: "Total" if text == totals[0] else text)
-        raw = raw if raw.layout.no_counts else _with_other_causes(raw, keys, value)
+        raw = raw if raw.layout.no_counts else _with_other_causes(raw, keys)
     return replace(raw, layout=replace(raw.layout, never_summed=raw.layout.never_summed - {"icd10"})) if totals else raw
 
 
-def _with_other_causes(raw: RawTable, keys: list[str], value: str) -> RawTable:
+def _with_other_causes(raw: RawTable, keys: list[str]) -> RawTable:
     """Where only some causes were downloaded beside the total, one more holds the rest, so that rates add up."""
     groups, number = _groups(raw, keys, "icd10")
-    (codes, texts), (cells, written) = raw.columns["icd10"].text(), raw.columns[value].text()
-    total = np.array([text == "Total" for text in texts])[codes]
-    counts = np.array([read_number(text, raw.decimal or ",") for text in written], float)[cells]
+    labels, cells, mark = raw.columns["icd10"].text(), raw.columns[VALUE].text(), raw.decimal or ","
+    total, counts = labels.each(lambda text: text == "Total"), cells.each(lambda text: read_number(text, mark), float)
     rest = counts[total] - sums(groups[~total], counts[~total], number)[groups[total]]
     if np.nansum(rest) <= _FEW_OTHERS * counts[total][~np.isnan(rest)].sum():
         return raw
-    n, added = len(codes), np.arange(len(rest))
-    mark = raw.decimal or ","
     values = [":" if np.isnan(x) else f"{max(x, 0):.12g}".replace(".", mark) for x in rest]
-    columns = {
-        "icd10": Coded(np.append(codes.astype(np.intp), 0 * added + len(texts)), [*texts, _OTHER_CAUSES]),
-        value: Coded(np.append(cells.astype(np.intp), len(written) + added), [*written, *values]),
-    }
-    raw = raw.take(np.append(np.arange(n), np.flatnonzero(total)))
-    raw = replace(raw, columns=raw.columns | {header: Column.of(compact(own)) for header, own in columns.items()})
+    raw = raw.take(np.append(np.arange(len(total)), np.flatnonzero(total)))
+    raw = raw.with_column("icd10", joined(labels, Coded(np.zeros(len(rest), np.int8), [_OTHER_CAUSES])))
+    raw = raw.with_column(VALUE, joined(cells, Coded(np.arange(len(rest)), values)))
     return raw.noting(f"The causes do not make up their total, so the rest is the cause {_OTHER_CAUSES!r}.")
 
 
-def _open_ages(raw: RawTable, keys: list[str], value: str) -> RawTable:
+def _open_ages(raw: RawTable, keys: list[str]) -> RawTable:
     """`Y_OPEN` starts after the last age that has a value for the same country, sex and year."""
     groups, number = _groups(raw, keys, "age")
     codes, texts = compact(raw.columns["age"].text())
-    cells, values = raw.columns[value].text()
-    given = np.array([is_number(text) or text == "confidential" for text in values])[cells]
+    given = raw.columns[VALUE].text().each(lambda text: is_number(text) or text == "confidential")
     spans = np.array([bands.band_limits(text) if bands.is_band(text) else (-1, math.inf) for text in texts])
     closed = np.isfinite(spans[:, 1])[codes]
     start = np.zeros(number)
@@ -266,7 +254,7 @@ def _open_ages(raw: RawTable, keys: list[str], value: str) -> RawTable:
     named = np.array([*opening, *[-1] * len(labels)])[codes]
     present[groups[usable], which] = True
     twice = (named >= 0) & present[groups, named]
-    raw = replace(raw, columns=raw.columns | {"age": Column.of(Coded(codes, [*texts, *labels]))})
+    raw = raw.with_column("age", Coded(codes, [*texts, *labels]))
     raw = raw.take(np.flatnonzero((usable | ~is_open) & ~twice))
     return raw.noting(
         f"Y_OPEN was read as {listing(f'{age:.0f}+' for age in starts) or 'missing'}, after the last age given."

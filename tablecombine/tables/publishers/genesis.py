@@ -12,12 +12,21 @@ from functools import cache
 import numpy as np
 
 from tablecombine.errors import InputError
-from tablecombine.tables.core.coded_column import Coded, Number, compact, encode
+from tablecombine.tables.core.coded_column import Coded, Number, compact, encode, interleaved
 from tablecombine.tables.core.numbers import DASHES, evidence, is_number
 from tablecombine.tables.core.spec import Lookup, TableSpec
 from tablecombine.tables.core.words import clean, fold_header, is_total, measure_of, unaccented, usual_name
 from tablecombine.tables.files.find_table import Row, Sheet, value_names
-from tablecombine.tables.publishers.cube import Cube, Variable, assemble, by_prefix, from_column, in_years, one_measure
+from tablecombine.tables.publishers.cube import (
+    Cube,
+    Variable,
+    assemble,
+    by_prefix,
+    from_column,
+    in_years,
+    measures_of,
+    one_measure,
+)
 from tablecombine.tables.shape.headings import usual_dimension
 
 # Nothing; unknown or secret; not yet available; too uncertain; makes no sense.
@@ -200,8 +209,7 @@ def _label_columns(stub: list[Coded], title: str) -> list[Variable]:
     while stub:
         column = stub.pop(0)
         if len(stub) == 1 and _are_units(stub[0].texts):
-            measures = from_column("measure", column, stub.pop())
-            variables.append(replace(measures, codes=(), units=measures.codes))
+            variables.append(measures_of(column, stub.pop()))
             break
         keys = all(re.fullmatch(r"[A-Z\d][A-Z\d-]*|Insgesamt|", text) for text in column.texts)
         if keys and stub and usual_dimension(column.texts) != "year":
@@ -244,8 +252,7 @@ def _header_rows(heads: list[list[str]]) -> list[Variable]:
             continue
         if measures and not named and usual_dimension(real) is None and not all(map(is_total, own)):
             units = below if with_units else [""] * len(head)
-            variable = from_column("measure", encode(head), encode(units))
-            variables.append(replace(variable, codes=(), units=variable.codes))
+            variables.append(measures_of(encode(head), encode(units)))
             named = True
         elif below and len(real) == 1 and usual_dimension(real) is None and _are_totals_below(head, below):
             name = real[0]
@@ -322,15 +329,13 @@ def read_flat(grid: Sheet, spec: TableSpec) -> Sheet:
         variables.append(_as_areas(variable) if areas else variable)
     lines = np.asarray(grid.lines)
     if "value" in columns:
-        values, contents = columns["value"], from_column("measure", need("value_variable_label"), need("value_unit"))
-        variables.append(replace(contents, codes=(), units=contents.codes, also=["value_variable_label"]))
+        values, contents = columns["value"], measures_of(need("value_variable_label"), need("value_unit"))
+        variables.append(replace(contents, also=["value_variable_label"]))
     else:  # a column for each measure, headed code__name__unit, and one of flags
         heads = [header for header in columns if "__" in header and not header.endswith("__q")]
         if not heads:
             raise InputError(f"{grid.origin}: this flat GENESIS export has no column of values.")
-        starts = np.cumsum([0, *(len(columns[header].texts) for header in heads[:-1])], dtype=np.int32)
-        codes = np.stack([columns[header].codes for header in heads], axis=1) + starts
-        values = Coded(codes.ravel(), [text for header in heads for text in columns[header].texts])
+        values = interleaved([columns[header] for header in heads])
         variables = [replace(variable, rows=np.repeat(variable.rows, len(heads))) for variable in variables]
         parts = [[part.replace("_", " ") for part in header.split("__")] for header in heads]
         names = [

@@ -112,13 +112,12 @@ def check_together(
 
 def _one_territory(raw: RawTable) -> RawTable:
     """`1925-` is the population just before a change of territory, and `1925+` the one that 1925's events belong to."""
-    codes, texts = raw.columns["Year"].text()
-    before = [text.endswith("-") for text in texts]
-    if not any(text.endswith(("-", "+")) for text in texts):
+    written = raw.columns["Year"].text()
+    if not any(text.endswith(("-", "+")) for text in written.texts):
         return raw
-    years = ", ".join(text[:-1] for text in texts if text.endswith("+"))
+    years = ", ".join(text[:-1] for text in written.texts if text.endswith("+"))
     raw = replace(raw, columns=raw.columns | {"Year": raw.columns["Year"].mapped(lambda text: text.rstrip("+"))})
-    raw = raw.take(np.flatnonzero(~np.array(before)[codes]))
+    raw = raw.take(np.flatnonzero(written.each(lambda text: not text.endswith("-"))))
     note = f"The territory changed in {years}: kept the population after the change, not the one before."
     if getattr(raw.spec, "counted", None) == "start":
         note += (

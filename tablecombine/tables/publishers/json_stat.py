@@ -92,7 +92,7 @@ def _read(origin: str, dataset: dict[str, Any], spec: TableSpec) -> Sheet:
     title = str(dataset.get("label") or "")
     if not metrics:
         variables.append(one_measure(count, re.split(r",| by | efter | etter ", title)[0], ""))
-    empty = np.array([not text for text in values.texts])[values.codes]
+    empty = values.each(lambda text: not text)
     used = Counter(dict(zip(flags.texts, np.bincount(flags.codes[~empty]).tolist(), strict=False)))
     shown = listing(f"{flag} ({n:,})" for flag, n in used.items() if flag and n)
     notes = [f"Values with a status were used as they are: {shown}."] if shown else []

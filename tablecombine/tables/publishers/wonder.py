@@ -136,13 +136,10 @@ def _suppression(raw: RawTable, footer: Footer, count: str, people: np.ndarray) 
     withheld = raw.layout.withheld({header: raw.columns[header].text() for header in raw.label_headers()}, len(values))
     race = raw.layout.aliases.get("race")
     if (rule := footer.least_population()) and race and any(map(_is_area, raw.columns)):
-        codes, texts = raw.columns[race].text()
-        withheld |= np.array([text in rule[0] for text in texts])[codes] & ~(people >= rule[1])
+        withheld |= raw.columns[race].text().each(lambda text: text in rule[0]) & ~(people >= rule[1])
     if not (withheld := withheld & marked).any():
         return raw
-    codes, texts = raw.columns[count].text()
-    column = Column.of(Coded(np.where(withheld, np.int32(len(texts)), codes), [*texts, "Missing"]))
-    return replace(raw, columns=raw.columns | {count: column}).noting(
+    return raw.with_column(count, raw.columns[count].text().marking(withheld, "Missing")).noting(
         f"Took {plural(int(withheld.sum()), 'suppressed count')} as missing, because the footer says that their groups "
         "are suppressed whatever their size."
     )
@@ -175,8 +172,7 @@ def _codes(headers: list[str]) -> frozenset[str]:
 
 
 def _is(column: Column, text: str) -> np.ndarray:
-    codes, texts = column.text()
-    return np.array([own == text for own in texts])[codes]
+    return column.text().each(lambda own: own == text)
 
 
 def _numbers(column: Column) -> np.ndarray:
@@ -186,10 +182,8 @@ def _numbers(column: Column) -> np.ndarray:
 
 
 def _with_totals(column: Column, total: np.ndarray) -> Column:
-    codes, texts = column.text()
-    blank = np.array([not text for text in texts])[codes]
-    texts = ["Not Stated" if text in ("NS", "Not Available") else text for text in texts]
-    return Column.of(Coded(np.where(blank & total, np.int32(len(texts)), codes), [*texts, "Total"]))
+    coded = column.mapped(lambda text: "Not Stated" if text in ("NS", "Not Available") else text).text()
+    return Column.of(coded.marking(total & coded.each(lambda text: not text), "Total"))
 
 
 def _shares_population(

@@ -104,7 +104,7 @@ class Footer:
 
 
 def _among(column: Coded, wanted: set[str]) -> np.ndarray:
-    return np.array([text in wanted for text in column.texts])[column.codes]
+    return column.each(lambda text: text in wanted)
 
 
 def _named(column: Coded, sentence: str) -> set[str]:

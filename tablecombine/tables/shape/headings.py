@@ -29,7 +29,7 @@ from tablecombine.tables.core.words import (
 )
 from tablecombine.tables.files.find_table import Row, Sheet, value_names
 from tablecombine.tables.shape.labels import spelling
-from tablecombine.tables.shape.reshape import holds_text, is_label_header, row_cells
+from tablecombine.tables.shape.reshape import holds_text, is_label_header, lowest_headings, row_cells
 
 Keys = dict[str, Any]
 _USUAL = {"sex": Field(), "status": Field(), "year": Field(), "age": Field()}
@@ -81,9 +81,9 @@ def column_total(column: Column) -> float:
     """Roughly the sum of a column, for comparing sizes before its marks are known."""
     values = column.numbers()
     if values is None:
-        codes, texts = column.text()
-        mark = next(iter(evidence(texts)[0]), ".")
-        values = np.array([read_number(text, mark) or 0.0 for text in texts])[codes]
+        coded = column.text()
+        mark = next(iter(evidence(coded.texts)[0]), ".")
+        values = coded.each(lambda text: read_number(text, mark) or 0.0, float)
     return float(np.nansum(values))
 
 
@@ -103,27 +103,19 @@ def _with_lower_headings(grid: Sheet) -> Sheet:
         upper = row_cells(grid.header, grid)
         if len(grid.lines) < 2 or len(set(filter(None, upper))) == len(upper):
             break
-        cells = [texts[codes[0]] for codes, texts in (column.text() for column in grid.columns)]
+        cells = grid.top_row()
         merged = any(cell and (not own or upper.count(own) > 1) for cell, own in zip(cells[1:], upper[1:], strict=True))
         values = [cell for cell in cells if cell and is_value(cell)]
         if not merged or (cells[0] and upper[0]) or not all(re.fullmatch(r"(19|20)\d\d", cell) for cell in values):
             break
-        rest = np.arange(1, len(grid.lines))
-        grid = replace(
-            grid,
-            above=[*grid.above, grid.header],
-            header=Row(int(grid.lines[0]), cells),
-            columns=[column.take(rest) for column in grid.columns],
-            lines=grid.lines[rest],
-        )
+        grid = replace(grid.without_top_row(), above=[*grid.above, grid.header], header=Row(int(grid.lines[0]), cells))
     return grid
 
 
 def _split(grid: Sheet, rows: list[list[str]], named: set[str]) -> tuple[dict[int, str], list[int]]:
     """The columns of labels, with their folded headers, and the columns of numbers."""
     stub = {}
-    for j, column in enumerate(grid.columns):
-        header = next((row[j] for row in reversed(rows[-3:]) if row[j]), "")
+    for j, (header, column) in enumerate(zip(lowest_headings(rows[-3:]), grid.columns, strict=True)):
         if j == 0 or fold_header(header) in named or is_label_header(header) or holds_text(column, 0.5):
             stub[j] = fold_header(re.split(r" ?\\ ?", header)[0])
     return stub, [j for j in range(len(grid.columns)) if j not in stub and any(row[j] for row in rows)]

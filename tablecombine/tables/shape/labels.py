@@ -9,7 +9,7 @@ import numpy as np
 
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.core import bands, limits
-from tablecombine.tables.core.coded_column import Coded, Column, compact
+from tablecombine.tables.core.coded_column import Coded, compact
 from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.table import Field
 from tablecombine.tables.core.words import (
@@ -101,8 +101,7 @@ def read_axis(raw: RawTable, name: str, header: str, field: Field | None, notes:
 def _try_the_head(raw: RawTable, name: str, header: str, coded: Coded, field: Field) -> None:
     """Refuse a wrong column, such as one of identifiers, by its first rows and before all its labels are read."""
     if raw.setting("totals", name, header) is None:
-        rows = np.arange(_MANY // 10)
-        head = replace(raw, columns=raw.columns | {header: Column.of(coded)}).take(rows)
+        head = raw.with_column(header, coded).take(np.arange(_MANY // 10))
         axis = read_axis(head, name, header, field, [])
         if field.interval and not any(map(bands.is_band, axis.levels)):
             as_bands(head, name, axis, field, [])
@@ -223,8 +222,7 @@ def fill_down(coded: Coded, lines: np.ndarray, header: str, notes: list[str]) ->
     codes, texts = coded
     blank = codes == texts.index("")
     own = np.diff(lines, prepend=-1) != 0  # a wide table's row has become several
-    totals = np.array([is_total(text) for text in texts])[codes]
-    written = codes[own & ~blank & ~totals]
+    written = codes[own & ~blank & ~coded.each(is_total)]
     if (empty := int((blank & own).sum())) < len(written) or (written[1:] == written[:-1]).any():
         return coded
     notes.append(f"In column {header!r}, {plural(empty, 'blank cell')} took the label above.")

@@ -9,7 +9,7 @@ import numpy as np
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.core import limits
 from tablecombine.tables.core.bands import is_band
-from tablecombine.tables.core.coded_column import Coded, Column, compact, encode
+from tablecombine.tables.core.coded_column import Coded, Column, compact, encode, interleaved
 from tablecombine.tables.core.numbers import is_number, is_value
 from tablecombine.tables.core.raw import FileLayout, RawTable
 from tablecombine.tables.core.spec import TableSpec
@@ -123,34 +123,32 @@ def melt(stub: RawTable, across: Sequence[str], cells: dict[tuple[str, ...], dic
 
 
 def _interleave(columns: list[Column]) -> Column:
-    def text() -> Coded:
-        parts = [column.text() for column in columns]
-        offsets = np.cumsum([0, *(len(part.texts) for part in parts[:-1])], dtype=np.int32)
-        codes = np.stack([part.codes for part in parts], axis=1) + offsets
-        return compact(Coded(codes.ravel(), [entry for part in parts for entry in part.texts]))
-
     def numbers() -> np.ndarray | None:
         parts = [values for column in columns if (values := column.numbers()) is not None]
         return np.stack(parts, axis=1).ravel() if len(parts) == len(columns) else None
 
-    return Column(text, numbers)
+    return Column(lambda: compact(interleaved([column.text() for column in columns])), numbers)
 
 
 def row_cells(row: Row, grid: Sheet) -> list[str]:
     return [clean(cell) for cell in [*row.cells, *[""] * len(grid.columns)][: len(grid.columns)]]
 
 
+def lowest_headings(heads: Sequence[Sequence[str]]) -> list[str]:
+    """Each column's last heading that is not empty."""
+    return [next(filter(None, reversed(own)), "") for own in zip(*heads, strict=True)]
+
+
 def _labels_first(grid: Sheet, heads: list[list[str]], spec: TableSpec) -> tuple[Sheet, list[list[str]], int]:
     """If there are label columns to the right of the numbers, move them all to the front, and say how many."""
     named = {fold_header(name) for name in (*names_in(spec.down), *spec.columns.values())}
 
-    def is_label(j: int) -> bool:
-        header = fold_header(next((head[j] for head in reversed(heads) if head[j]), ""))
+    def is_label(header: str, column: Column) -> bool:
         if header in named or is_label_header(header):
             return True
-        return holds_text(grid.columns[j], 0.9) and "" not in compact(grid.columns[j].text()).texts
+        return holds_text(column, 0.9) and "" not in compact(column.text()).texts
 
-    labels = [j for j in range(len(grid.columns)) if is_label(j)]
+    labels = [j for j, header in enumerate(lowest_headings(heads)) if is_label(fold_header(header), grid.columns[j])]
     first = _first_value_column(grid, heads, replace(spec, down=()))
     if not labels or labels[-1] < first or len(labels) == len(grid.columns):
         return grid, heads, 0
@@ -164,9 +162,7 @@ def _first_value_column(grid: Sheet, heads: list[list[str]], spec: TableSpec) ->
     """Label columns come first. They hold text, have the header of a label, or lack a heading in some header row."""
     start = next((j for j, column in enumerate(grid.columns) if not _is_empty(column)), 0)
     if down := names_in(spec.down):
-        headers = [
-            fold_header(next((head[j] for head in reversed(heads) if head[j]), "")) for j in range(len(heads[0]))
-        ]
+        headers = list(map(fold_header, lowest_headings(heads)))
         for name in down:
             if fold_header(name) not in headers and "" not in headers[start : start + len(down)]:
                 raise InputError(f"{grid.origin}: `down` names {name!r}, which is no column.{suggest(name, heads[-1])}")
@@ -189,14 +185,13 @@ def _first_value_column(grid: Sheet, heads: list[list[str]], spec: TableSpec) ->
 
 def _stub(grid: Sheet, heads: list[list[str]], first: int, spec: TableSpec) -> tuple[Sheet, dict[str, Column]]:
     """The label columns by name, which may be written in a row of its own under the headings."""
-    names = [next((head[j] for head in reversed(heads) if head[j]), "") for j in range(min(first, len(grid.columns)))]
+    names = lowest_headings(heads)[:first]
     if not grid.typed and len(grid.lines) > 1:
-        top = [texts[codes[0]] for codes, texts in (column.text() for column in grid.columns)]
+        top = grid.top_row()
         unnamed = not names[0] or names[0] in names_in(spec.across)
         if unnamed and any(top[:first]) and not any(top[first:]) and not any(map(is_band, top[:first])):
             names = top[:first]
-            rest = np.arange(1, len(grid.lines))
-            grid = replace(grid, columns=[column.take(rest) for column in grid.columns], lines=grid.lines[rest])
+            grid = grid.without_top_row()
     spare = iter(name for name in names_in(spec.down) if fold_header(name) not in map(fold_header, names))
     stub = {}
     for j, name in enumerate(names):

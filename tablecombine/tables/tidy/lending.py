@@ -11,7 +11,7 @@ from tablecombine.tables.core.bands import band_label, band_limits, is_band
 from tablecombine.tables.core.coded_column import Coded, compact
 from tablecombine.tables.core.table import Labels, Schema, Table
 from tablecombine.tables.core.words import plural
-from tablecombine.tables.core.working_table import LabelColumn, WorkingTable, first_rows, group, sums
+from tablecombine.tables.core.working_table import LabelColumn, WorkingTable, first_rows, group, stacked, sums
 from tablecombine.tables.tidy.set_aside import as_table, with_limits, without_exposure
 
 Lender = tuple[Table, np.ndarray]  # a table, and the people or person-years in each of its rows
@@ -121,12 +121,6 @@ def _added(rows: WorkingTable) -> WorkingTable:
 
 def _joined(table: Table, more: WorkingTable) -> Table:
     n, extra = len(table.count), as_table(more)
-    labels = {}
-    for name, own in table.labels.items():
-        other = extra.labels[name]
-        codes = np.concatenate([own.codes, other.codes.astype(np.intp) + len(own.levels)])
-        codes, levels = compact(Coded(codes, [*own.levels, *other.levels]))
-        labels[name] = Labels(codes, tuple(levels), own.column)
 
     def both(key: str, fill: float, *shape: int) -> np.ndarray | None:
         first, second = getattr(table, key), getattr(extra, key)
@@ -137,7 +131,7 @@ def _joined(table: Table, more: WorkingTable) -> Table:
 
     return replace(
         table,
-        labels=labels,
+        labels={name: stacked(own, extra.labels[name]) for name, own in table.labels.items()},
         lines=np.concatenate([table.lines, extra.lines]),
         count=np.concatenate([table.count, extra.count]),
         size=both("size", np.nan),

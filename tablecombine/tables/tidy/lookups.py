@@ -45,11 +45,11 @@ def tidy_lookup(raw: RawTable, schema: Schema) -> LookupTable:
             covariates[name] = read_values(raw, header, "covariate", notes)[0]
             continue
         axis = read_axis(raw, name, header, Field(levels=tuple(raw.columns[header].text().texts)), notes)
-        if "" in axis.levels and header in forced:
-            raise InputError(f"{raw.place(int(np.argmax(axis.has(['']))), header)}: the label is empty.")
         if "" in axis.levels:
-            row = raw.lines[int(np.argmax(axis.has([""])))]
-            notes.append(f"Column {header!r} was left out, because it is empty in row {row}.")
+            row = int(np.argmax(axis.has([""])))
+            if header in forced:
+                raise InputError(f"{raw.place(row, header)}: the label is empty.")
+            notes.append(f"Column {header!r} was left out, because it is empty in row {raw.lines[row]}.")
         else:
             groupings[name] = Labels(axis.codes, axis.levels, header)
     key = {name: Labels(axis.codes, axis.levels, axis.column) for name, axis in axes.items()}

@@ -28,10 +28,7 @@ def restore_absent(rows: WorkingTable, layout: FileLayout, shared: list[str]) ->
     axes in `shared`, with a row that is present. The new rows have the line number after the table's last.
     """
     meaning = layout.absent or (0, 0)
-    leaves = np.ones(len(rows), bool)
-    for axis in rows.axes.values():
-        leaves &= ~axis.has([TOTAL])
-    present = np.flatnonzero(leaves)
+    present = np.flatnonzero(~rows.totals())
     axes = {name: replace(axis, codes=axis.codes[present]) for name, axis in rows.axes.items()}
     blocks = _nested_blocks(axes, len(present))
     numbered = [group([axes[name] for name in block], len(present)) for block in blocks]
@@ -93,11 +90,10 @@ def unseen_levels(rows: WorkingTable, shown: int, layout: FileLayout, shared: li
     """
     if not shared or not (layout.absent or (0, 0))[1]:
         return []
-    leaves = ~np.any([axis.has([TOTAL]) for axis in rows.axes.values()], axis=0)
+    leaves = ~rows.totals()
     high = np.nan_to_num(rows.limits()[1], posinf=0.0)
     groups, number = rows.group(*shared)
-    others = [axis.has([TOTAL]) for name, axis in rows.axes.items() if name not in shared]
-    totals = np.all([rows.axes[name].has([TOTAL]) for name in shared], axis=0) & ~np.any(others, axis=0)
+    totals = np.all([rows.axes[name].has([TOTAL]) for name in shared], axis=0) & ~rows.without(*shared).totals()
     if totals.any():
         lost = np.maximum(high[totals] - sums(groups, high * leaves, number)[groups[totals]], 0).sum()
         if all(rows.axes[name].summed for name in shared) or lost <= 0.005 * high[totals].sum():

@@ -48,9 +48,10 @@ def drop_overlaps(rows: WorkingTable, name: str, field: Field, check: Checking |
 def refuse_mixed_bands(rows: WorkingTable, name: str, field: Field, summed: str) -> None:
     """After a sum over a column whose levels were banded differently, the rows are not sums of anything."""
     axis = rows.axes[name]
-    atoms = _atoms(rows, axis, field)
-    for members in _alike_slices(rows, name, np.zeros(len(rows), bool)) if atoms else ():
-        own = [atoms[code] for code in axis.codes[members[0]]] if atoms else []
+    if not (atoms := _atoms(rows, axis, field)):
+        return
+    for members in _alike_slices(rows, name, np.zeros(len(rows), bool)):
+        own = [atoms[code] for code in axis.codes[members[0]]]
         if sum(map(len, own)) > len(frozenset().union(*own)):
             raise InputError(
                 f"{rows.origin}: the levels of column {summed!r} have different bands or groups of {axis.column!r}, so "

@@ -9,7 +9,7 @@ from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.spec import Source, Standard
 from tablecombine.tables.core.table import Field, Note, Schema, Table
 from tablecombine.tables.core.words import figure, plural, toml_key
-from tablecombine.tables.core.working_table import TOTAL, WorkingTable, group
+from tablecombine.tables.core.working_table import TOTAL, WorkingTable, group, stacked
 from tablecombine.tables.tidy import totals
 from tablecombine.tables.tidy.omitted_rows import restore_absent, unseen_levels
 from tablecombine.tables.tidy.overlaps import drop_overlaps, drop_subtotals, refuse_mixed_bands
@@ -128,12 +128,8 @@ def _summed(
 
 def _positions(some: WorkingTable, rows: WorkingTable) -> np.ndarray:
     """Where each of some rows is among the distinct rows that they were taken from."""
-    axes = {}
-    for name, axis in rows.axes.items():
-        code = {level: i for i, level in enumerate(axis.levels)}
-        theirs = np.array([code[level] for level in some.axes[name].levels])[some.axes[name].codes]
-        axes[name] = replace(axis, codes=np.concatenate([axis.codes, theirs]))
-    return group(list(axes.values()), len(rows) + len(some))[0][len(rows) :]
+    axes = [stacked(axis, some.axes[name]) for name, axis in rows.axes.items()]
+    return group(axes, len(rows) + len(some))[0][len(rows) :]
 
 
 def _warn_of_overlaps(raw: RawTable, rows: WorkingTable) -> None:
@@ -190,9 +186,7 @@ def _check_sizes(raw: RawTable, rows: WorkingTable, before_summing: bool) -> np.
     absent = np.isnan(rows.size)
     bad = (least > rows.size) if key == "trials" else (least > 0) & (rows.size == 0)
     if before_summing:
-        for axis in rows.axes.values():
-            bad &= ~axis.has([TOTAL, *axis.unknown])
-        bad &= key == "trials"
+        bad &= ~rows.totals() & ~rows.unknown() & (key == "trials")
     elif not omit:
         bad |= absent & (least > 0)
     elif key == "exposure":

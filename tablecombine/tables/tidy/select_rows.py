@@ -93,8 +93,7 @@ def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
         return axes
     total = np.zeros(len(raw.lines), bool)
     for header in raw.label_headers():
-        codes, texts = raw.columns[header].text()
-        total |= np.array([is_total(text) for text in texts])[codes]
+        total |= raw.columns[header].text().each(is_total)
     for axis in axes.values():
         total |= axis.has(axis.subtotals)
     if len(blank) == len(axes) and raw.spec.check_totals and not raw.typed and not any(a.summed for a in axes.values()):
@@ -110,8 +109,7 @@ def blanks_as_totals(raw: RawTable, axes: Axes) -> Axes:
                 f"{raw.place(int(np.argmax(empty & ~total)), axis.column)}: the label is empty. Fill it in, or say "
                 f'what it means: recode = {{ {toml_key(name)} = {{ "" = "Total" }} }}, or "Unknown".'
             )
-        codes = np.where(empty & total, np.int32(len(axis.levels)), axis.codes)
-        result[name] = axis.with_labels(codes, [*axis.levels, TOTAL])
+        result[name] = axis.with_labels(*Coded(axis.codes, axis.levels).marking(empty & total, TOTAL))
     return result
 
 

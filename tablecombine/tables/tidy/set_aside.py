@@ -23,11 +23,16 @@ def with_limits(rows: WorkingTable, low: np.ndarray, high: np.ndarray) -> Workin
     return replace(rows, count=np.where(low == high, low, np.nan), bounds=bounds, pool=None, pool_counts=None)
 
 
-def omission(rows: WorkingTable, whole: float, what: str, code: str, advice: str = "") -> Note:
-    """The note that these rows were left out of a table that counts `whole` events."""
+def share_of(rows: WorkingTable, whole: float) -> tuple[float, str]:
+    """How much these rows hold of a table that counts `whole` events: as a share, and in words."""
     part = float(rows.limits()[0].sum())
     share, least = part / (whole or 1), "at least " * bool(np.isnan(rows.count).any())
-    amount = f"{least}{figure(round(part, 2))} of {figure(round(whole, 2))} counted ({100 * share:.3g}%)"
+    return share, f"{least}{figure(round(part, 2))} of {figure(round(whole, 2))} counted ({100 * share:.3g}%)"
+
+
+def omission(rows: WorkingTable, whole: float, what: str, code: str, advice: str = "") -> Note:
+    """The note that these rows were left out of a table that counts `whole` events."""
+    share, amount = share_of(rows, whole)
     return Note(f"Left out {plural(len(rows), 'row')} with {what}: {amount}.{advice}", code, share)
 
 

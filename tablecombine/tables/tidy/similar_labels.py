@@ -6,7 +6,7 @@ keyboard apart are as often real (Iceland, Ireland), so they are suspect only wh
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
@@ -51,10 +51,9 @@ def similar_labels(name: str, tables: Sequence[Table], exempt: Iterable[str]) ->
     pairs = [pair for pair in dict.fromkeys(pairs) if not exempt >= set(pair)]
     if not pairs:
         return
-    rows: defaultdict[str, int] = defaultdict(int)
+    rows: Counter[str] = Counter()
     for column in columns:
-        for label, count in zip(column.levels, _counts(column).tolist(), strict=True):
-            rows[label] += count
+        rows.update(_rows_by_label(column))
     usual = {rare: common for pair in pairs for common, rare in [sorted(pair, key=lambda label: -rows[label])]}
     for i, column in enumerate(columns):
         if own := [label for label in usual if label in held[i]]:
@@ -118,16 +117,15 @@ def _slips_within(table: Table, name: str) -> list[Pair]:
     column = table.labels[name]
     if len(table.count) == math.prod(len(own.levels) for own in table.labels.values()):
         return []
-    counts = _counts(column)
-    rows = dict(zip(column.levels, counts.tolist(), strict=True))
-    usual, most = np.sort(counts)[len(counts) // 2], counts.max()
+    rows = _rows_by_label(column)
+    usual, most = sorted(rows.values())[len(rows) // 2], max(rows.values())
     slips = _slips([label for label, count in rows.items() if count < most or len(rows) == 2])
     fill = [(a, b) for a, b in slips if len(rows) == 2 or usual <= rows[a] + rows[b] <= most]
     return [pair for pair in fill if not _beside(table, name, pair) and not _nested(table, name, pair)]
 
 
-def _counts(column: Labels) -> np.ndarray:
-    return np.bincount(column.codes, minlength=len(column.levels))
+def _rows_by_label(column: Labels) -> dict[str, int]:
+    return dict(zip(column.levels, np.bincount(column.codes, minlength=len(column.levels)).tolist(), strict=True))
 
 
 def _rows_of(table: Table, name: str, label: str) -> np.ndarray:

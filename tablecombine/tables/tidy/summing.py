@@ -32,9 +32,8 @@ def sum_over(rows: WorkingTable, name: str, *, kind: str, shared: bool | None, u
         return rows.without(name).take(np.where(given, stated, first))
 
     # A total over a dimension that lacks some of this column's levels is no longer the total of the summed rows.
-    partial = np.zeros(number, bool)
-    for other in result.axes.values():
-        partial |= other.has([TOTAL]) & ~given & (members < len(set(axis.levels) - {TOTAL}))
+    levels = len(set(axis.levels) - {TOTAL})
+    partial = result.totals() & ~given & (members < levels)
 
     def add_sizes(values: np.ndarray) -> np.ndarray:
         counted = parts & ~(axis.has(axis.unknown) & np.isnan(values))
@@ -64,7 +63,6 @@ def sum_over(rows: WorkingTable, name: str, *, kind: str, shared: bool | None, u
         count = np.where((least == most) & ~missing, least, np.nan)
         if (bounded := np.isnan(count) & ~missing).any():
             bounds = np.where(bounded[:, None], np.stack([least, most], axis=1), np.nan)
-    levels = len(set(axis.levels) - {TOTAL})
     note = f"Summed over column {axis.column!r} ({plural(levels, 'level')}), which is no dimension"
     note += f", using the table's own {plural(int(given.sum()), 'total')}." if given.any() else "."
     if (short := int(np.count_nonzero(~given & ~partial & (members < levels)))) and members.sum() > levels:

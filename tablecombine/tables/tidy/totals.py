@@ -58,9 +58,7 @@ def check_totals(rows: WorkingTable, check: Checking, *, complete: bool, sizes: 
     leaves, kinds = patterns(rows)
     low, high = rows.limits()
     slack = check.unit(rows.count)
-    unknown = np.zeros(len(rows), bool)
-    for axis in rows.axes.values():
-        unknown |= axis.has(axis.unknown)
+    unknown = rows.unknown()
     for over, totals in kinds:
         groups, number = rows.group(*over)
         own = groups[totals]
@@ -144,8 +142,6 @@ def nothing_left(rows: WorkingTable) -> list[Note]:
 
 def drop_totals(rows: WorkingTable, checked: bool, complete: bool) -> WorkingTable:
     leaves, kinds = patterns(rows)
-    if not kinds:
-        return rows
     if not leaves.any():
         raise InputError(f"{rows.origin}: every row is a total over some dimension. Choose one kind with `where`.")
     alone = 0

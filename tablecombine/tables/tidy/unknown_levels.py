@@ -10,7 +10,7 @@ from tablecombine.tables.core.raw import RawTable
 from tablecombine.tables.core.table import UNKNOWN, Field, Schema, Table
 from tablecombine.tables.core.words import figure
 from tablecombine.tables.core.working_table import WorkingTable, first_rows, sums
-from tablecombine.tables.tidy.set_aside import as_table, omission, with_limits
+from tablecombine.tables.tidy.set_aside import as_table, omission, share_of, with_limits
 
 
 def mark_unknown(rows: WorkingTable, raw: RawTable, schema: Schema, causes: Sequence[str]) -> WorkingTable:
@@ -28,10 +28,7 @@ def mark_unknown(rows: WorkingTable, raw: RawTable, schema: Schema, causes: Sequ
 
 def unknown_rows(rows: WorkingTable) -> Table | None:
     """The rows that have an unknown level. Those that differ only in how they spell it are added up."""
-    chosen = np.zeros(len(rows), bool)
-    for axis in rows.axes.values():
-        if axis.unknown:
-            chosen |= axis.has(axis.unknown)
+    chosen = rows.unknown()
     if not chosen.any():
         return None
     rows = rows.take(np.flatnonzero(chosen))
@@ -59,12 +56,12 @@ def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> Working
         raise InputError(
             f'{rows.origin}: every row has {axis.column} = {labels[0]}. To use them, set unknown = "keep".'
         )
-    count = np.nan_to_num(rows.count)
-    what = f"{axis.column} = {listing(labels)}: {rows.share(unknown)}"
+    out, whole = rows.take(np.flatnonzero(unknown)), rows.limits()[0].sum()
+    what = f"{axis.column} = {listing(labels)}"
     if not redistribute:
-        out, whole = rows.take(np.flatnonzero(unknown)), rows.limits()[0].sum()
-        rows.notes.append(omission(out, whole, f"{axis.column} = {listing(labels)}", "unknown-level"))
+        rows.notes.append(omission(out, whole, what, "unknown-level"))
         return rows.take(np.flatnonzero(~unknown))
+    count = np.nan_to_num(rows.count)
     groups, number = rows.group(name)
     extra, known = sums(groups, count * unknown, number), sums(groups, count * ~unknown, number)
     able = (known > 0) & (sums(groups, np.isnan(rows.count) & ~unknown, number) == 0)
@@ -76,7 +73,7 @@ def settle_unknown(rows: WorkingTable, name: str, redistribute: bool) -> Working
         size = size * (1 + np.divide(spare, base, out=np.zeros(number), where=able & (base > 0)))[groups]
     left = extra[~able].sum()
     rows.notes.append(
-        f"Redistributed in proportion the rows with {what}."
+        f"Redistributed in proportion the rows with {what}: {share_of(out, whole)[1]}."
         + (f" {figure(left)} were left out instead, because the rows beside them are hidden or zero." if left else "")
     )
     return replace(rows, count=rows.count * scale[groups], size=size).take(np.flatnonzero(~unknown))
