@@ -9,7 +9,8 @@ _OURS, _OTHERS = "#1f5fa8", "#8a8f98"
 
 def size(results: dict[str, dict]) -> Figure | None:
     """The national study's time and memory, beside growth in proportion to the cells."""
-    rows = [row for row in results.get("national-growth", {}).get("rows", []) if "failure" not in row]
+    every = [row for row in results.get("national-growth", {}).get("rows", []) if "failure" not in row]
+    rows, by_cause = ([row for row in every if (row.get("causes", 1) > 1) == own] for own in (False, True))
     if not rows:
         return None
     figure, cells = Figure(figsize=(9, 3.2), layout="constrained"), [row["cells"] for row in rows]
@@ -19,6 +20,8 @@ def size(results: dict[str, dict]) -> Figure | None:
         axes.loglog(cells, values, "o-", color=_OURS, label="measured")
         for place in zip(cells, values, strict=True):
             axes.annotate(spelt(place[1]), place, xytext=(5, -11), textcoords="offset points", size=8)
+        for row in by_cause:
+            axes.loglog(row["cells"], row[key], "s", color=_OURS, fillstyle="none", label=row["work"])
         axes.set_xticks(cells, [row["work"].replace(", ", "\n") for row in rows], size=8)
         axes.set_xticks([], minor=True)
         axes.set_title(title, size=10)

@@ -18,9 +18,9 @@ MODELS = {  # the analysis file, and further arguments of `fit`
 
 
 @contextlib.contextmanager
-def _study(sheet: Sheet, counties: int, years: int = 10) -> Iterator[Path]:
+def _study(sheet: Sheet, counties: int, years: int = 10, causes: int = 1) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        sheet.call("national.study.write_study", counties=counties, folder=folder, years=years)
+        sheet.call("national.study.write_study", counties=counties, folder=folder, years=years, causes=causes)
         yield Path(folder)
 
 
@@ -92,10 +92,12 @@ def commands(sheet: Sheet) -> None:
 
 
 def growth(sheet: Sheet) -> None:
-    rows = []
-    for counties, years in sheet.size(((300, 10), (1000, 10), (3143, 10), (10_000, 30)), ((30, 10), (40, 15))):
-        with _study(sheet, counties, years) as folder:
-            work = f"{counties:,} counties, {years} years"
+    rows, full = [], ((300, 10, 1), (1000, 10, 1), (3143, 10, 1), (10_000, 30, 1), (3143, 10, 10))
+    for counties, years, causes in sheet.size(full, ((30, 10, 1), (40, 15, 1), (30, 10, 2))):
+        with _study(sheet, counties, years, causes) as folder:
+            work = f"{counties:,} counties, " + (f"{causes} causes" if causes > 1 else f"{years} years")
             rows.append(sheet.measure(work, OURS, lambda: _ours(sheet, folder, "analysis.toml")))
-            rows[-1]["cells"] = counties * years * 38
-    sheet.within(f"{rows[-1]['work']}, against {rows[-2]['work']}", rows[-1], rows[-2], 12)
+            rows[-1] |= {"cells": counties * years * causes * 38, "causes": causes}
+    for row in rows[-2:]:
+        sheet.within(f"{row['work']}, against {rows[-3]['work']}", row, rows[-3], 12)
+        sheet.under(f"{row['work']}: memory", row, "peak_mb", 12 * rows[-3].get("peak_mb", 0))

@@ -165,3 +165,15 @@ def test_random_shrinks_every_level(coding):
 def test_faults(text, coding, says):
     with pytest.raises(InputError, match=says):
         build(text, coding)
+
+
+@pytest.mark.parametrize("size", [3, 4, 5, 19])
+def test_equal_bsplines_are_those_of_scipy(size):
+    from scipy.interpolate import BSpline
+
+    from tablecombine.design.terms import splines
+
+    x, degree, reach = np.linspace(-1, 1, 41), min(3, size - 1), 1 + 2 * splines._MARGIN
+    knots = -reach + 2 * reach / (size - degree) * np.arange(-degree, size + 1)
+    right = BSpline.design_matrix(x, knots, degree).toarray()
+    np.testing.assert_allclose(splines._equal_bsplines(x, size), right, atol=1e-14)

@@ -155,6 +155,8 @@ class Factorisation:
         np.einsum("ii->i", front)[...] += np.where(ignored, self._signs, added)
         self._whitening = fronts.whitening(front, self._rows)
         self._whitening[ignored] = 0
+        if tree.regressors.width or self.fields:  # raking needs every row
+            fronts.drop_implied(self._whitening, self.row_variance[tree.top_rows])
         inverse_roots[tree.top_rows] = self._whitening.diagonal()[: self._rows]
         self.pivots = np.divide(1, inverse_roots**2, out=np.full(tree.n_rows, np.inf), where=inverse_roots > 0)
         self.column_spreads = self._whitening.diagonal()[start:] ** 2  # variances, with the later columns held

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 _ONE_BY_ONE = 60  # the order from which LAPACK's triangular inverse beats NumPy's stack of general ones
+_IMPLIED = 1e9  # the variance of the rows that a pivot combines, over the pivot
 _THREADED = 1500  # the order from which SciPy's LAPACK is used, which keeps its threads
 
 
@@ -44,6 +45,12 @@ def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
     for one in factor.reshape(-1, *matrix.shape[-2:]):
         one.T[...] = lapack.dtrtri(one.T, lower=0, overwrite_c=1)[0]
     return factor
+
+
+def drop_implied(whitening: np.ndarray, variances: np.ndarray) -> None:
+    """Leave out the rows that earlier ones imply. They add nothing, but their huge entries in Z would spoil it."""
+    rows = whitening[: len(variances), : len(variances)]
+    rows[np.einsum("ij,ij,j->i", rows, rows, variances) > _IMPLIED] = 0
 
 
 def inverse(whitening: np.ndarray, rows: int) -> np.ndarray:

@@ -82,6 +82,7 @@ class GroupFactor:
         np.einsum("ii->i", front)[...] += np.append(np.where(used, model.noise, 1.0), self.signs[self.rows :])
         self.whitening = fronts.whitening(front, self.rows)
         self.whitening[: self.rows][~used] = 0
+        fronts.drop_implied(self.whitening, self.group.sums[: self.rows] @ model.variance.sum(axis=0))
         self.whitened = self.whitening @ whole[: self.order, self.order :]
         message = whole[self.order :, self.order :] - fronts.signed_gram(self.whitened, self.rows)
         pivots = np.append(pivots[:-1], self.whitening.diagonal()[: self.rows])

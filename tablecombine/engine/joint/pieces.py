@@ -103,6 +103,8 @@ class PieceFactor:
         np.einsum("ii->i", front)[...] += np.where(used, noise, 1.0)
         self.whitening = fronts.whitening(front, rows)
         self.whitening[~used] = 0
+        if width:  # raking needs every row
+            fronts.drop_implied(self.whitening, (self.sums @ variance.sum(axis=0))[:rows])
         rest = np.hstack([whole[:, :width], whole[:, width + rows :]])
         self.whitened = self.whitening @ rest[:rows]
         message = self.whitened.T @ self.whitened
