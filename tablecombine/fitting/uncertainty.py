@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from functools import cached_property
 
 import numpy as np
@@ -10,16 +11,15 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.linalg.base import Information, Inverse, Shift
-from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.engine.objective.hidden_twice import add_hidden_twice
 from tablecombine.engine.objective.problem import Point
 from tablecombine.engine.objective.score_variance import score_variance
 from tablecombine.engine.solve.newton import Result
+from tablecombine.fitting.folds import fold_scores
 from tablecombine.model.model import CURVATURE, Model, Tuning
 from tablecombine.template.layout import Layout
 
 _ROUNDING = 1e-15  # of the score's variance
-_FOLD = 0.1  # the expected information over the observed, below which a direction begins to count as a fold
 
 
 def unsupported_overlap(layout: Layout) -> str | None:
@@ -84,27 +84,19 @@ class Uncertainty:
         pairs = zip(self.point.problem.tables, self.tuning.dispersions, strict=True)
         least = min((table.weight**2 * phi for table, phi in pairs if table.weight > 0), default=0.0)
         floor = _ROUNDING * least * typical_information(self.model)
-        sandwich = self.inverse.around(self._variability, self.penalty.scaled(self.tuning.design_effect).shift(floor))
-        if isinstance(sandwich, DenseCovariance) and CURVATURE in self.model.status:
-            return DenseCovariance(sandwich.matrix + self._across_folds())
-        return sandwich
+        middle = self._across_folds() if CURVATURE in self.model.status else self._variability
+        return self.inverse.around(middle, self.penalty.scaled(self.tuning.design_effect).shift(floor))
 
-    def _across_folds(self) -> np.ndarray | float:
-        """The variance that the sandwich misses where the maximum is a fold, as when two hidden groups have one slope.
-
-        There the means do not move to first order, so the score has no variance, and only the residuals bend the
-        likelihood. Such a direction gets H⁻¹, times the number of times that the tables count an event.
-        """
-        free, penalty = self.solver.free, self.penalty.shift().matrix(len(self.solver.free))
-        expected, inverse = self.point.information(observed=False), self.inverse.block(np.flatnonzero(free))
-        scale = np.sqrt(inverse.diagonal())
-        values, vectors = np.linalg.eigh(inverse / scale / scale[:, None])
-        root = np.zeros((len(free), len(values)))
-        root[free] = vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None]
-        shares, turn = np.linalg.eigh(root.T @ (expected.times(root) + penalty @ root))
-        folds = (root @ turn * np.sqrt(1 - np.clip(shares / _FOLD, 0, 1)))[:, shares < _FOLD]
+    def _across_folds(self) -> Information:
+        """B, with the variance that it misses at a fold: H, times the number of times that an event is counted."""
+        expected, penalty = self.point.information(observed=False), self.penalty.shift().matrix(len(self.solver.free))
+        scores = fold_scores(self.inverse, lambda moves: expected.times(moves) + penalty @ moves)
+        if not scores.size:
+            return self._variability
         repeats = self.inverse.trace(self._variability) / max(self.inverse.trace(expected), 1e-300)
-        return repeats * folds @ folds.T if folds.size else 0.0
+        middle = deepcopy(self._variability)
+        middle.add_rows(np.sqrt(max(repeats, 0.0)) * scores.T, 1.0)
+        return middle
 
     @cached_property
     def edf(self) -> np.ndarray:

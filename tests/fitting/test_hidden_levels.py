@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from planned import planned
 from random_analyses import random_analysis
 
 import tablecombine as tc
@@ -43,6 +44,25 @@ def test_at_a_fold_a_table_listed_twice_has_the_errors_of_one():
         for names in ("a", "ab")
     )
     assert_allclose(two, one, rtol=1e-5)
+
+
+@pytest.mark.parametrize("groups", [1, 12])
+def test_folds_have_the_same_errors_under_the_bordered_solver(groups):
+    # Each group of places has a fold of its own.
+    places = pd.DataFrame({"place": [f"p{i}" for i in range(300)], "group": [f"g{i % groups}" for i in range(300)]})
+    table = places[["place"]].merge(AGES.assign(y=[10, 30, 75, 150, 260]), how="cross")
+    table["years"] *= np.repeat(np.random.default_rng(0).uniform(0.5, 2, 300), 5)
+    formula = "place + poly(age, 1) + lean:poly(age, 1)" + " + group:lean:poly(age, 1)" * (groups > 1)
+    lookups = [tc.Lookup(places), tc.Lookup(pd.DataFrame({"sex": ["m", "f"], "lean": [-1.0, 1.0]}))]
+
+    def fitted(names):
+        sources = [tc.Source(table, "y", exposure="years", name=name, study="all") for name in names]
+        analysis = tc.Analysis(sources, HIDDEN | {"place": "category"}, lookups=lookups)
+        return planned(analysis, solver="bordered").fit(formula, restarts=0)
+
+    one, two = fitted("a"), fitted("ab")
+    assert two.estimate.plan.form.solver == "bordered" and (two.coefficients["status"] == "curvature").sum() == groups
+    assert_allclose(two.coefficients["se"], one.coefficients["se"], rtol=1e-4)
 
 
 def test_a_ridge_beside_a_prior():
