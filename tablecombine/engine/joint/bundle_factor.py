@@ -15,6 +15,7 @@ from tablecombine.engine.joint.pieces import PieceFactor
 from tablecombine.engine.joint.tree import Bundle
 
 _AT_ONCE = 1_000_000  # loadings
+_SETTLED = 3e-10  # of the variance of a row's part in the group: no more is left if the group's rows give that part
 Done = list[list[np.ndarray] | None]
 
 
@@ -33,18 +34,25 @@ class BundleFactor:
         self.parts = list(zip(self.pieces, self.places, group.spans, unit_rows, rows, strict=True))
 
     def eliminate(self, model: Linearised) -> Message:
+        """The own columns `reach` the top's columns, and those of its rows whose part here is not already known."""
         side, blocks, pivots = np.zeros((self.own, self.border)), [], []
+        felt = np.ones(self.border, dtype=bool)
+        felt[self.own : self.start] = False
         for piece, place, cells, unit_rows, rows in self.parts:
             slope, variance = (np.ascontiguousarray(own[:, cells]) for own in (model.slope, model.variance))
             left, *found = piece.eliminate(slope, variance, model.unit_noise[unit_rows], model.noise[rows])
-            own = np.count_nonzero(place < self.own)
+            own, whole = np.count_nonzero(place < self.own), (piece.sums @ variance.sum(axis=0))[piece.rows :]
+            felt[place[piece.width :]] = left.diagonal()[piece.width :] > _SETTLED * whole
             fronts.add_at(side, place[:own], place, left[:own])
             blocks.append((place[own:] - self.own, left[own:, own:].copy()))
             pivots.append(found)
         front = np.diag(model.own_precision) - side[:, : self.own]
         self.whitening = fronts.whitening(front, self.own)
-        self.whitened = self.whitening @ side[:, self.own :]
-        return Message(blocks, self.whitened, np.concatenate([own[i] for i in (0, 1) for own in pivots]))
+        self.reach = np.flatnonzero(felt[self.own :])
+        self.whitened = self.whitening @ side[:, self.own + self.reach]
+        if self.own:
+            blocks.append((self.reach, self.whitened.T @ self.whitened))
+        return Message(blocks, np.concatenate([own[i] for i in (0, 1) for own in pivots]))
 
     def forward(self, sides: Sides, vectors: int) -> tuple[tuple[Done, np.ndarray], np.ndarray]:
         """The first half of a solve: the whitened fronts, and what is left for the top."""
@@ -57,11 +65,15 @@ class BundleFactor:
                 done[i], left = piece.forward(counts, unit_rows, rows, vectors)
                 border[:, place] += left
         whitened = (border[:, : self.own] + (0.0 if sides.own is None else sides.own)) @ self.whitening.T
-        return (done, whitened), border[:, self.own :] + whitened @ self.whitened
+        return (done, whitened), self._left(border, whitened)
+
+    def _left(self, border: np.ndarray, whitened: np.ndarray) -> np.ndarray:
+        border[:, self.own + self.reach] += whitened @ self.whitened
+        return border[:, self.own :]
 
     def back(self, done: tuple[Done, np.ndarray], top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The second half: the multipliers of the units' rows and the group's, and the own columns."""
-        own = (top @ self.whitened.T - done[1]) @ self.whitening
+        own = (top[:, self.reach] @ self.whitened.T - done[1]) @ self.whitening
         border, parts = np.hstack([own, top]), zip(self.pieces, self.places, done[0], strict=True)
         found = [piece.back(whitened, border[:, place]) for piece, place, whitened in parts]
         return np.hstack([rows[i] for i in (0, 1) for rows in found]), own
@@ -69,8 +81,8 @@ class BundleFactor:
     def _side(self, top: np.ndarray) -> np.ndarray:
         """Own columns × border: those rows of Z, given Z at the top."""
         transfer = self.whitening.T @ self.whitened
-        through = transfer @ top
-        return np.hstack([self.whitening.T @ self.whitening + through @ transfer.T, through])
+        through = transfer @ top[self.reach]
+        return np.hstack([self.whitening.T @ self.whitening + through[:, self.reach] @ transfer.T, through])
 
     def _inverse(self, side: np.ndarray, top: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Z at these places of the border, of which the own columns come first."""
@@ -80,7 +92,8 @@ class BundleFactor:
 
     def own_variances(self, top: np.ndarray) -> np.ndarray:
         """Of the coefficients of the units' own columns, given Z at the top."""
-        return (self.whitening**2).sum(axis=0) + fronts.quadratic(self.whitening.T @ self.whitened, top)
+        wider = fronts.quadratic(self.whitening.T @ self.whitened, top[np.ix_(self.reach, self.reach)])
+        return (self.whitening**2).sum(axis=0) + wider
 
     def derivatives(self, top: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray | float, ...]:
         """As a `GroupFactor`'s, with nothing for the fields."""
@@ -120,7 +133,7 @@ class BundleFactor:
                 out[inside] += 2 * np.vecdot(slots @ inverse[:, place], dense) + fronts.sparse_quadratic(slots, inverse)
         whitened = border[:, : self.own] @ self.whitening.T
         out[wider] += np.vecdot(whitened, whitened)
-        return out, border[:, self.own :] + whitened @ self.whitened
+        return out, self._left(border, whitened)
 
     def _gradients(
         self, weights: sparse.csr_array, counted: np.ndarray | None

@@ -132,17 +132,11 @@ class Factorisation:
 
         border, inverse_roots, self._groups = np.zeros((self._border, self._border)), np.zeros(tree.n_rows), []
         made = self.workers.make(partial(_eliminated, self._kind), self.workers.hold(tree.groups), part)
-        roots = []
         for group, place, (factor, message) in zip(tree.groups, self._places, made, strict=True):
             self._groups.append(factor)
             inverse_roots[np.concatenate([group.unit_rows, group.rows])] = message.pivots
             for positions, block in message.blocks:
                 fronts.add_at(border, place[positions], place[positions], block)
-            if len(place) == self._border:
-                roots.append(message.root)
-            elif len(message.root):
-                fronts.add_at(border, place, place, message.root.T @ message.root)
-        fronts.add_gram(border, roots)
         front = self._on_front(np.ascontiguousarray(self._on_front(border).T)) if self._roots else border
         del border
         columns, start = tree.top_columns, len(front) - len(tree.top_columns)

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 _ONE_BY_ONE = 60  # the order from which LAPACK's triangular inverse beats NumPy's stack of general ones
 _IMPLIED = 1e9  # the variance of the rows that a pivot combines, over the pivot
@@ -119,13 +119,6 @@ def add_at(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray, block: np.
         matrix[(first, second) if isinstance(first, slice) or isinstance(second, slice) else np.ix_(rows, columns)] += (
             block
         )
-
-
-def add_gram(matrix: np.ndarray, roots: list[np.ndarray]) -> None:
-    """Add the Gram matrices of them all."""
-    if sum(map(len, roots)) and len(matrix):
-        stack = np.vstack(roots)
-        matrix += stack.T @ stack if len(matrix) < _THREADED else _mirrored(blas.dsyrk(1.0, stack.T).T)
 
 
 def _as_slice(index: np.ndarray) -> np.ndarray | slice:

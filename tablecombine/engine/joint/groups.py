@@ -51,7 +51,6 @@ class Message(NamedTuple):
     """What a group leaves of A for the top, as a sum."""
 
     blocks: list[tuple[np.ndarray, np.ndarray]]  # each with its positions
-    root: np.ndarray  # its Gram matrix is the rest
     pivots: np.ndarray  # of the units' rows, and then of the group's
 
 
@@ -86,7 +85,7 @@ class GroupFactor:
         self.whitened = self.whitening @ whole[: self.order, self.order :]
         message = whole[self.order :, self.order :] - fronts.signed_gram(self.whitened, self.rows)
         pivots = np.append(pivots[:-1], self.whitening.diagonal()[: self.rows])
-        return Message([(np.arange(len(message)), message)], np.zeros((0, len(message))), pivots)
+        return Message([(np.arange(len(message)), message)], pivots)
 
     def _on_front(self, border: np.ndarray) -> np.ndarray:
         """From the border to the front and what is left, along the first axis."""
