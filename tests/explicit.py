@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.families.links import LOG, LOGIT, Link
 
 
 @dataclass(frozen=True)
@@ -22,22 +22,22 @@ class Explicit:
     count: np.ndarray
     exposure: np.ndarray  # NaN where a row has none
     trials: np.ndarray  # NaN where a row has none
-    trials_link: str = "logit"
+    trials_link: Link = LOGIT
 
     def derivatives(self, beta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log-likelihood without its constants, its gradient and its Hessian."""
         value, gradient, hessian = 0.0, np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
         binomial = ~np.isnan(self.trials)
-        for rows, link in ((~binomial, "log"), (binomial, self.trials_link)):
+        for rows, link in ((~binomial, LOG), (binomial, self.trials_link)):
             W, Z, y, N = self.W[rows], self.Z[:, rows], self.count[rows], self.trials[rows]
-            size = self.exposure[rows] if link == "log" else N
+            size = self.exposure[rows] if link.for_rates else N
             W = sparse.diags_array(np.where(np.isnan(size), 1.0, size / (W @ self.weights))) @ W
-            m, slope, bend = (self.weights * inverse_link(link, self.X @ beta + self.offset, k) for k in range(3))
+            m, slope, bend = (self.weights * link.inverse(self.X @ beta + self.offset, k) for k in range(3))
             mean, D = W @ m, (W @ sparse.diags_array(slope) @ self.X).toarray()
             value += y @ np.log(mean)
             score = y / mean
             hessian -= D.T @ ((y / mean**2)[:, None] * D)
-            if link == "log":
+            if link.for_rates:
                 Z = Z[Z.sum(axis=1) > 0]
                 poisson = Z.sum(axis=0) == 0
                 value -= mean[poisson].sum() + (Z @ y) @ np.log(Z @ mean)

@@ -16,7 +16,6 @@ from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.families.multinomial import summing_by
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.model.model import Model
@@ -59,7 +58,7 @@ def _implied(fit: Fitted) -> pd.DataFrame:
     for space, beta in open_directions:
         if space.basis.size and len(frame):
             nudge = space.directions @ np.random.default_rng(0).standard_normal(space.basis.shape[1])
-            nudge *= _NUDGE / np.abs(nudge * column_ranges(model.problem)).max()
+            nudge *= _NUDGE / np.abs(nudge * model.problem.column_ranges).max()
             moved = (_shares(model, beta + nudge)[_NUMBERS] - _shares(model, beta - nudge)[_NUMBERS]).abs()
             frame.loc[moved["share"] > 1e-7 * _NUDGE, _NUMBERS] = np.nan
             frame.loc[moved.max(axis=1) > 1e-7 * _NUDGE, ["lowest", "highest"]] = np.nan

@@ -67,8 +67,7 @@ def seen_by(jacobian: Jacobian, directions: np.ndarray) -> np.ndarray:
 
 def flat_cells(model: Model, study: str, weights: Weights) -> CellValues:
     """A study's cells with these weights, where all effects are zero."""
-    link = model.layout.trials_link if model.layout.measure == "probability" else "log"
-    return model.surface(study, link, weights).at(np.zeros(model.problem.order))
+    return model.surface(study, model.layout.link, weights).at(np.zeros(model.problem.order))
 
 
 def new_table(cells: CellValues, rows: Rows) -> tuple[np.ndarray, Jacobian]:

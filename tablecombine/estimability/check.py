@@ -13,7 +13,7 @@ import pandas as pd
 from tablecombine import progress
 from tablecombine.display.json import plain
 from tablecombine.engine.arrays import threads
-from tablecombine.engine.solve.rank import TOLERANCE, column_ranges
+from tablecombine.engine.solve.rank import TOLERANCE
 from tablecombine.errors import listing
 from tablecombine.estimability.aliasing import Aliasing
 from tablecombine.estimability.explanations import Explainer
@@ -245,7 +245,7 @@ class Check:
         return [*found, *about_weights(model)]
 
     def _verdicts(self, at_flat: Times, at_generic: Times) -> np.ndarray:
-        model, ranges = self.model, column_ranges(self.model.problem)
+        model, ranges = self.model, self.model.problem.column_ranges
         tests = (at_generic, model.undetermined), (at_generic, model.ranks.generic), (at_flat, model.ranks.flat)
         moving = [moves_along(times, space, ranges) for times, space in tests]
         return np.select(moving, [NOT_ESTIMABLE, PRIOR, CURVATURE], ESTIMABLE).astype(object)
@@ -311,7 +311,7 @@ class Check:
         from tablecombine.model.hypothesis_parser import combinations
 
         matrix, _, labels = combinations(self.model.design, hypothesis)
-        sizes = np.abs(matrix / column_ranges(self.model.problem)).max(axis=1, keepdims=True)
+        sizes = np.abs(matrix / self.model.problem.column_ranges).max(axis=1, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1.0)
         verdict = self._verdicts(matrix.__matmul__, matrix.__matmul__)
         return pd.DataFrame({"contrast": list(labels), "verdict": verdict, "estimable": verdict != NOT_ESTIMABLE})

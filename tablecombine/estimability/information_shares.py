@@ -24,7 +24,6 @@ from tablecombine.engine.linalg.base import damped
 from tablecombine.engine.linalg.dense import Symmetric
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.term_traces import TermTraces, inverse_root
-from tablecombine.engine.objective.cell_means import inverse_link, link
 from tablecombine.model.model import Model
 from tablecombine.template.source_rows import Observed
 
@@ -76,10 +75,10 @@ def _rooted(model: Model) -> list[Jacobian]:
         if likelihood.group is not None:
             jacobian = jacobian.scaled(count).through(likelihood.observable(count)) if len(count) else jacobian
         elif likelihood.trials is not None:
-            name, trials = table.surface.link, likelihood.trials
+            link, trials = table.surface.link, likelihood.trials
             risk = np.minimum(count / trials, 1 - 0.5 / (trials + 1))
             flat = np.clip(mean / trials, 1e-12, 1 - 1e-12)
-            slopes = [inverse_link(name, link(name, q), 1) / q for q in (risk, flat)]
+            slopes = [link.inverse(link.of(q), 1) / q for q in (risk, flat)]
             weight = trials * risk / (1 - risk) * (slopes[0] / slopes[1]) ** 2
         roots.append(jacobian.scaled(np.sqrt(weight * table.weight / dispersion)))
     return roots

@@ -10,10 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from tablecombine.engine.arrays import memory, threads
+from tablecombine.engine.families.links import LOG
 from tablecombine.engine.linalg.jacobian import Jacobian
-from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.engine.solve.boundary import limits_at
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.fitting.uncertainty import unsupported_overlap
@@ -72,16 +71,16 @@ class Coefficients(Provider):
         found, margin = self.found, Margin(self.model, study, grid, measure)
         value, eta = margin.value(found.beta), margin.on_link_scale(found.beta)
         unknown, by_prior = margin.undefined.copy(), np.zeros(len(value), dtype=bool)
-        at_limit = (value == 0) | ((margin.link != "log") & np.isposinf(eta))
+        at_limit = (value == 0) | ((not margin.link.for_rates) & np.isposinf(eta))
         if found.unobserved.basis.size:
-            ranges, generic = column_ranges(self.model.problem), margin.gradient(found.generic_point)
+            ranges, generic = self.model.problem.column_ranges, margin.gradient(found.generic_point)
             by_prior = moves_along(generic.times, found.unobserved, ranges)
             unknown |= moves_along(generic.times, found.undetermined, ranges)
         if found.limits is not None:
-            ranges = column_ranges(self.model.problem)
+            ranges = self.model.problem.column_ranges
             signs = limit_signs(self.gradient(margin).times, found.limits, ranges)
             unknown |= holds_open_cells(margin, found.beta, found.limits, ranges)
-            unknown |= np.isnan(signs) | ((signs > 0) & (margin.link == "log"))
+            unknown |= np.isnan(signs) | ((signs > 0) & margin.link.for_rates)
             value, at_limit = np.where(signs != 0, 1.0 * (signs > 0), value), at_limit | (signs != 0)
         value, eta = np.where(unknown, np.nan, value), np.where(margin.undefined, np.nan, eta)
         return Predicted(study, margin, value, eta, at_limit & ~unknown, by_prior & ~unknown)
@@ -124,11 +123,11 @@ class Coefficients(Provider):
         margin, value, gradient = part.margin, part.value[:, None], self.gradient(part.margin)
         fixed, step = part.at_limit[:, None] | np.isnan(value), max(1, _AT_ONCE // len(value))
         shifts = np.hstack([gradient.times(changes[i : i + step].T) for i in range(0, len(changes), step)])
-        drawn = np.where(fixed, value, inverse_link(margin.link, part.eta[:, None] + shifts))
+        drawn = np.where(fixed, value, margin.link.inverse(part.eta[:, None] + shifts))
         if (group := margin.grid.group) is None:
             return drawn
         # Where all of a total's shares are known, they move on the log scale and are rescaled, so that they sum to one.
-        moved = value * inverse_link("log", np.where(fixed, 0, (1 - value) * shifts))
+        moved = value * LOG.inverse(np.where(fixed, 0, (1 - value) * shifts))
         totals = np.zeros((group.max() + 1, len(changes)))
         np.add.at(totals, group, moved)
         return np.divide(moved, totals[group], out=drawn, where=totals[group] > 0)

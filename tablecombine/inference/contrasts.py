@@ -7,7 +7,6 @@ import math
 import numpy as np
 import pandas as pd
 
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.coefficients import with_limits
 from tablecombine.inference.estimable import moves_along
@@ -51,7 +50,7 @@ def contrast(
 
 def combination_status(fit: Fitted, matrix: np.ndarray) -> np.ndarray:
     """What determines each row's combination of the coefficients, if anything does."""
-    found, ranges = with_limits(fit), column_ranges(fit.model.problem)
+    found, ranges = with_limits(fit), fit.model.problem.column_ranges
     rows = matrix / np.maximum(np.abs(matrix / ranges).max(axis=1, keepdims=True), 1e-300)
     status = np.where(matrix[:, found.status == CURVATURE].any(axis=1), CURVATURE, ESTIMABLE).astype(object)
     if found.unobserved.basis.size:

@@ -61,7 +61,7 @@ def holds_open_cells(predicted: Margin, beta: np.ndarray, limits: Limits, ranges
         if grid.group is None:
             axes, design = moved_cells(surface, limits.space.directions)
             signs = limit_signs(design.dot, limits, ranges)
-            loose = Factor((np.isnan(signs) | ((signs > 0) & (surface.link == "log"))).reshape(shape(axes)) * 1.0, axes)
+            loose = Factor((np.isnan(signs) | ((signs > 0) & surface.link.for_rates)).reshape(shape(axes)) * 1.0, axes)
             own = grid.rows.total(margin([*surface.weights, loose], grid.rows.axes)) > 0
         else:
             own = _open_shares(surface, grid.rows, grid.group, beta, limits, ranges)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from tablecombine import progress
-from tablecombine.engine.solve.rank import NullSpace, column_ranges, generic_point, null_space
+from tablecombine.engine.solve.rank import NullSpace, generic_point, null_space
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.fitting.estimation import Estimate
 from tablecombine.fitting.fitted import Fitted
@@ -113,7 +113,7 @@ def infinite(found: Estimate, matrix: np.ndarray, ranges: np.ndarray) -> np.ndar
 
 
 def _wald(fit: Fitted, constraints: Constraints) -> HypothesisTest:
-    found, ranges = with_limits(fit), column_ranges(fit.model.problem)
+    found, ranges = with_limits(fit), fit.model.problem.column_ranges
     matrix, values = _determined_part(fit, constraints, ranges)
     if not len(matrix):
         return HypothesisTest("", "wald", 0)

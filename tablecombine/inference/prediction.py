@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.families.links import Link
 from tablecombine.errors import InputError
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.coefficients import provider_of
@@ -54,15 +54,15 @@ def refuse_clashes(by: Sequence[str], results: Sequence[str]) -> None:
             raise InputError(f"by: {name!r} is also the name of a column of results. Rename it with `columns`.")
 
 
-def wald_limits(link: str, value: np.ndarray, eta: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def wald_limits(link: Link, value: np.ndarray, eta: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The value ± `reach`, formed on the link scale. A value of exactly 0 or 1 has no such scale, and uses its own."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        spread, most = reach / inverse_link(link, eta, 1), np.inf if link == "log" else 1.0
+        spread = reach / link.inverse(eta, 1)
         lower, upper = (
             np.where(
                 np.isfinite(eta) & (reach != 0),
-                inverse_link(link, eta + sign * spread),
-                np.clip(value + sign * reach, 0, most),
+                link.inverse(eta + sign * spread),
+                np.clip(value + sign * reach, 0, link.most),
             )
             for sign in (-1, 1)
         )
@@ -142,7 +142,7 @@ def _frame(provider: Provider, part: Predicted, multiplier: float, mask_below: f
         if reach is not None:
             down, up = np.where(np.isfinite(reach) & reach.any(axis=0), reach, np.nan)
             lower[rows] = np.maximum(part.value[rows] - down, 0)
-            upper[rows] = np.minimum(part.value[rows] + up, np.inf if margin.link == "log" else 1)
+            upper[rows] = np.minimum(part.value[rows] + up, margin.link.most)
         if provider.no_errors is None:  # what the layout rules out is known exactly
             exact = rows[np.isinf(part.eta[rows]) & margin.impossible[rows]]
             lower[exact] = upper[exact] = 0

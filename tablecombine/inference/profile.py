@@ -16,7 +16,6 @@ import pandas as pd
 from tablecombine import progress
 from tablecombine.engine.solve.control import Control
 from tablecombine.engine.solve.newton import maximise
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.engine.solve.start import starting_values
 from tablecombine.errors import ConvergenceError, InputError, suggest
 from tablecombine.fitting.fitted import Fitted
@@ -43,7 +42,7 @@ def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float 
     if fit.model.joint:
         joint.require_ratio(fit.model, "profile limits")
     multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
-    summit, ranges, rows = Summit.of(fit), column_ranges(fit.model.problem), []
+    summit, ranges, rows = Summit.of(fit), fit.model.problem.column_ranges, []
     with progress.shown():
         for column in _columns(fit, names):
             name, estimate, se, status = coefficients.loc[column, ["name", "estimate", "se", "status"]]
@@ -186,7 +185,7 @@ class _Infinite(_Profile):
 
     def limits(self, multiplier: float) -> tuple[float, float]:
         assert self.summit.limits is not None
-        ranges = column_ranges(self.problem)
+        ranges = self.problem.column_ranges
         (sign,) = limit_signs(lambda d: d[[self.column]] * self.extent, self.summit.limits, ranges)
         inside = self._inside(multiplier, [sign] if abs(sign) == 1 else [-1.0, 1.0])
         lower, upper = (side * math.inf if side == sign else self._side(inside, side, multiplier) for side in (-1, 1))

@@ -16,7 +16,6 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.objective.cell_means import inverse_link, link
 from tablecombine.model.margins import Grid, Weighting, checked_measure, split_study
 from tablecombine.template.layout import Layout
 
@@ -35,7 +34,7 @@ class Predicted:
     @cached_property
     def slope(self) -> np.ndarray:
         """Of each value with respect to its `eta`."""
-        return np.where(np.isfinite(self.eta), inverse_link(self.margin.link, self.eta, 1), 0.0)
+        return np.where(np.isfinite(self.eta), self.margin.link.inverse(self.eta, 1), 0.0)
 
 
 Terms = Sequence[tuple[Predicted, sparse.csr_array]]  # k functions: the sum of (k × rows) @ values over the pairs
@@ -129,7 +128,7 @@ class CellProvider(Provider):
         value = margin.from_cells(self.cells.values(study))
         value[margin.undefined] = np.nan
         nowhere = np.zeros(len(value), dtype=bool)
-        part = Predicted(study, margin, value, link(margin.link, value), nowhere, nowhere)
+        part = Predicted(study, margin, value, margin.link.of(value), nowhere, nowhere)
         if getattr(self.cells, "all_determined", False) and not self.penalised:
             return part
         slopes = self._on_cells([(part, sparse.eye_array(len(value), format="csr"))])

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tablecombine.engine.families.links import CLOGLOG, LOGIT
 from tablecombine.engine.linalg.jacobian import Jacobian
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError, suggest
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
@@ -48,9 +48,9 @@ class _Side:
         """From all rows' values on the link scale: these rows' logs, and their slopes on that scale."""
         link, eta = self.part.margin.link, eta[self.rows]
         with np.errstate(all="ignore"):
-            if link == "log" or (link == "logit" and self.odds):
+            if link.for_rates or (link == LOGIT and self.odds):
                 value, slope = eta, np.ones(len(eta))
-            elif link == "logit":
+            elif link == LOGIT:
                 value, slope = -np.logaddexp(0, -eta), 1 / (1 + np.exp(eta))
             else:
                 hazard = np.exp(eta)
@@ -201,7 +201,7 @@ def _at_limits(
             moved = reach[1 - extreme]
             moved = np.where((moved > 0) & np.isfinite(moved), moved, np.nan)
             with np.errstate(divide="ignore", invalid="ignore"):
-                if side.part.margin.link != "log":
+                if not side.part.margin.link.for_rates:
                     moved = np.minimum(moved, 1)
                 if side.odds:
                     moved = moved / (1 - moved)
@@ -225,7 +225,7 @@ def _judged(
         panels = (*top.gradient(beta, 1.0).panels, *bottom.gradient(beta, -1.0).panels)
         return Jacobian(panels, np.ones(len(log)), len(beta))
 
-    found, ranges = provider.found, column_ranges(provider.model.problem)
+    found, ranges = provider.found, provider.model.problem.column_ranges
     by_prior = undetermined = np.zeros(len(log), dtype=bool)
     if found.unobserved.basis.size:
         generic = gradient(found.generic_point)
@@ -234,9 +234,9 @@ def _judged(
     if found.limits is not None:
         signs = limit_signs(gradient(found.beta).times, found.limits, ranges)
         log = np.select([signs == 0, signs > 0, signs < 0], [log, np.inf, -np.inf], np.nan) + 0 * np.arctan(log)
-        for side in (top, bottom) if top.part.margin.link != "log" else ():
+        for side in (top, bottom) if not top.part.margin.link.for_rates else ():
             # Near a probability of one the gradient dies away, and would pass for certainty.
             own = limit_signs(provider.gradient(side.part.margin).take(side.rows).times, found.limits, ranges)
-            if not side.odds or side.part.margin.link == "cloglog":
+            if not side.odds or side.part.margin.link == CLOGLOG:
                 spread[own > 0], log[np.isnan(own)] = np.nan, np.nan
     return np.where(undetermined, np.nan, log), by_prior

@@ -23,6 +23,7 @@ from tablecombine.engine.arrays.axes import cell_map, join, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.families.links import LOG
 from tablecombine.engine.families.registry import likelihood_for
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.objective.cell_means import Surface
@@ -118,7 +119,7 @@ class Vanished:
                 whole = np.bincount(pair, hazard)[pair]
                 change = hazard * -np.expm1(-whole) / whole
             else:
-                change = cells.weight * (hazard if surface.link == "log" else -np.expm1(-hazard))
+                change = cells.weight * (hazard if surface.link.for_rates else -np.expm1(-hazard))
                 change *= np.where(cells.certain, -1, 1) / (1.0 if rows.measure == "count" else rows.sums[cells.row])
             changes = sparse.csr_array(_one_a_row(cells.row, change, len(part.value)).T)
             if rows.grid.group is not None:
@@ -144,8 +145,8 @@ class Vanished:
         gone = np.flatnonzero(np.abs(mark) > _ALIKE)
         if not len(gone):
             return None
-        certain = (far[gone] > weight[gone] / 2) & (surface.link != "log")
-        odds = replace(surface, link="log")
+        certain = (far[gone] > weight[gone] / 2) & (not surface.link.for_rates)
+        odds = replace(surface, link=LOG)
         near = odds.at(self.near)
         sums = near.value.margins([grid])[0].values.ravel()[seen]
         logs = _one_a_row(gone, np.where(certain, -1, 1) / sums[gone], len(seen))

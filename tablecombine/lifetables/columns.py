@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from tablecombine.engine.objective.cell_means import link
+from tablecombine.engine.families.links import LOG, LOGIT
 from tablecombine.inference.prediction import wald_limits
 from tablecombine.lifetables.causes import Decrement
 from tablecombine.lifetables.schedules import Schedule
@@ -45,8 +45,8 @@ def of_all_causes(tables: Tables, schedule: Schedule, shown: np.ndarray, multipl
             for sign in (-multiplier, multiplier)
         )
         limits = [of_e.shrink(ex, lower), of_e.widen(ex, lower, upper, span)[1]]
-        ends = wald_limits(rules.link, value, link(rules.link, value), multiplier * of_value.se)
-        ends = of_value.widen(value, *ends, np.inf if rules.link == "log" else 1.0)
+        ends = wald_limits(rules.link, value, rules.link.of(value), multiplier * of_value.se)
+        ends = of_value.widen(value, *ends, rules.link.most)
         limits += [rules.band(np.maximum(end, 0))[0] for end in ends]
         left = alive[:, later]
         lower, upper = (  # on the scale of log(-log(lx))
@@ -59,7 +59,7 @@ def of_all_causes(tables: Tables, schedule: Schedule, shown: np.ndarray, multipl
         return {
             "age": np.array(tables.ages, dtype=object)[shown],
             "n": np.where(np.isfinite(rules.widths), rules.widths, np.nan),
-            "mx": value if rules.link == "log" else np.where(value == 0, 0.0, q / years),
+            "mx": value if rules.link.for_rates else np.where(value == 0, 0.0, q / years),
             "qx": q,
             "ax": np.where(np.isfinite(ax), ax, np.nan),
             "lx": radix * alive,
@@ -89,7 +89,7 @@ def gain(tables: Tables, schedule: Schedule, whole: Schedule, shown: np.ndarray,
     few = ((whole.value - schedule.value) * whole.weight < (tables.options.mask_below or -np.inf)) & (whole.weight > 0)
     years[tables.onward(few, shown)] = np.nan
     se = np.where(np.isnan(years) | ((years == 0) & (spread.reach is not None)), np.nan, spread.se)
-    lower, upper = spread.widen(years, *wald_limits("log", years, link("log", years), multiplier * se))
+    lower, upper = spread.widen(years, *wald_limits(LOG, years, LOG.of(years), multiplier * se))
     return dict(zip(GAIN, (years, se, np.maximum(lower, 0), upper), strict=True))
 
 
@@ -118,11 +118,11 @@ def of_a_cause(
     def limits(chance: np.ndarray, own: Spread) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         certain = chance > 1 - 1e-9  # the only cause: the slopes cancel, but for rounding
         se = np.where(np.isnan(chance) | ((chance == 0) & (own.reach is not None)), np.nan, own.se * ~certain)
-        lower, upper = own.widen(chance, *wald_limits("logit", chance, link("logit", chance), multiplier * se), 1.0)
+        lower, upper = own.widen(chance, *wald_limits(LOGIT, chance, LOGIT.of(chance), multiplier * se), 1.0)
         return se, np.maximum(lower, 0), upper
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        rate = value if tables.rules.link == "log" else times(q, 1 / survival.years[:, shown])
+        rate = value if tables.rules.link.for_rates else times(q, 1 / survival.years[:, shown])
     columns = {"mx": rate, "qx": q, "dx": radix * survival.alive[:, shown] * q}
     _, columns["qx_lower"], columns["qx_upper"] = limits(q, spread[:count])
     return columns | dict(zip(RISK, (risk, *limits(risk, spread[count:])), strict=True))

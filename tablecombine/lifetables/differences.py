@@ -28,7 +28,7 @@ def frames(
     for name in named:
         if not is_cause(tables.provider.layout.template, name, "decompose"):
             raise InputError(f"decompose: a gap splits over age and causes, and {name} is neither. {HOW_TO_DECLARE}")
-    if named and tables.request.deleted and tables.rules.link != "log":
+    if named and tables.request.deleted and not tables.rules.link.for_rates:
         raise InputError("without: a fit of probabilities cannot both delete causes and split a gap over the others.")
     causes = tables.schedules([*tables.request.by, *named], tables.request.left).studies if named else tables.studies
     made = {}

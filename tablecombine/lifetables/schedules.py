@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tablecombine.engine.families.links import Link
 from tablecombine.errors import InputError, listing, suggest
 from tablecombine.inference import prediction
 from tablecombine.inference.prediction import check_mask
@@ -66,7 +67,7 @@ class Schedules:
     limits: np.ndarray  # ages × 2: [low, high)
     open_width: float  # what an open band's width counts as
     measure: str
-    link: str  # "log" for rates; any other is for probabilities
+    link: Link
     female: np.ndarray  # for each group 1 if female, 0 if male, and a half if both or unknown
     notes: list[str]
 
@@ -189,7 +190,7 @@ def _schedule(
     value[masked] = np.nan
     if fatal is not None:
         value = np.minimum(value, 1)
-    extreme = (value == 0) | ((value == 1) & (part.margin.link != "log"))
+    extreme = (value == 0) | ((value == 1) & (not part.margin.link.for_rates))
     at_limit = extreme & (total(part.at_limit) > 0)
     moving = ~np.isnan(value)[place]
     summed = sparse.csr_array((np.ones(moving.sum()), (place[moving], rows[moving])), shape=(count, len(key)))

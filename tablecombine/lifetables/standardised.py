@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tablecombine.engine.objective.cell_means import link
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.coefficients import provider_of
@@ -118,9 +117,9 @@ def _frame(
     spread = Spread.of(provider, multiplier, shape, lambda groups: [(schedule, groups, parts[groups, None])])[0]
     estimate = (parts * value).sum(axis=1)
     se = np.where(np.isnan(estimate), np.nan, spread.se)
-    frame = schedule.groups.assign(measure="rate" if given.link == "log" else "probability", estimate=estimate, se=se)
-    limits = wald_limits(given.link, estimate, link(given.link, estimate), multiplier * se)
-    lower, upper = spread.widen(estimate, *limits, np.inf if given.link == "log" else 1.0)
+    frame = schedule.groups.assign(measure="rate" if given.link.for_rates else "probability", estimate=estimate, se=se)
+    limits = wald_limits(given.link, estimate, given.link.of(estimate), multiplier * se)
+    lower, upper = spread.widen(estimate, *limits, given.link.most)
     frame["lower"], frame["upper"] = np.maximum(lower, 0), upper
     frame["estimable"] = ~np.isnan(estimate)
     if provider.penalised:

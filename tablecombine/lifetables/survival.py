@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from tablecombine.engine.arrays import threads
+from tablecombine.engine.families.links import Link
 
 _STEP = 1e-4  # of the differences within a band, relative to its value
 _LEAST_STEP = 1e-9
@@ -31,7 +32,7 @@ class Rules:
     """How a band's value becomes q and ax."""
 
     widths: np.ndarray  # infinite for an open band
-    link: str  # "log" for rates; any other is for probabilities
+    link: Link
     annual: bool  # whether a probability is for one year, and not for its whole band
     uniform: bool  # whether deaths are spread evenly over a band, and not at a constant hazard
     infant: float | str | None  # the first band's ax, or the name of its rule; None if it is like any other
@@ -55,11 +56,11 @@ class Rules:
         n, closed = self.widths, np.isfinite(self.widths)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             period = np.ones(len(n)) if self.annual else n
-            hazard = value if self.link == "log" else -np.log1p(-value) / period
+            hazard = value if self.link.for_rates else -np.log1p(-value) / period
             total = np.where(closed, n * hazard, np.inf)
             q = -np.expm1(-total)
             ax = np.where(total < 1e-4, n * (0.5 - total / 12), 1 / hazard - np.where(closed, n / np.expm1(total), 0))
-            if self.uniform and self.link == "log":
+            if self.uniform and self.link.for_rates:
                 q, ax = np.where(total < 2, total / (1 + total / 2), 1.0), np.minimum(n / 2, 1 / hazard)
             elif self.uniform:
                 ax = np.where(closed, n / 2, 1 / value - 0.5)
@@ -69,9 +70,9 @@ class Rules:
         return np.where(np.isnan(value), np.nan, q), np.where(np.isnan(value), np.nan, ax)
 
     def _first_year(self, value: np.ndarray, rate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        for _ in range(1 if self.link == "log" else 8):  # from a probability, the rate and ax determine each other
+        for _ in range(1 if self.link.for_rates else 8):  # from a probability, the rate and ax determine each other
             ax = andreev_kingkade(rate, self.girls) if isinstance(self.infant, str) else np.full(len(rate), self.infant)
-            rate = value if self.link == "log" else value / (1 - (1 - ax) * value)
+            rate = value if self.link.for_rates else value / (1 - (1 - ax) * value)
         return np.minimum(rate / (1 + (1 - ax) * rate), 1), np.minimum(ax, 1 / rate)
 
     def years(self, q: np.ndarray, ax: np.ndarray) -> np.ndarray:
@@ -81,9 +82,8 @@ class Rules:
 
     def around(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values just below and just above, that are still rates or probabilities."""
-        most = np.inf if self.link == "log" else 1.0
-        step = np.maximum(_STEP * np.minimum(value, most - value), _LEAST_STEP)
-        return np.maximum(value - step, 0), np.minimum(value + step, most)
+        step = np.maximum(_STEP * np.minimum(value, self.link.most - value), _LEAST_STEP)
+        return np.maximum(value - step, 0), np.minimum(value + step, self.link.most)
 
 
 class Survival:

@@ -47,7 +47,7 @@ class Tables:
         self.ages = given.ages[: len(self.rules.widths)]
         self.end = float(given.limits[len(self.ages) - 1, 1])
         self.studies = dict(given.studies)
-        if self.undeleted is not None and given.link != "log":
+        if self.undeleted is not None and not given.link.for_rates:
             if request.causes:
                 raise InputError("without: a fit of probabilities cannot both delete causes and give a table by cause.")
             wholes = {own: self.undeleted.studies[study] for study, own in given.studies.items()}
@@ -130,9 +130,9 @@ def _rules(given: Schedules, method: str, probabilities: str | None, infant_ax: 
     if infant_ax not in (None, INFANT_RULE) and not (is_number(infant_ax) and 0 < infant_ax < 1):
         raise InputError(f"infant_ax must be {INFANT_RULE!r}, a number between 0 and 1, or none, not {infant_ax!r}.")
     widths = given.widths
-    if given.link == "log" and probabilities is not None:
+    if given.link.for_rates and probabilities is not None:
         raise InputError("probabilities does not apply: this fit gives rates, which are taken to be per person-year.")
-    if given.link != "log" and probabilities is None:
+    if not given.link.for_rates and probabilities is None:
         other = ~np.isclose(widths, 1) & (np.isfinite(widths) | (len(widths) == 1))
         if other.any():
             raise InputError(
@@ -174,7 +174,7 @@ def _about_values(tables: Tables, mask_below: float | None) -> list[str]:
     value = np.concatenate([own.value for own in tables.survival.values()])
     masked = np.concatenate([own.masked[:, : len(tables.ages)] for own in tables.survival])
     q = np.concatenate([own.q for own in tables.survival.values()])
-    closed, rates = np.isfinite(tables.rules.widths), tables.rules.link == "log"
+    closed, rates = np.isfinite(tables.rules.widths), tables.rules.link.for_rates
     unknown, zero, certain = np.isnan(value) & ~masked, value == 0, ((q == 1) & closed) | ((value == 1) & (not rates))
     at_limit = np.concatenate([own.at_limit[:, : len(tables.ages)] for own in tables.survival])
     zero &= at_limit | ~closed

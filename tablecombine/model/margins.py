@@ -14,6 +14,7 @@ from tablecombine.engine.arrays import memory
 from tablecombine.engine.arrays.axes import join, ordered, size
 from tablecombine.engine.arrays.product import Weights, margin
 from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.families.links import CLOGLOG, LOG, LOGIT
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.linalg.jacobian_blocks import Panel
 from tablecombine.engine.objective.cell_means import Surface
@@ -32,7 +33,7 @@ def checked_measure(layout: Layout, measure: str | None) -> str:
         return layout.measure
     possible = {layout.measure, *(["share"] if layout.outcome else [])}
     possible |= {"count"} if layout.measure in ("rate", "probability") else set()
-    possible |= {"rate", "probability"} if layout.trials_link == "cloglog" else set()
+    possible |= {"rate", "probability"} if layout.trials_link == CLOGLOG else set()
     if measure not in possible:
         raise InputError(f"This model does not predict {measure!r}.{suggest(measure, sorted(possible))}")
     return measure
@@ -85,7 +86,7 @@ class Weighting:
     def __init__(self, layout: Layout, study: str, grid: Grid, measure: str) -> None:
         weights = self._weights = layout.weights[study]
         self.layout, self.grid, self.measure = layout, grid, measure
-        self.link = {"share": "logit", "probability": layout.trials_link}.get(measure, "log")
+        self.link = {"share": LOGIT, "probability": layout.trials_link}.get(measure, LOG)
         self.weight = weights.people(grid.rows)  # the population or exposure
         self.weightless = self._of_group(self.weight) <= 0  # such rows mix their cells by width
         self.sums = self.weight.copy()
@@ -168,7 +169,7 @@ class Margin(Weighting):
     def __init__(self, model: Model, study: str, grid: Grid, measure: str) -> None:
         layout = model.layout
         of_trials = measure == "probability" or (measure == "count" and layout.measure == "probability")
-        link = layout.trials_link if of_trials else "log"
+        link = layout.trials_link if of_trials else LOG
         widest = max(size(join(grid.rows.axes, block.axes)) for block in model.surface(study, link).blocks)
         memory.require(3.0 * widest, f"an array of {widest:,} cells", "Predict fewer dimensions, or use `where`.")
         super().__init__(layout, study, grid, measure)
@@ -194,12 +195,12 @@ class Margin(Weighting):
     def on_link_scale(self, beta: np.ndarray) -> np.ndarray:
         own, rest = self._totals(beta)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(np.log1p(own / rest)) if self.link == "cloglog" else np.log(own) - np.log(rest)
+            return np.log(np.log1p(own / rest)) if self.link == CLOGLOG else np.log(own) - np.log(rest)
 
     def value(self, beta: np.ndarray) -> np.ndarray:
         own, rest = self._totals(beta)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return own / rest if self.link == "log" else own / (own + rest)
+            return own / rest if self.link.for_rates else own / (own + rest)
 
     def gradient(self, beta: np.ndarray) -> Jacobian:
         """Of `on_link_scale`. It is zero in rows whose value is exactly zero or one."""
@@ -216,9 +217,9 @@ class Margin(Weighting):
             return sums.combine(
                 sparse.csr_array(sparse.diags_array(inside / own) - self._others * (inside / rest)[:, None])
             )
-        if self.link == "cloglog":
+        if self.link == CLOGLOG:
             return sums.scaled(inside / (rest * np.log1p(own / rest)))
-        return sums.scaled(inside * (1 / own + (1 / rest if self.link == "logit" else 0)))
+        return sums.scaled(inside * (1 / own + (1 / rest if self.link == LOGIT else 0)))
 
 
 def split_study(

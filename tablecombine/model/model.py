@@ -15,6 +15,7 @@ from tablecombine.design.formula.formula import Formula
 from tablecombine.engine.arrays.axes import join, on
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Weights
+from tablecombine.engine.families.links import LOG, Link
 from tablecombine.engine.linalg.base import Factorisation
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.objective.cell_means import Surface
@@ -98,7 +99,7 @@ class Model:
         vars(model).update({key: value for key, value in vars(self).items() if key in ("design", "ranks", "smoothing")})
         return model
 
-    def surface(self, study: str, link: str = "log", weights: Weights | None = None) -> Surface:
+    def surface(self, study: str, link: Link = LOG, weights: Weights | None = None) -> Surface:
         """A study's cells. Studies that the model and the weights do not tell apart share one surface."""
         weights = self.layout.weights[study].factors if weights is None else weights
         offsets, level = self.layout.offsets[study], self.layout.studies.index(study)
@@ -136,7 +137,7 @@ class Model:
         shared = {i for group in self.layout.same_events for i in group}
         tables: list[Observations] = []
         for source in self.layout.sources:
-            link = self.layout.trials_link if source.likelihood.trials is not None else "log"
+            link = self.layout.trials_link if source.likelihood.trials is not None else LOG
             surface, weight = self.surface(source.study, link), source.input.likelihood_weight
             table = Observations(surface, source.rows, source.likelihood, source.scale, weight)
             tables.append(table if len(tables) in shared else table.listed(f"(rows of source {len(tables)})"))

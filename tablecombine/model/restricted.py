@@ -16,7 +16,6 @@ from scipy import linalg, sparse
 from tablecombine.design.blocks import Design
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.cell_means import Surface
-from tablecombine.engine.solve.rank import column_ranges
 from tablecombine.errors import InputError
 from tablecombine.model.model import Model
 
@@ -35,7 +34,7 @@ class Constraints:
     def of(model: Model, matrix: np.ndarray, values: np.ndarray) -> Constraints:
         """Drop rows that the others imply. Unpenalised columns are the pivots wherever they can be."""
         used = np.flatnonzero(matrix.any(axis=0))
-        ranges = column_ranges(model.problem)[used]
+        ranges = model.problem.column_ranges[used]
         lengths = np.linalg.norm(matrix[:, used] / ranges, axis=1)
         scaled, wanted = matrix[:, used] / ranges / lengths[:, None], values / lengths
         preferred = scaled * np.where(model.penalised[used], 1e-3, 1.0)

@@ -104,7 +104,7 @@ def _agreement(contents: Contents) -> Iterator[str]:
 def _effects(contents: Contents) -> Iterator[str]:
     """Of categories that are in no other term, so that one ratio holds everywhere."""
     model, layout = contents.fit.model, contents.layout
-    of_trials = {"logit": "the odds are", "cloglog": "the hazard is"}[layout.trials_link]
+    of_trials = {"logit": "the odds are", "cloglog": "the hazard is"}[layout.trials_link.name]
     subject = {"rate": "the rate is", "probability": of_trials}.get(layout.measure)
     if subject is None or model.coding != "treatment" or layout.inputs.standard is not None:
         return

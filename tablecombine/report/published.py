@@ -10,6 +10,7 @@ import numpy as np
 from tablecombine.engine.arrays.axes import join, shape
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
+from tablecombine.engine.families.links import LOG
 from tablecombine.inference.prediction import quantile
 from tablecombine.lifetables.standards import standard_weights
 from tablecombine.lifetables.survival import Rules, Survival
@@ -100,7 +101,7 @@ class Published:
         if len(starts) < _FEWEST_BANDS or self.people is None or (starts[1:] != ends[:-1]).any():
             return np.full((3, len(self.least)), np.nan)
         infant = "andreev-kingkade" if (starts[0], ends[0]) == (0, 1) else None
-        rules, found = Rules(ends - starts, "log", True, False, infant, np.full(len(self.least), 0.5)), []
+        rules, found = Rules(ends - starts, LOG, True, False, infant, np.full(len(self.least), 0.5)), []
         for deaths, side in ((self.middle, 0), (self.most, -1), (self.least, 1)):
             with np.errstate(divide="ignore", invalid="ignore"):
                 table = Survival(rules, deaths / self.people)

@@ -42,7 +42,7 @@ def fit_document(fit: Fitted, full: bool = False, warnings: bool = True) -> Docu
 def scale_of(fit: Fitted) -> str:
     """What the coefficients add up to."""
     layout = fit.model.layout
-    scale = _SCALES.get(layout.measure, f"{layout.trials_link} of the probability")
+    scale = _SCALES.get(layout.measure, f"{layout.trials_link.name} of the probability")
     return scale + (", relative to the standard table" if layout.inputs.standard else "")
 
 

@@ -14,7 +14,7 @@ from tablecombine import progress
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin, product
 from tablecombine.engine.arrays.row_cells import Rows
-from tablecombine.engine.objective.cell_means import LINKS, link
+from tablecombine.engine.families.links import LINKS, LOG, LOGIT, Link
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.array_table import ArrayTable
 from tablecombine.tables.core.table import Table
@@ -45,11 +45,16 @@ class Layout:
     weights: dict[str, StudyWeights]  # for every level of `study`
     offsets: dict[str, tuple[Factor, ...]]  # the standard table on the scale of η, for every level of `study`
     measure: str  # what a prediction is by default: count, rate, probability or share
-    trials_link: str
+    trials_link: Link
 
     @property
     def studies(self) -> tuple[str, ...]:
         return self.template.dimensions[STUDY].levels
+
+    @property
+    def link(self) -> Link:
+        """The one between η and a cell's count, rate or probability."""
+        return self.trials_link if self.measure == "probability" else LOG
 
     @property
     def outcome(self) -> tuple[str, ...]:
@@ -148,7 +153,7 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     observed = tuple(part for i in sorted(parts) for part in parts[i])
     if any(source.table.unknown for source in sources):
         inputs = replace(inputs, sources=tuple(noting_unknown(inputs.sources, sources)))
-    offset_link = trials_link if measure == "probability" else "log"
+    offset_link = trials_link if measure == "probability" else LOG
     offsets = {study: _offset(inputs.standard, template, study, offset_link) for study in weights}
     if inputs.standard is not None and STUDY not in (*inputs.standard.labels, *inputs.standard.where):
         offsets = dict.fromkeys(offsets, next(iter(offsets.values())))
@@ -277,7 +282,7 @@ def _read_once(populations: dict[str, StudyWeights], study_of: Sequence[str], pl
 
 def _meaning(
     sources: Sequence[SourceInput], study_of: Sequence[str], weights: dict[str, StudyWeights], stated: str | None
-) -> tuple[str, str]:
+) -> tuple[str, Link]:
     """What η stands for, and the link for trials. It must mean the same for every source."""
     if stated not in (None, *LINKS):
         raise InputError(f"[model] link: {stated!r} is not a link.{suggest(str(stated), LINKS)}")
@@ -312,11 +317,11 @@ def _meaning(
         cause = "trials take the logit or cloglog link" if trials else "no source has trials"
         raise InputError(f"[model] link = {stated!r} does not apply: {cause}.")
     if all(source.outcome for source in sources):
-        return "share", "logit"
-    return "rate" if rates else "probability" if trials else "count", stated if trials and stated else "logit"
+        return "share", LOGIT
+    return "rate" if rates else "probability" if trials else "count", LINKS[stated] if trials and stated else LOGIT
 
 
-def _offset(standard: Table | None, template: Template, study: str, link_name: str) -> tuple[Factor, ...]:
+def _offset(standard: Table | None, template: Template, study: str, link: Link) -> tuple[Factor, ...]:
     if standard is None:
         return ()
     table = table_of_study(standard, study)
@@ -324,10 +329,10 @@ def _offset(standard: Table | None, template: Template, study: str, link_name: s
         raise InputError(f"{standard.origin}: the standard table has no rows for study {study!r}.")
     placed = _place(template, table, ignore_outside=True)
     rows: Rows = placed.rows
-    eta = link(link_name, table.count[placed.order])
+    eta = link.of(table.count[placed.order])
     if not np.isfinite(eta).all():
         row = int(placed.order[np.isfinite(eta).argmin()])
-        kind = "a rate above 0" if link_name == "log" else "a probability between 0 and 1"
+        kind = "a rate above 0" if link.for_rates else "a probability between 0 and 1"
         raise InputError(f"{table.place(row)}: the standard is {table.count[row]:g}; it must be {kind}.")
     offset = rows.spread(eta, elsewhere=np.nan)
     if not rows.complete:

@@ -7,7 +7,7 @@ from random_analyses import explicit, random_analysis
 from uncertainty_reference import FORMULA, SMALL, R, assert_coefficients, small
 
 import tablecombine as tc
-from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.families.links import LOG
 
 POPULATION = [tc.Population(SMALL.drop(columns="deaths"), count="size")]
 WITH_STATUS = pd.concat(
@@ -60,8 +60,8 @@ def dense_covariance(analysis, fit):
     e, beta, free = explicit(analysis), fit.estimate.beta, fit.model.free
     W, Z, X = e.W.toarray(), e.Z.toarray(), e.X.toarray()
     binomial = not np.isnan(e.trials).all()
-    link, size = (e.trials_link, e.trials) if binomial else ("log", e.exposure)
-    value, slope = (inverse_link(link, X @ beta + e.offset, order) for order in (0, 1))
+    link, size = (e.trials_link, e.trials) if binomial else (LOG, e.exposure)
+    value, slope = (link.inverse(X @ beta + e.offset, order) for order in (0, 1))
     scale = np.where(np.isnan(size), 1.0, size / (W @ e.weights))
     mean, D = scale * (W @ (e.weights * value)), scale[:, None] * (W @ ((e.weights * slope)[:, None] * X))
     cells, variance = e.weights * value, mean

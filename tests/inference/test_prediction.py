@@ -5,7 +5,7 @@ from random_analyses import random_analysis
 from scipy import sparse
 
 import tablecombine as tc
-from tablecombine.engine.objective.cell_means import inverse_link
+from tablecombine.engine.families.links import LOG, LOGIT
 
 
 @pytest.mark.usefixtures("both_paths")
@@ -16,8 +16,8 @@ def test_any_margin_against_explicit_cells(seed):
     fit, matrices = analysis.fit("a + b", coding="treatment"), analysis.matrices("a + b", coding="treatment")
     cells, X = matrices.cells, matrices.X
     beta, covariance = fit.estimate.beta, fit.covariance().fillna(0).to_numpy()
-    link = "logit" if kind == "trials" else "log"
-    value, slope = (matrices.weights * inverse_link(link, X @ beta, k) for k in (0, 1))
+    link = LOGIT if kind == "trials" else LOG
+    value, slope = (matrices.weights * link.inverse(X @ beta, k) for k in (0, 1))
     table = fit.predict("a", {"c": ["c0", "c2"]})
     for row in table[table["estimable"]].itertuples():
         chosen = cells["c"].isin(["c0", "c2"]).to_numpy()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,12 +15,20 @@ def _growth(eta: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(eta, -RANGE, RANGE))
 
 
+@dataclass(frozen=True)
 class Link(ABC):
+    name: ClassVar[str]
+    for_rates = False  # and not for probabilities
     factorises = False  # whether the inverse of a sum of effects is the product of their inverses
+
+    @property
+    def most(self) -> float:
+        """The top of the inverse's range."""
+        return np.inf if self.for_rates else 1.0
 
     @abstractmethod
     def of(self, value: np.ndarray) -> np.ndarray:
-        """η for a rate or probability."""
+        """η for a rate or probability, which is infinite at the ends of its range."""
 
     @abstractmethod
     def inverse(self, eta: np.ndarray, derivative: int = 0) -> np.ndarray:
@@ -30,8 +40,10 @@ class Link(ABC):
 
 
 class Log(Link):
-    factorises = True
+    name = "log"
+    for_rates = factorises = True
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def of(self, value: np.ndarray) -> np.ndarray:
         return np.log(value)
 
@@ -40,6 +52,9 @@ class Log(Link):
 
 
 class Logit(Link):
+    name = "logit"
+
+    @np.errstate(divide="ignore", invalid="ignore")
     def of(self, value: np.ndarray) -> np.ndarray:
         return np.log(value) - np.log1p(-value)
 
@@ -54,6 +69,9 @@ class Logit(Link):
 
 
 class ComplementaryLogLog(Link):
+    name = "cloglog"
+
+    @np.errstate(divide="ignore", invalid="ignore")
     def of(self, value: np.ndarray) -> np.ndarray:
         return np.log(-np.log1p(-value))
 
@@ -67,4 +85,5 @@ class ComplementaryLogLog(Link):
         return np.exp(-_growth(eta))
 
 
-LINKS: dict[str, Link] = {"log": Log(), "logit": Logit(), "cloglog": ComplementaryLogLog()}
+LOG, LOGIT, CLOGLOG = Log(), Logit(), ComplementaryLogLog()
+LINKS = {link.name: link for link in (LOG, LOGIT, CLOGLOG)}

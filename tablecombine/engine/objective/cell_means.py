@@ -11,19 +11,8 @@ import numpy as np
 from tablecombine.engine.arrays.axes import Axes, join
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import Margins, Weights, product
-from tablecombine.engine.families.links import LINKS as LINKS
-from tablecombine.engine.families.links import RANGE
+from tablecombine.engine.families.links import LOG, RANGE, Link
 from tablecombine.engine.linalg.jacobian_blocks import Block
-
-
-def link(name: str, value: np.ndarray) -> np.ndarray:
-    """η for a rate or probability, which is infinite at the ends of its range."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return LINKS[name].of(value)
-
-
-def inverse_link(name: str, eta: np.ndarray, derivative: int = 0) -> np.ndarray:
-    return LINKS[name].inverse(eta, derivative)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +22,11 @@ class Surface:
     weights: Weights
     blocks: tuple[Block, ...]
     offsets: tuple[Factor, ...] = ()
-    link: str = "log"
+    link: Link = LOG
 
     @property
     def factorises(self) -> bool:
-        return LINKS[self.link].factorises
+        return self.link.factorises
 
     @property
     def model_axes(self) -> Axes:
@@ -61,7 +50,7 @@ class CellValues:
     def factors(self, derivative: int = 0) -> list[Factor]:
         """g(η), or a derivative of it, as a product. With the log link, exp is taken only of the small arrays."""
         if not self.surface.factorises or len(self._effects) == 1:
-            return [Factor(np.asarray(inverse_link(self.surface.link, self._eta.values, derivative)), self._eta.axes)]
+            return [Factor(np.asarray(self.surface.link.inverse(self._eta.values, derivative)), self._eta.axes)]
         centres = [float(np.median(effect.values)) for effect in self._effects]
         factors = []
         for effect, centre in zip(self._effects, centres, strict=True):
@@ -82,7 +71,7 @@ class CellValues:
 
     def complement(self) -> Factor:
         """One minus the probability, accurate where that is near one."""
-        return Factor(np.asarray(LINKS[self.surface.link].complement(self._eta.values)), self._eta.axes)
+        return Factor(np.asarray(self.surface.link.complement(self._eta.values)), self._eta.axes)
 
     @cached_property
     def bend(self) -> Margins:

@@ -237,5 +237,5 @@ def _falling_cells(end: Point, position: int, kept: np.ndarray, space: NullSpace
         share = cells.slope.margins([axes], [rows.spread(kept * table.scale / mean)])[0].values.ravel()
         gone = np.flatnonzero((weight > 0) & (share < _GONE))
         level = cells.value.margins([axes], [rows.spread(1.0)])[0].values.ravel()[gone] / weight[gone]
-        gradients = design[gone] * np.where((surface.link != "log") & (level > 0.5), -1.0, 1.0)[:, None]
+        gradients = design[gone] * np.where((not surface.link.for_rates) & (level > 0.5), -1.0, 1.0)[:, None]
     return _rays(lambda directions: gradients @ directions, space, end.problem)

@@ -119,20 +119,15 @@ def column_scale(flat: Point) -> np.ndarray:
     squares = flat.pull_back(weights, power=2)
     unseen = squares <= 0
     if unseen.any():
-        squares[unseen] = column_ranges(flat.problem)[unseen] ** 2
+        squares[unseen] = flat.problem.column_ranges[unseen] ** 2
     return np.sqrt(squares)
-
-
-def column_ranges(problem: Problem) -> np.ndarray:
-    """How much each column varies over the template; for one that hardly varies, a share of its size."""
-    return problem.column_ranges
 
 
 def generic_point(problem: Problem, seed: int) -> np.ndarray:
     """Seeded coefficients under which η varies by a few units over the template."""
     entries = max(sum(b.matrix.nnz / b.matrix.shape[0] for b in surface.blocks) for surface in problem.by_surface)
     draws = np.random.default_rng(seed).standard_normal(problem.order)
-    return 2 * draws / column_ranges(problem) / np.sqrt(max(entries, 2.0))
+    return 2 * draws / problem.column_ranges / np.sqrt(max(entries, 2.0))
 
 
 def ranks(flat: Point, jacobians: Sequence[Jacobian], order: np.ndarray | None = None, seed: int = 0) -> Ranks:

@@ -9,7 +9,6 @@ import numpy as np
 from tablecombine.engine.arrays.product import Product
 from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, damped
 from tablecombine.engine.linalg.jacobian import Jacobian, add_cell_gram
-from tablecombine.engine.objective.cell_means import inverse_link, link
 from tablecombine.engine.objective.problem import Observations, Point, Problem
 
 
@@ -102,10 +101,10 @@ def _working(table: Observations, mean: np.ndarray) -> tuple[np.ndarray, np.ndar
     count = count + padding
     if likelihood.trials is None:
         return np.log(likelihood.shares(count) / likelihood.shares(mean)), count, 1.0
-    name = table.surface.link
+    link = table.surface.link
     # A row that adds up causes can pass its trials at the flat point. It then counts them once for each cause.
     trials = np.where(mean > likelihood.trials * (1 - 1e-9), 2 * mean, likelihood.trials)
     now = np.clip(mean / trials, 1e-12, 1 - 1e-12)
     wanted = count / (trials + 2 * padding)
-    weights = trials * inverse_link(name, link(name, wanted), 1) ** 2 / (wanted * (1 - wanted))
-    return link(name, wanted) - link(name, now), weights, inverse_link(name, link(name, now), 1) / now
+    weights = trials * link.inverse(link.of(wanted), 1) ** 2 / (wanted * (1 - wanted))
+    return link.of(wanted) - link.of(now), weights, link.inverse(link.of(now), 1) / now

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tablecombine import progress
+from tablecombine.engine.families.links import CLOGLOG, LOGIT
 from tablecombine.errors import InputError
 from tablecombine.estimability.exact.design import ExactDesign
 from tablecombine.estimability.exact.weights import PRIME, ExactStudy, divided, power, row_sums
@@ -77,9 +78,9 @@ def _jacobian(
     for source, table in zip(model.layout.sources, model.problem.tables, strict=True):
         study, rows = studies[source.study], len(source.rows)
         slope = growth[study.cells] * study.standard() % PRIME
-        if table.surface.link == "logit":
+        if table.surface.link == LOGIT:
             slope = divided(slope, (1 + slope) ** 2 % PRIME)
-        elif table.surface.link == "cloglog":
+        elif table.surface.link == CLOGLOG:
             slope = slope * survival[study.cells] % PRIME
         slope, row_of = slope * study.weights % PRIME, study.row_of(source.rows)
         derivatives = row_sums(row_of, slope[:, None] * matrix[study.cells] % PRIME, rows)

@@ -14,6 +14,7 @@ import numpy as np
 
 from tablecombine.engine.arrays.axes import ordered
 from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.families.links import CLOGLOG
 from tablecombine.errors import InputError
 from tablecombine.estimability.exact.design import rationals, reduced
 from tablecombine.tables.array_table import ArrayTable
@@ -128,7 +129,7 @@ class ExactStudy:
         table = layout.inputs.standard and table_of_study(layout.inputs.standard, self._study)
         if table is None:
             return np.ones(len(self.cells), dtype=np.int64)
-        if layout.trials_link == "cloglog":
+        if layout.trials_link == CLOGLOG:
             raise InputError(
                 f"{table.origin}: exact arithmetic cannot take a standard table with the cloglog link, as the link's "
                 "values are then irrational. Check without the standard, or without --exact."

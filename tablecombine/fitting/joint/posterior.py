@@ -21,7 +21,6 @@ from tablecombine.engine.joint.problem import JointProblem, expected_noise
 from tablecombine.engine.joint.raking import living, tilts
 from tablecombine.engine.joint.workers import Workers
 from tablecombine.engine.linalg.covariance import Covariance, Transformed
-from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.fitting.warnings import Caution
 from tablecombine.model.joint.build import Choices, JointModel
 from tablecombine.model.model import NOT_ESTIMABLE, Model
@@ -170,10 +169,10 @@ class Rates:
 
     def __init__(self, fit: JointFit) -> None:
         self.fit, self.space, layout = fit, fit.joint.space, fit.joint.model.layout
-        self.link = layout.trials_link if layout.measure == "probability" else "log"
+        self.link = layout.link
         self.all_determined, self._omitted = bool(fit.free.all()), fit.joint.idle_totals
         self._eta = self._without_totals(fit.state.beta[None], fit.eta[None])[0]
-        self._values = inverse_link(self.link, self._eta)
+        self._values = self.link.inverse(self._eta)
 
     def _without_totals(self, beta: np.ndarray, eta: np.ndarray) -> np.ndarray:
         if not self._omitted.any():
@@ -185,7 +184,7 @@ class Rates:
 
     def variances(self, slopes: Mapping[str, sparse.csr_array]) -> np.ndarray:
         gradient, factor = self.space.flat(dict(slopes)), self.fit.factor
-        gradient.data = gradient.data * inverse_link(self.link, self._eta, 1)[gradient.indices]
+        gradient.data = gradient.data * self.link.inverse(self._eta, 1)[gradient.indices]
         with threads.alone(True):
             found = factor.variances(gradient, False, ~self._omitted)
         found += self.fit.state.scatter**2 * gradient.power(2).sum(axis=1) if self.fit.state.scatter else 0.0
@@ -197,7 +196,7 @@ class Rates:
     def draws(self, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
         errors = self._without_totals(*self.fit.draws(random, count))
         errors += self.fit.state.scatter * random.standard_normal(errors.shape)
-        values = inverse_link(self.link, self._eta + errors)
+        values = self.link.inverse(self._eta + errors)
         return {study: values[:, place] for study, place in self.space.place.items()}
 
 

@@ -16,6 +16,7 @@ from tablecombine.engine.arrays.axes import on, ordered
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.row_cells import Rows
+from tablecombine.engine.families.links import CLOGLOG
 from tablecombine.engine.joint.counts import Cells, Published, distinct
 from tablecombine.model.joint.settled import settled_limits
 from tablecombine.template.declared import STUDY
@@ -108,7 +109,7 @@ class CellSpace:
         if not of_trials:
             return Cells(weight)
         trials = self.by_study([study in of_trials for study in self.place])
-        return Cells(weight, trials, layout.trials_link == "cloglog")
+        return Cells(weight, trials, layout.trials_link == CLOGLOG)
 
     @cached_property
     def offset(self) -> np.ndarray | float:

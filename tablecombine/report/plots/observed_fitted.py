@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from tablecombine.engine.families.links import LOG, LOGIT
 from tablecombine.engine.linalg.jacobian import Jacobian
-from tablecombine.engine.objective.cell_means import inverse_link
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.prediction import quantile
 from tablecombine.report.published import cause_repeats, people_of
@@ -85,9 +85,9 @@ class ObservedFitted:
         value, rest = fitted / total, (total - fitted if bounded else total)
         inside = (fitted > _VANISHED) & (rest > _VANISHED * bounded)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            eta, link = np.where(inside, np.log(fitted / rest), np.nan), "logit" if bounded else "log"
+            eta, link = np.where(inside, np.log(fitted / rest), np.nan), LOGIT if bounded else LOG
             reach = quantile(0.95, found.dispersion_df) * spread * (1 / fitted + bounded / rest)
-            limits = {"lower": inverse_link(link, eta - reach), "upper": inverse_link(link, eta + reach)}
+            limits = {"lower": link.inverse(eta - reach), "upper": link.inverse(eta + reach)}
         least, most = summing @ self.least, summing @ np.where(np.isinf(self.most), np.nan, self.most)
         masked = np.fmin((least + most) / 2, fitted) < self._below
         if measure == "share":  # the rest of a total would give a masked point back
