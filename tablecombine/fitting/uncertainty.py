@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from copy import deepcopy
 from functools import cached_property
 
@@ -11,8 +10,6 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.arrays.raking import ratio
 from tablecombine.engine.linalg.base import Information, Inverse, Shift
-from tablecombine.engine.objective.hidden_twice import add_hidden_twice
-from tablecombine.engine.objective.problem import Point
 from tablecombine.engine.objective.score_variance import score_variance
 from tablecombine.engine.solve.newton import Result
 from tablecombine.fitting.folds import fold_scores
@@ -68,12 +65,7 @@ class Uncertainty:
     @cached_property
     def _variability(self) -> Information:
         progress.report("allowing for events that are counted twice")
-        return self._score_variance(self.point, self.tuning.dispersions)
-
-    def _score_variance(self, point: Point, dispersions: Sequence[float]) -> Information:
-        variance = score_variance(point, self.shared, dispersions)
-        add_hidden_twice(variance, point, self.shared, dispersions)
-        return variance
+        return score_variance(self.point, self.shared, self.tuning.dispersions)
 
     @cached_property
     def covariance(self) -> Inverse:
@@ -147,15 +139,14 @@ class Uncertainty:
         if solver is None:
             solver = point.information(observed=False).factor(self.solver.free, penalty)
         assert solver is not None
-        variability = self._score_variance(point, [1.0] * len(tables))
+        variability = score_variance(point, self.shared, [1.0] * len(tables))
         return float(solver.covariance().diagonal_times(variability).sum()) + self.n_boundary
 
     def trace_by_source(self) -> np.ndarray:
         """What each source's χ² loses: the variance of its fitted rows, in units of their own. Without boundaries."""
         tables = self.point.problem.tables
         parts = (self.point.information(False, [i]) for i in range(len(tables)))
-        covariance = self.covariance if self.shared else self.inverse
-        shares = np.array([covariance.diagonal_times(part).sum() for part in parts])
+        shares = np.array([self.covariance.diagonal_times(part).sum() for part in parts])
         if self.shared:
             return ratio(shares, np.array([table.weight for table in tables]) * self.tuning.dispersions)
         return shares

@@ -141,3 +141,12 @@ def test_unlike_tables_of_the_same_events_are_refused():
     for task in (fit.anova, fit.profile, mixed.select, lambda: fit.test("sex"), lambda: tc.compare(fit, fit)):
         with pytest.raises(tc.InputError, match="same events"):
             task()
+
+
+def test_a_suppressed_table_listed_twice_has_the_tests_of_one():
+    # The information that survived is only near its expectation, so the table is long.
+    cells = pd.MultiIndex.from_product([range(100), ["m", "f"], map(str, range(50))], names=KEYS).to_frame(index=False)
+    data = cells.assign(lives=1000, deaths=np.random.default_rng(0).poisson(2.5, len(cells)))
+    once, twice = (analysis([KEYS] * times, "suppressed", data).fit("sex") for times in (1, 2))
+    for method in ("wald", "score", "lr"):
+        close(twice.test("sex", method).chi2, once.test("sex", method).chi2, rtol=0.03)

@@ -18,6 +18,7 @@ from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.engine.linalg.base import Information
 from tablecombine.engine.linalg.jacobian import Jacobian, jacobians
 from tablecombine.engine.linalg.jacobian_blocks import Block
+from tablecombine.engine.objective.hidden_twice import add_hidden_twice
 from tablecombine.engine.objective.problem import Point
 
 
@@ -61,6 +62,7 @@ def score_variance(point: Point, together: Sequence[Sequence[int]], dispersions:
         else:
             loading.add_gram(out, kept[i] * variances[i])
     point.release()
+    add_hidden_twice(out, point, together, dispersions)
     return out
 
 
