@@ -19,7 +19,7 @@ from scipy import sparse
 
 from tablecombine import progress
 from tablecombine.engine.linalg.base import Factorisation, Information, damped
-from tablecombine.engine.linalg.chain import units
+from tablecombine.engine.linalg.covariance import units
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.engine.linalg.jacobian_blocks import Block
 from tablecombine.engine.objective.penalty import Penalty

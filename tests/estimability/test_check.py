@@ -7,7 +7,7 @@ from planned import planned
 from random_analyses import random_analysis
 
 import tablecombine as tc
-from tablecombine.engine.linalg import bordered, jacobian, term_traces
+from tablecombine.engine.linalg import bordered, jacobian
 from tablecombine.engine.solve import rank
 from tablecombine.estimability import information_shares as shares
 from tablecombine.estimability.check import Check
@@ -240,7 +240,7 @@ def test_shares_are_differences_of_leverages_in_every_form(formula, form, monkey
         monkeypatch.setattr(shares, "_MOST_HELD", 0)
     if form == "bordered":
         for module, name, value in (
-            *((bordered, "_PACKED", 8), (term_traces, "_LONG", 20)),
+            *((bordered, "_PACKED", 8), (bordered.Bordered, "widest", 20)),
             *((rank, "_DIRECT_WORK", 0), (jacobian, "_ALWAYS_DENSE", 0), (bordered.Bordered, "dense", None)),
         ):
             monkeypatch.setattr(module, name, value)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tablecombine.engine.linalg.covariance import Covariance
+from tablecombine.engine.linalg.covariance import Covariance, units
 
 ADVICE = "Drop an interaction, or replace a factor of many levels by a grouping, poly() or spline()."
 SINGULAR = 1e-13  # a squared pivot below this share of its diagonal entry is rounding error
@@ -46,6 +46,7 @@ class Form(NamedTuple):
 
 class Information(ABC):
     order: int
+    widest: float = 1_000  # columns beyond which a dense block of it costs more than the solver's own products
 
     @abstractmethod
     def empty(self) -> Information:
@@ -128,6 +129,10 @@ class Inverse(Covariance):
     @abstractmethod
     def around(self, middle: Information, shift: Shift) -> Inverse:
         """The sandwich V · (middle + shift) · V."""
+
+    def columns(self, order: int, columns: np.ndarray) -> np.ndarray:
+        """Its whole columns at these positions."""
+        return self.times(units(order, columns))
 
     def trace(self, other: Information) -> float:
         """Of V · other."""

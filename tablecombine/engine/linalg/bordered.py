@@ -22,6 +22,7 @@ from scipy import linalg, sparse
 
 from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.base import ADVICE, Factorisation, Information, Inverse, Shift
+from tablecombine.engine.linalg.covariance import units
 from tablecombine.engine.linalg.dense import factor_dense
 from tablecombine.engine.linalg.gram import Piece
 from tablecombine.engine.linalg.jacobian_blocks import by_key
@@ -280,8 +281,7 @@ class Split(Information):
 
     def outer(self, shift: np.ndarray | float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The national rows and the border as tall · middle · tall', with `shift` added to the border's diagonal."""
-        width, unit = len(self.border), np.zeros((self.order, len(self.border)))
-        unit[self.border, np.arange(width)] = 1.0
+        width, unit = len(self.border), units(self.order, self.border)
         corner = self.strip[:, self.border] + np.diag(np.broadcast_to(shift, self.order)[self.border])
         edge = np.block([[np.zeros((width, width)), np.eye(width)], [np.eye(width), corner]])
         tall = np.hstack([self.rows.T, (self.strip * self.local).T, unit])

@@ -19,6 +19,7 @@ from scipy.linalg import blas, lapack
 
 from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.base import ADVICE, SINGULAR
+from tablecombine.engine.linalg.covariance import units
 from tablecombine.engine.linalg.dense import mirror
 
 _NARROWEST = 64  # columns below which a block costs less than calling LAPACK for it
@@ -207,10 +208,3 @@ class Chain:
                 rows[far[chosen]], place[chosen] - piece.start
             ]
         return values
-
-
-def units(order: int, columns: np.ndarray) -> np.ndarray:
-    """These columns of the identity."""
-    out = np.zeros((order, len(columns)))
-    out[columns, np.arange(len(columns))] = 1.0
-    return out

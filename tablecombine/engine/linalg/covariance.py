@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from tablecombine.engine.linalg.jacobian import Jacobian
 
 
+def units(order: int, columns: np.ndarray) -> np.ndarray:
+    """These columns of the identity."""
+    out = np.zeros((order, len(columns)))
+    out[columns, np.arange(len(columns))] = 1.0
+    return out
+
+
 class Covariance(ABC):
     """Rows and columns of coefficients that were held are zero."""
 

@@ -29,6 +29,8 @@ def mirror(matrix: np.ndarray) -> np.ndarray:
 class Symmetric(Information):
     """A dense symmetric matrix. Only its lower triangle is kept right until `dense` is asked for."""
 
+    widest = np.inf
+
     def __init__(self, order: int) -> None:
         memory.require(4.0 * order**2, f"the information matrix of {order:,} coefficients", ADVICE)
         self.order = order
@@ -128,8 +130,6 @@ class Cholesky(Factorisation):
 
     def inverse_diagonal(self) -> np.ndarray:
         """Half the work of the whole inverse."""
-        if not self._upper.size:
-            return np.zeros(0)
         root, squares = lapack.dtrtri(self._upper)[0], np.zeros(len(self.free))
         for part in threads.pieces(len(root), 128):
             above, corner = root[: part.start, part], np.triu(root[part, part])
@@ -167,6 +167,9 @@ class DenseCovariance(Inverse):
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         return self.matrix @ vectors
+
+    def columns(self, order: int, columns: np.ndarray) -> np.ndarray:
+        return self.matrix[:, columns]
 
     def block(self, columns: np.ndarray) -> np.ndarray:
         return self.matrix[np.ix_(columns, columns)]

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, Shift
-from tablecombine.engine.linalg.chain import units
+from tablecombine.engine.linalg.covariance import units
 from tablecombine.engine.linalg.dense import factor_dense
 from tablecombine.engine.linalg.sparse import Sparse
 

@@ -14,7 +14,8 @@ from scipy import sparse
 from tablecombine.engine.arrays import memory, threads
 from tablecombine.engine.linalg.base import Factorisation, Information, Inverse, Shift
 from tablecombine.engine.linalg.bordered import Elimination, Split, low_rank_entries
-from tablecombine.engine.linalg.chain import Chain, units
+from tablecombine.engine.linalg.chain import Chain
+from tablecombine.engine.linalg.covariance import units
 from tablecombine.engine.linalg.dense import DenseCovariance
 from tablecombine.engine.linalg.jacobian import Jacobian
 

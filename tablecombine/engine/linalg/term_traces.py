@@ -12,9 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from tablecombine.engine.linalg.base import Information, Inverse, damped
-from tablecombine.engine.linalg.dense import DenseCovariance, Symmetric
-
-_LONG = 1_000  # columns from which a set of them is not written out, in a block-eliminated model
 
 
 class TermTraces:
@@ -22,7 +19,7 @@ class TermTraces:
 
     def __init__(self, whole: Information, kept: np.ndarray, terms: Sequence[np.ndarray]) -> None:
         self._inverse, self._count, self._order = _inverse(whole, kept), len(terms), len(kept)
-        longest = min(kept.sum() / 2, np.inf if isinstance(whole, Symmetric) else _LONG)
+        longest = min(kept.sum() / 2, whole.widest)
         short = [i for i, columns in enumerate(terms) if len(columns) <= longest]
         self._directions = np.hstack([np.zeros((len(kept), 0)), *(self._root(terms[i]) for i in short)])
         self._owner = np.repeat(np.array(short, dtype=np.intp), [len(terms[i]) for i in short])
@@ -33,13 +30,7 @@ class TermTraces:
         }
 
     def _root(self, columns: np.ndarray) -> np.ndarray:
-        units = np.zeros((self._order, len(columns)))
-        units[columns, np.arange(len(columns))] = 1.0
-        own = (
-            self._inverse.matrix[:, columns]
-            if isinstance(self._inverse, DenseCovariance)
-            else self._inverse.times(units)
-        )
+        own = self._inverse.columns(self._order, columns)
         return np.asarray(own @ inverse_root(own[columns]))
 
     def of(self, matrix: Information) -> np.ndarray:
@@ -58,7 +49,7 @@ def _inverse(matrix: Information, free: np.ndarray) -> Inverse:
 
 def _trace_over(whole: Information, rest: np.ndarray) -> Callable[[Information], float]:
     """The function that takes A to tr(H_RR⁻¹ A_RR)."""
-    if not isinstance(whole, Symmetric) and len(rest) > _LONG:
+    if len(rest) > whole.widest:
         return _inverse(whole, np.isin(np.arange(whole.order), rest)).trace
     root = inverse_root(whole.block(rest))
     return lambda matrix: float(np.vdot(root, matrix.block(rest) @ root))
