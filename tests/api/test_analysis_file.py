@@ -54,6 +54,7 @@ def test_settings(read, tmp_path, encoding):
         ("[[source]]", "[[sources]]", "Did you mean 'source'"),
         ("[[source]]", "[source]", "double brackets"),
         ("[1, 9]", '"1-9"', r"data/a.csv.*`suppressed` must be"),
+        ("[1, 9]", "[10, inf]", r"data/a.csv.*`suppressed` must be"),
         ('file = "s.csv"', "", "needs the table's path"),
         ("[model]\n", "[[lookup]]\n", r"belongs under \[model\]"),
         ('formula = "city"', "formula = 3", "must be text"),

@@ -1,6 +1,5 @@
 """What each key of a table's description may hold. Python callers and analysis files get the same checks."""
 
-import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -57,9 +56,7 @@ def _side_by_side(value: Any) -> bool:
 
 
 def _bounds(value: Any) -> bool:
-    if not (_list(lambda end: _whole(end) or (isinstance(end, float) and end == math.inf))(value) and len(value) == 2):
-        return False
-    return bool(_whole(value[0]) and 0 <= value[0] <= value[1])
+    return _list(_whole)(value) and len(value) == 2 and bool(0 <= value[0] <= value[1])
 
 
 _COLUMNS = (
