@@ -15,7 +15,7 @@ from numbers import Real
 import numpy as np
 
 from tablecombine.design.blocks import Design
-from tablecombine.design.formula.formula import parse
+from tablecombine.design.level_order import term_name
 from tablecombine.errors import InputError, suggest
 
 Hypothesis = str | Mapping[str, float] | Sequence[str | Mapping[str, float]]
@@ -62,14 +62,9 @@ def term_named(design: Design, text: object) -> str | None:
         return None
     if text.strip() in design.spans:
         return text.strip()
-    if re.search(r"[-+*^~=]", re.sub(r"`[^`]*`", "", text)):
-        return None
-    try:
-        terms = parse(text).terms
-    except InputError:
-        return None
-    names = dict(zip(design.formula.terms, design.terms[design.formula.intercept :], strict=True))
-    return names[terms[0]].name if len(terms) == 1 and terms[0] in names else None
+    if text.strip() == "1" or re.search(r"[-+*^~=]", re.sub(r"`[^`]*`", "", text)):
+        return None  # a number, or an expression
+    return term_name(design.formula, text)
 
 
 def _squeezed(text: str) -> str:

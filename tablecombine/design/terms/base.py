@@ -50,7 +50,6 @@ class Penalty:
 
     name: str
     matrix: sparse.csr_array  # S: the term's columns × the term's columns
-    rank: int
     shrinks: bool = False  # whether it pulls every column to zero, so that 1/√λ is the effects' standard deviation
 
 
@@ -83,7 +82,6 @@ class CodedFactor:
     part: Part
     names: tuple[str, ...]
     penalty: sparse.csr_array | None = None
-    rank: int = 0  # of the penalty
 
 
 class Kind:

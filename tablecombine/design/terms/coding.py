@@ -106,7 +106,7 @@ def _penalties(term: FormulaTerm, factors: Sequence[CodedFactor]) -> tuple[Penal
     """One penalty for each curve, repeated over the others' columns. Shrunken factors share their product."""
     directions: dict[str, list[int]] = {}
     for position, (factor, coded) in enumerate(zip(term.factors, factors, strict=True)):
-        if coded.rank and all(other.names for other in factors):
+        if coded.penalty is not None and coded.penalty.count_nonzero() and all(other.names for other in factors):
             direction = _SHRINKAGE if KINDS[factor.kind].shrinks else f"along {factor.variable}"
             if direction != _SHRINKAGE and direction in directions:
                 direction = f"along {factor.label}"
@@ -115,7 +115,6 @@ def _penalties(term: FormulaTerm, factors: Sequence[CodedFactor]) -> tuple[Penal
     for direction, own in directions.items():
         matrices = [f.penalty if i in own else sparse.eye_array(len(f.names)) for i, f in enumerate(factors)]
         matrix = sparse.csr_array(reduce(lambda faster, slower: sparse.kron(slower, faster, format="csr"), matrices))
-        rank = math.prod(f.rank if i in own else len(f.names) for i, f in enumerate(factors))
         name = term.label if len(directions) == 1 else f"{term.label} {direction}"
-        penalties.append(Penalty(name, matrix, rank, direction == _SHRINKAGE))
+        penalties.append(Penalty(name, matrix, direction == _SHRINKAGE))
     return tuple(penalties)

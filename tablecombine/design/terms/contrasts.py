@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 
 from tablecombine.design.terms.base import Variable
 from tablecombine.design.terms.polynomials import orthonormal_polynomials
+from tablecombine.engine.solve.rank import independent
 from tablecombine.errors import InputError, suggest
 
 MAX_ORTHOGONAL_LEVELS = 5_000  # orthogonal contrasts are dense: their size is the square of this
@@ -88,32 +90,15 @@ def _completed(variable: Variable, spares: np.ndarray) -> tuple[np.ndarray, tupl
 
     A named contrast that the sum and the earlier ones already span is left out.
     """
-    count = len(variable.levels)
-    basis = np.empty((count, count))
-    basis[0] = count**-0.5
-    rows: list[np.ndarray] = []
-
-    def extend(row: np.ndarray) -> bool:
-        """Put the row's new direction, if it has one, next in the orthonormal basis."""
-        known = basis[: len(rows) + 1]
-        rest = row / np.linalg.norm(row)
-        for _ in range(2):
-            rest = rest - (known @ rest) @ known
-        length = np.linalg.norm(rest)
-        if length > 1e-6:
-            basis[len(known)] = rest / length
-        return bool(length > 1e-6)
-
-    names = []
-    for name in variable.contrasts:
-        if extend(row := named_contrast(variable, name)):
-            rows.append(row)
-            names.append(name)
-    for spare in spares:
-        if extend(spare):
-            rows.append(basis[len(rows) + 1])
-    names += [f"other {number + 1}" for number in range(len(rows) - len(names))]
-    return np.reshape(rows, (count - 1, count)), tuple(names)
+    given = {name: named_contrast(variable, name) for name in variable.contrasts}
+    columns = np.array([np.ones(len(variable.levels)), *given.values(), *spares]).T
+    columns /= np.linalg.norm(columns, axis=0)
+    kept = independent(columns, 1e-6)
+    names = list(compress(given, kept[1:]))
+    basis, triangle = np.linalg.qr(columns[:, kept])
+    others = (basis * np.sign(triangle.diagonal())).T[1 + len(names) :]
+    rows = np.vstack([*(given[name] for name in names), others])
+    return rows, (*names, *(f"other {number + 1}" for number in range(len(others))))
 
 
 def _check_size(variable: Variable) -> None:

@@ -48,9 +48,8 @@ class Random(Kind):
     name, usage, shrinks = "random", "random(county)", True
 
     def code(self, factor: FormulaFactor, variable: Variable, coding: Coding) -> CodedFactor:
-        count = len(variable.levels)
-        identity = sparse.eye_array(count, format="csr")
-        return CodedFactor(Part(variable.name, identity), named(factor.label, variable.levels), identity, count)
+        identity = sparse.eye_array(len(variable.levels), format="csr")
+        return CodedFactor(Part(variable.name, identity), named(factor.label, variable.levels), identity)
 
 
 KINDS = {kind.name: kind() for kind in (Name, Contrast, Poly, Spline, Smooth, RandomWalk, Random, Spatial)}

@@ -32,7 +32,7 @@ class Spatial(Kind):
             raise InputError(f"no two levels of {name!r} are neighbours. Use random for independent effects.")
         penalty = spatial_precision(variable.neighbours, variable.by_label)
         indicators = Part(name, sparse.eye_array(count, format="csr"))
-        return CodedFactor(indicators, named(factor.label, variable.levels), penalty, count)
+        return CodedFactor(indicators, named(factor.label, variable.levels), penalty)
 
 
 def spatial_precision(neighbours: sparse.csr_array, order: np.ndarray) -> sparse.csr_array:

@@ -122,7 +122,7 @@ def penalised_curve(factor: FormulaFactor, curve: Curve, bends: np.ndarray) -> C
             columns = np.hstack([columns, _fix_signs(shapes, curve.scores)])
             penalty = np.r_[0.0, (sizes[seen][-1] / sizes[seen]) ** 2]
     names = named(factor.label, ["linear", *range(2, len(penalty) + 1)])
-    return CodedFactor(curve.part(columns), names, sparse.diags_array(penalty, format="csr"), len(penalty) - 1)
+    return CodedFactor(curve.part(columns), names, sparse.diags_array(penalty, format="csr"))
 
 
 def _equal_bsplines(x: np.ndarray, size: int) -> np.ndarray:

@@ -122,7 +122,7 @@ def _resolved(joint: JointModel) -> bool:
             grids[source.study].append(source.rows.axes)
     for term, axes in zip(model.design.terms, model.design.term_axes, strict=True):
         own = tuple(axis for axis in axes if axis.dim != STUDY)
-        shrunk = any(penalty.rank == len(term.columns) for penalty in term.penalties)
+        shrunk = any(penalty.shrinks for penalty in term.penalties)
         if not shrunk and not all(any(refines(grid, own) for grid in listed) for listed in grids.values()):
             return False
     return True
