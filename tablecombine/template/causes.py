@@ -20,7 +20,7 @@ from tablecombine.tables.core.words import figure, sex_of, usual_name
 from tablecombine.tables.core.working_table import first_rows, group
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs
-from tablecombine.template.placing import place
+from tablecombine.template.placing import place, place_table
 from tablecombine.template.table_parts import some_rows
 from tablecombine.template.template import Template
 
@@ -57,7 +57,7 @@ def without_causes(template: Template, table: Table, key: str) -> list[Table]:
         return [table]
     once = some_rows(table, _largest(table, getattr(table, key), listed), without=listed)
     try:
-        place(template, once.labels, once.where, once.origin, once.lines, ignore_outside=True)
+        place_table(template, once, ignore_outside=True)
     except InputError:  # the causes have different bands or groups, and so give margins of one population
         codes, number = group([table.labels[name] for name in listed], len(table.lines))
         return [some_rows(table, np.flatnonzero(codes == code), without=listed) for code in range(number)]
@@ -94,8 +94,7 @@ def not_at_risk(template: Template, table: Table, key: str) -> list[Factor]:
     spared = np.flatnonzero((values == 0) & (np.bincount(groups, values > 0, number) > 0)[groups])
     if not len(spared):
         return []
-    part = some_rows(table, spared)
-    return [place(template, part.labels, part.where, part.origin, part.lines, True).as_given.spread(0.0, elsewhere=1.0)]
+    return [place_table(template, some_rows(table, spared), True).as_given.spread(0.0, elsewhere=1.0)]
 
 
 def repeated_populations(inputs: Inputs, template: Template) -> Iterator[tuple[list[Table], str]]:

@@ -25,12 +25,18 @@ def as_exposure(table: Table, counted: str | None) -> Table:
     key = f'counted = "{counted}"'
     if isinstance(table, ArrayTable):
         raise InputError(f"{table.origin}: an array must hold exposures, so {key} does not apply. Give it as a table.")
-    if counted == "middle" and not _periods(table.where | {name: c.levels for name, c in table.labels.items()}):
-        return table
-    if counted == "middle" and not _periods({name: column.levels for name, column in table.labels.items()}):
-        years = sum(np.ptp(band_limits(label)) for label in table.where[_periods(table.where)[0]])
-        return replace(table, count=table.count * years)
-    name = _period(table, key)
+    levels = {name: column.levels for name, column in table.labels.items()}
+    periods = _periods(levels)
+    if counted == "middle" and not periods:
+        if not (fixed := _periods(table.where | levels)):
+            return table
+        return replace(table, count=table.count * sum(np.ptp(band_limits(label)) for label in table.where[fixed[0]]))
+    if len(periods) != 1:
+        raise InputError(
+            f"{table.origin}: {key} needs one dimension of periods, and the table has {listing(periods) or 'none'}. "
+            'Declare it, as in year = "interval", and name its column with `columns` if that differs.'
+        )
+    name = periods[0]
     column = table.labels[name]
     limits = np.array([band_limits(label) for label in column.levels])
     lengths = limits[:, 1] - limits[:, 0]
@@ -56,16 +62,6 @@ def _periods(levels: Mapping[str, tuple[str, ...]]) -> list[str]:
     named = [name for name in banded if name.casefold() in ("year", "period", "time")]
     dated = [name for name in banded if all(_YEARS[0] < band_limits(label)[0] < _YEARS[1] for label in banded[name])]
     return named or dated
-
-
-def _period(table: Table, key: str) -> str:
-    found = _periods({name: column.levels for name, column in table.labels.items()})
-    if len(found) != 1:
-        raise InputError(
-            f"{table.origin}: {key} needs one dimension of periods, and the table has {listing(found) or 'none'}. "
-            'Declare it, as in year = "interval", and name its column with `columns` if that differs.'
-        )
-    return found[0]
 
 
 def _other_end(table: Table, name: str, limits: np.ndarray, counted: str) -> np.ndarray:

@@ -13,7 +13,6 @@ import numpy as np
 from tablecombine import progress
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin, product
-from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.engine.families.links import LINKS, LOG, LOGIT, Link
 from tablecombine.errors import InputError, suggest
 from tablecombine.tables.array_table import ArrayTable
@@ -25,7 +24,7 @@ from tablecombine.template.counted import COUNTED
 from tablecombine.template.declared import STUDY
 from tablecombine.template.inputs import Inputs, PopulationInput, SourceInput
 from tablecombine.template.partial_counts import with_coverage
-from tablecombine.template.placing import Placed, describe_cell, place, region
+from tablecombine.template.placing import Placed, describe_cell, place_table, region
 from tablecombine.template.source_rows import NoWeight, Observed, observe
 from tablecombine.template.studies import one_study_each, overlap, require_stated, table_of_study
 from tablecombine.template.table_parts import some_rows
@@ -112,7 +111,7 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     sources = counting_unknown(one_study_each(inputs))
     study_of = [source.study or source.name for source in sources]
     template = build_template(inputs, list(dict.fromkeys(study_of)))
-    placed = [_place(template, source.table) for source in sources]
+    placed = [place_table(template, source.table) for source in sources]
     widths = width_factors(template)
     if STUDY not in inputs.dimensions:
         every_cell = StudyWeights(widths, widths, None, ()).for_each_cause(template, ())
@@ -160,10 +159,6 @@ def lay_out(inputs: Inputs, planning: bool = False) -> Layout:
     return Layout(inputs, template, observed, weights, offsets, measure, trials_link)
 
 
-def _place(template: Template, table: Table, ignore_outside: bool = False) -> Placed:
-    return place(template, table.labels, table.where, table.origin, table.lines, ignore_outside)
-
-
 def _totals(table: Table, placed: Placed, values: np.ndarray, any_order: bool = False) -> Totals:
     rows, order = (placed.as_given, placed.kept) if any_order else (placed.rows, placed.order)
     values = values if order is None else values[order]
@@ -197,7 +192,7 @@ def _people(
 def _exposures(template: Template, table: Table, placed: Placed) -> list[Totals]:
     parts = [] if table.size is None else without_causes(template, table, "size")
     return [
-        _totals(part, placed if part is table else _place(template, part), part.size)
+        _totals(part, placed if part is table else place_table(template, part), part.size)
         for part in parts
         if part.size is not None
     ]
@@ -249,7 +244,7 @@ def _population(
     totals = [
         array_totals(template, widths, table)
         if isinstance(table, ArrayTable)
-        else _totals(table, _place(template, table, True), table.count, True)
+        else _totals(table, place_table(template, table, True), table.count, True)
         for table in tables
     ]
     return from_populations(widths, possible, totals)
@@ -327,8 +322,8 @@ def _offset(standard: Table | None, template: Template, study: str, link: Link) 
     table = table_of_study(standard, study)
     if table is None:
         raise InputError(f"{standard.origin}: the standard table has no rows for study {study!r}.")
-    placed = _place(template, table, ignore_outside=True)
-    rows: Rows = placed.rows
+    placed = place_table(template, table, ignore_outside=True)
+    rows = placed.rows
     eta = link.of(table.count[placed.order])
     if not np.isfinite(eta).all():
         row = int(placed.order[np.isfinite(eta).argmin()])

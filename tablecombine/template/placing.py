@@ -14,7 +14,7 @@ from tablecombine.engine.arrays.axes import Axes, Axis, cell_map, ordered, parti
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.row_cells import Rows
 from tablecombine.errors import InputError
-from tablecombine.tables.core.table import Labels
+from tablecombine.tables.core.table import Labels, Table
 from tablecombine.template.template import Template
 
 Choice = tuple[np.ndarray, sparse.csr_array]  # a code for each row, and codes × levels
@@ -108,6 +108,10 @@ def place(
     _refuse_overlap(row, cells, grid, template, origin, lines)
     starts = None if lengths.max(initial=0) <= 1 else np.append(0, np.cumsum(lengths[lengths > 0]))
     return Placed(Rows(grid, cells, starts), None if lengths.all() else np.flatnonzero(lengths))
+
+
+def place_table(template: Template, table: Table, ignore_outside: bool = False) -> Placed:
+    return place(template, table.labels, table.where, table.origin, table.lines, ignore_outside)
 
 
 def _intersection(choices: list[Choice]) -> Choice:

@@ -15,6 +15,7 @@ from tablecombine.errors import InputError, listing, suggest
 from tablecombine.tables.array_table import ArrayTable, RawArray, open_array
 from tablecombine.tables.core.neighbour_table import NeighbourTable
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
+from tablecombine.tables.core.spec_checks import names_in
 from tablecombine.tables.core.table import Field, Schema, Table
 from tablecombine.tables.files.hdf5_array import is_hdf5
 from tablecombine.tables.publishers.hmd import check_together
@@ -151,7 +152,7 @@ class Request:
         standard: list[RawTable],
     ) -> dict[str, Declared]:
         declared = self.settings.dimensions
-        implied = [name for spec in self.sources for name in (*_outcome(spec), *_side_by_side(spec))]
+        implied = [name for spec in self.sources for name in (*names_in(spec.outcome), *_side_by_side(spec))]
         wanted = [name for name in dict.fromkeys([*named, *implied]) if name not in declared]
         looked_up: set[str] = set()
         for raw in lookups:
@@ -243,10 +244,6 @@ def _is_file(spec: Source) -> bool:
     return isinstance(spec.data, str | os.PathLike)
 
 
-def _outcome(spec: Source) -> tuple[str, ...]:
-    return (spec.outcome,) if isinstance(spec.outcome, str) else tuple(spec.outcome)
-
-
 def _side_by_side(spec: Source) -> tuple[str, ...]:
     return tuple(spec.count) if isinstance(spec.count, Mapping) else ()
 
@@ -264,7 +261,7 @@ def _source(spec: Source, name: str, table: Table) -> SourceInput:
         name,
         table,
         size_kind=None if table.size is None else "trials" if spec.trials is not None else "exposure",
-        outcome=_outcome(spec),
+        outcome=tuple(names_in(spec.outcome)),
         study=spec.study,
         suppressed=None if spec.suppressed is None else tuple(map(int, spec.suppressed)),
         likelihood_weight=float(spec.likelihood_weight),

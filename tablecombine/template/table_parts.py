@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from tablecombine.tables.core.table import Labels, Table
 
 def some_rows(table: Table, rows: np.ndarray, without: Collection[str] = ()) -> Table:
     """These rows, without some dimensions' labels. A pool that loses a member is dissolved."""
-    by_row = [f.name for f in fields(Table) if f.name in ("lines", "count", "size", "bounds", "pool", "parts")]
-    arrays = {name: getattr(table, name) for name in by_row}
+    arrays = {name: getattr(table, name) for name in ("lines", "count", "size", "bounds", "pool", "parts")}
     if table.pool is not None:
         arrays["pool"] = np.where(np.isin(table.pool, np.delete(table.pool, rows)), -1, table.pool)
     taken: dict[str, Any] = {name: None if array is None else array[rows] for name, array in arrays.items()}

@@ -100,7 +100,7 @@ class _Comparison:
         fractions = bool((self.printed != self.printed.round())[~np.isnan(self.printed)].any())
         self.slack = np.concatenate(
             [
-                source.rounding_slack + fractions * np.full(len(own), _half_digit(own) if fractions else 0.0)
+                source.rounding_slack + np.full(len(own), _half_digit(own) if fractions else 0.0)
                 for source, own in zip(study.sources, printed, strict=True)
             ]
         )

@@ -11,12 +11,12 @@ from scipy import sparse
 
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.raking import ratio
-from tablecombine.tables.core.table import UNKNOWN, Labels, Note, Table
+from tablecombine.tables.core.table import UNKNOWN, Note, Table
 from tablecombine.tables.core.words import figure
-from tablecombine.tables.core.working_table import first_rows, group
+from tablecombine.tables.core.working_table import first_rows, group, stacked
 from tablecombine.template.causes import names_causes
 from tablecombine.template.inputs import SourceInput
-from tablecombine.template.placing import place
+from tablecombine.template.placing import place_table
 from tablecombine.template.shared_sums import Side, StudyRows
 from tablecombine.template.source_rows import Observed, in_one_group, observe, rounding_bounds
 from tablecombine.template.table_parts import some_rows
@@ -56,7 +56,7 @@ def _matches(table: Table, unknown: Table, order: np.ndarray) -> sparse.csr_arra
         own = np.flatnonzero((patterns == pattern).all(axis=1))
         lacking = {name for name, marked in zip(marks, pattern, strict=True) if marked}
         known = [
-            _stacked(column, order, unknown.labels[name], own)
+            stacked(column.of_rows(order), unknown.labels[name].of_rows(own))
             for name, column in table.labels.items()
             if name not in lacking
         ]
@@ -67,12 +67,6 @@ def _matches(table: Table, unknown: Table, order: np.ndarray) -> sparse.csr_arra
         pairs.append(np.stack([owner[keys[rows]], rows]))
     which, rows = np.hstack(pairs)
     return sparse.csr_array((np.ones(len(rows)), (which, rows)), shape=(len(unknown.lines), len(order)))
-
-
-def _stacked(one: Labels, rows: np.ndarray, other: Labels, theirs: np.ndarray) -> Labels:
-    position = {level: i for i, level in enumerate(dict.fromkeys([*one.levels, *other.levels]))}
-    recoded = np.array([position[level] for level in other.levels])[other.codes[theirs]]
-    return Labels(np.concatenate([one.codes[rows], recoded]), tuple(position), one.column)
 
 
 def with_unknown_people(source: SourceInput, template: Template) -> SourceInput:
@@ -148,7 +142,7 @@ def closed_groups(source: Observed) -> np.ndarray:
     table = source.input.table
     assert table.unknown is not None
     marks = _unknown_in(table.unknown)
-    known = [replace(c, codes=c.codes[source.order]) for name, c in table.labels.items() if name not in marks]
+    known = [c.of_rows(source.order) for name, c in table.labels.items() if name not in marks]
     return group(known, len(source.order))[0]
 
 
@@ -167,7 +161,7 @@ def closed_sums(source: Observed, weights: StudyWeights, template: Template) -> 
     summed = some_rows(table, source.order[first_rows(groups, number)], without=marks)
     summed = replace(summed, where=table.where | {name: table.labels[name].levels for name in marks})
     # A sum that lacks a row is not the count of all the cells that its labels name.
-    placed = place(template, summed.labels, summed.where, summed.origin, summed.lines).as_given
+    placed = place_table(template, summed).as_given
     whole, own = (each.total(margin(weights.factors, each.axes)) for each in (placed, source.rows))
     kept = np.flatnonzero(
         (np.asarray(most) > 0) & np.isfinite(high) & np.isclose(whole, side.total(own), rtol=1e-9, atol=0)
@@ -192,8 +186,8 @@ def closed_sums(source: Observed, weights: StudyWeights, template: Template) -> 
     named = replace(
         source.input, name=f"{source.name} (with unknown levels)", table=summed, rounded=None, suppressed=None
     )
-    placing = place(template, summed.labels, summed.where, summed.origin, summed.lines)
-    return replace(observe(named, source.study, placing, weights, template, False), summed_from=source.name)
+    observed = observe(named, source.study, place_table(template, summed), weights, template, False)
+    return replace(observed, summed_from=source.name)
 
 
 def given_elsewhere(study: StudyRows, unknowns: Unknowns) -> np.ndarray:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -56,6 +57,10 @@ class Labels:
     codes: np.ndarray
     levels: tuple[str, ...]
     column: str  # the header in the user's table, for messages
+
+    def of_rows(self, rows: np.ndarray) -> Self:
+        """Some rows, for grouping. The levels stay, though some may now be unused."""
+        return replace(self, codes=self.codes[rows])
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,10 +70,9 @@ def _match(
     if any(name not in (*rows.axes, *table.where, *lender.labels, *causes) for name in lender.where):
         return None  # it has only a part of the people
     chosen = np.flatnonzero(wanted)
-    axes = {name: replace(own, codes=own.codes[chosen]) for name, own in theirs.items()}
-    once = [own for name, own in axes.items() if name not in (*causes, *lender.divides_events)]
+    once = [own.of_rows(chosen) for name, own in theirs.items() if name not in (*causes, *lender.divides_events)]
     chosen = chosen[first_rows(*group(once, len(chosen)))]
-    cells, number = group([replace(theirs[name], codes=theirs[name].codes[chosen]) for name in keys], len(chosen))
+    cells, number = group([theirs[name].of_rows(chosen) for name in keys], len(chosen))
     people, chosen = sums(cells, people[chosen], number), chosen[first_rows(cells, number)]
 
     # Both sets of rows get common labels. A row's `part` is the share of its common cell that it covers.

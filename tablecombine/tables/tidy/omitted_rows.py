@@ -29,7 +29,7 @@ def restore_absent(rows: WorkingTable, layout: FileLayout, shared: list[str]) ->
     """
     meaning = layout.absent or (0, 0)
     present = np.flatnonzero(~rows.totals())
-    axes = {name: replace(axis, codes=axis.codes[present]) for name, axis in rows.axes.items()}
+    axes = {name: axis.of_rows(present) for name, axis in rows.axes.items()}
     blocks = _nested_blocks(axes, len(present))
     numbered = [group([axes[name] for name in block], len(present)) for block in blocks]
     shape = [number for _, number in numbered]

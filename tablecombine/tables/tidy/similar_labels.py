@@ -135,7 +135,7 @@ def _rows_of(table: Table, name: str, label: str) -> np.ndarray:
 def _beside(table: Table, name: str, pair: Pair) -> int:
     """How often the two labels have rows that agree on all other labels."""
     rows = np.concatenate([_rows_of(table, name, label) for label in pair])
-    others = [Labels(own.codes[rows], own.levels, key) for key, own in table.labels.items() if key != name]
+    others = [own.of_rows(rows) for key, own in table.labels.items() if key != name]
     return len(rows) - group(others, len(rows))[1]
 
 
