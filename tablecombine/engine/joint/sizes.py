@@ -16,6 +16,7 @@ from scipy import sparse
 from tablecombine.engine.joint.factorisation import Factorisation
 from tablecombine.engine.joint.problem import JointProblem
 
+_FLAT = 0.01  # deviance
 _ROTATED = 1000  # columns of one penalty
 
 
@@ -166,10 +167,14 @@ def long_steps(
 
 
 def _best_step(share: np.ndarray, squares: np.ndarray) -> float:
-    """For independent components, on a coarse grid and then a fine one."""
+    """For independent components. A variance whose best is zero goes only as far as matters, so that it can return."""
 
-    def best(steps: np.ndarray) -> float:
+    def deviances(steps: np.ndarray) -> np.ndarray:
         ratios = (1 + share * growth for growth in np.expm1(2 * steps))
-        return float(steps[np.argmin([(np.log(ratio) + squares / ratio).sum() for ratio in ratios])])
+        return np.array([(np.log(ratio) + squares / ratio).sum() for ratio in ratios])
 
-    return best(np.clip(best(np.linspace(-4, 6, 51)) + np.linspace(-0.2, 0.2, 41), -4, 6))
+    steps = np.linspace(-8, 6, 71)
+    if not (coarse := deviances(steps)).argmin():
+        return float(steps[coarse <= coarse[0] + _FLAT][-1])
+    steps = steps[coarse.argmin()] + np.linspace(-0.2, 0.2, 41)
+    return float(steps[deviances(steps).argmin()])
