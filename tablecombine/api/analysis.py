@@ -263,7 +263,7 @@ class Analysis:
         from tablecombine.api.selection import Selection
         from tablecombine.selection.stepwise import select
 
-        found = select(
+        chosen, steps, skipped, n_fits, notes = select(
             self._builder,
             scope,
             start=start,
@@ -276,9 +276,9 @@ class Analysis:
             curvature=curvature,
             screen=screen,
         )
-        fit = Fit._of(found.fit)
+        fit = Fit._of(chosen)
         fit.analysis_text = self._text
-        return Selection(fit, found.criterion, found.steps, found.skipped, found.n_fits, found.notes)
+        return Selection(fit, criterion, steps, skipped, n_fits, notes)
 
     def matrices(self, formula: str | None = None, *, coding: str | None = None) -> Matrices:
         """Fellingham and Tolley's W, Z, X and X⁻¹ as `scipy.sparse` arrays with labels, each built when first used.

@@ -13,7 +13,7 @@ from tablecombine.api.fit_diagnostics import DiagnosticMethods
 from tablecombine.api.fit_life_tables import LifeTableMethods
 from tablecombine.api.fit_tests import TestMethods
 from tablecombine.errors import InputError
-from tablecombine.fitting.fitted import Fitted
+from tablecombine.fitting.fitted import SCALARS, Fitted
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -76,9 +76,14 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
         >>> tc.example("fellingham-tolley").fit().to_dict()["converged"]
         True
         """
-        from tablecombine.report.fit_record import to_dict
+        from tablecombine.display.json import attributes
 
-        return to_dict(self)
+        return {
+            **attributes(self, *SCALARS),
+            "measure": self.model.layout.measure,
+            "iterations": int(self.estimate.iterations),
+            **attributes(self, "coefficients", "sources", "smooths", "interactions", "warnings", "notes"),
+        }
 
     def _repr_html_(self) -> str:
         from tablecombine.report.summary import fit_document
@@ -254,10 +259,8 @@ class Fit(TestMethods, LifeTableMethods, DiagnosticMethods, ConventionalNames):
         1
         """
         from tablecombine.api.constrained import ConstrainedFit
-        from tablecombine.inference.constraints import refit
 
-        constrained, solved = refit(self, hypothesis)
-        return ConstrainedFit(self, hypothesis, Fit._of(constrained), solved)
+        return ConstrainedFit(self, hypothesis)
 
     def plot(self, kind: str = "fitted", *, mask_below: float | None = None, **options: Any) -> Figure:
         """A matplotlib figure, made without pyplot.

@@ -24,5 +24,10 @@ def plain(value: Any) -> Any:
     return None if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)) else value
 
 
+def attributes(result: object, *names: str) -> dict[str, Any]:
+    """These attributes of a result, made plain."""
+    return {name: plain(getattr(result, name)) for name in names}
+
+
 def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=1, allow_nan=False)

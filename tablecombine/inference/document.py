@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from tablecombine.display.document import Block, Document, Facts, Notes, Paragraphs, Table, Warnings
+from tablecombine.display.document import Document, Notes, Paragraphs, Table
 from tablecombine.display.text import fixed, number, p_phrase, p_value
 
 if TYPE_CHECKING:
-    from tablecombine.inference.constraints import Constrained
     from tablecombine.inference.nested_tests import HypothesisTest
 
 _METHODS = {"wald": "Wald", "score": "Score", "lr": "Likelihood-ratio"}
@@ -95,15 +94,3 @@ def describe_estimates(frame: pd.DataFrame) -> str:
     return Document(
         results_table(frame.drop(columns=["status"] * bool((frame["status"] == "estimable").all())), "-")
     ).text()
-
-
-def constrained_document(fit: Constrained, warnings: bool = True) -> Document:
-    blocks: list[Block | str] = [Facts([("Model", fit.formula), ("Subject to", "; ".join(fit.constraints))])]
-    if fit.converged:
-        frame = fit.coefficients.drop(columns="term")
-        blocks.append(results_table(frame.assign(status=frame["status"].replace("estimable", "")), "-"))
-        aic = "" if fit.aic is None else f"; AIC {fixed(fit.aic)}"
-        blocks.append(
-            f"Deviance {fixed(fit.deviance)} on {fit.df_resid:,} df; dispersion {number(fit.dispersion)}{aic}"
-        )
-    return Document(*blocks, Warnings(fit.warnings if warnings else []))

@@ -18,6 +18,7 @@ from decimal import Decimal
 from typing import Any
 
 from tablecombine.display.document import Document, Paragraphs, Summarised, Table
+from tablecombine.display.json import plain
 
 AGREES = "agrees"
 MISPRINT = "known misprint"
@@ -136,8 +137,5 @@ class Reproduction(Summarised):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, ready for strict JSON."""
-        figures = [
-            {**vars(figure), "computed": figure.computed if math.isfinite(figure.computed) else None}
-            for figure in self.figures
-        ]
+        figures = plain([vars(figure) for figure in self.figures])
         return {"title": self.title, "counts": self.counts(), "figures": figures, "notes": list(self.notes)}

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tablecombine import progress
-from tablecombine.display.document import Document, Summarised
 from tablecombine.errors import InputError, listing
 from tablecombine.fitting.estimation import estimate
 from tablecombine.fitting.fitted import Fitted, independent_rows
@@ -22,30 +20,6 @@ from tablecombine.template.declared import is_number
 
 CRITERIA = ("aic", "bic", "p")
 _STEPS = ["action", "term", "df", "resid_df", "resid_deviance", "aic", "bic", "chi2", "p"]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Selection(Summarised):
-    """The chosen model's fit, the steps that led to it, and why each other term of the scope was left out."""
-
-    fit: Fitted
-    criterion: str
-    steps: pd.DataFrame
-    skipped: pd.DataFrame  # term, reason, detail
-    n_fits: int
-    notes: tuple[str, ...]
-
-    @property
-    def formula(self) -> str:
-        return self.fit.formula
-
-    def _document(self) -> Document:
-        from tablecombine.selection.document import selection_document
-
-        return selection_document(self)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
 
 
 def select(
@@ -61,8 +35,8 @@ def select(
     marginality: bool,
     curvature: bool,
     screen: bool,
-) -> Selection:
-    """See `Analysis.select`."""
+) -> tuple[Fitted, pd.DataFrame, pd.DataFrame, int, tuple[str, ...]]:
+    """See `Analysis.select`. Gives the chosen fit, the steps, the terms left out, the number of fits, and notes."""
     require_choice("criterion", criterion, CRITERIA)
     if not is_number(alpha) or not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
@@ -82,7 +56,7 @@ def select(
             before = move.fit
         fit, notes = _final(search, columns)
         steps = pd.DataFrame(rows, columns=_STEPS).astype({"df": "Int64"})
-        return Selection(fit, criterion, steps, _skipped(search), search.n_fits, (*notes, *_aliased(fit)))
+        return fit, steps, _skipped(search), search.n_fits, (*notes, *_aliased(fit))
 
 
 def _figures(fit: Fitted) -> tuple[int, float, float, float]:
