@@ -7,6 +7,6 @@ from tablecombine.engine.objective.cost import Plan
 
 def planned(analysis, **choices):
     """The same analysis, whose models all have this plan."""
-    model = analysis._builder.model
-    analysis._model = analysis._builder.model = lambda *a, **k: replace(model(*a, **k), plan=Plan(**choices))
+    model = analysis.builder.model
+    analysis._model = analysis.builder.model = lambda *a, **k: replace(model(*a, **k), plan=Plan(**choices))
     return analysis

@@ -14,7 +14,7 @@ from tablecombine import progress
 from tablecombine.api.fit import Fit
 from tablecombine.errors import ConvergenceWarning, InputError, require_whole
 from tablecombine.fitting.estimation import estimate
-from tablecombine.model.builder import ModelBuilder, checked_coding, checked_dispersion
+from tablecombine.model.builder import ModelBuilder
 from tablecombine.model.model import Model
 from tablecombine.tables.core.spec import Lookup, Neighbours, Population, Source, Standard
 from tablecombine.template.declared import as_labels, checked_contrasts, checked_groups, declare
@@ -114,18 +114,18 @@ class Analysis:
         if not specs[0]:
             raise InputError("An analysis needs at least one source.")
         self._request = Request(*specs, standard, settings, _listed(neighbours, Neighbours))
-        self._builder = ModelBuilder(self._request, formula, coding, dispersion, priors, _guessed)
-        self._model = self._builder.model
-        self._text: str | None = None  # of the analysis file
+        self.builder = ModelBuilder(self._request, formula, coding, dispersion, priors, _guessed)
+        self._model = self.builder.model
+        self.analysis_text: str | None = None  # of its file, which its fits keep
 
     @property
     def formula(self) -> str | None:
         """The model that the methods use when they are given none."""
-        return self._builder.formula
+        return self.builder.formula
 
     @formula.setter
     def formula(self, text: str | None) -> None:
-        self._builder.formula = text
+        self.builder.formula = text
 
     def _repr_html_(self) -> str:
         from tablecombine.report.summary import analysis_document
@@ -155,7 +155,7 @@ class Analysis:
         """
         from tablecombine.estimability.check import check
 
-        return check(self._builder, formula, coding=coding, exact=exact)
+        return check(self.builder, formula, coding=coding, exact=exact)
 
     def fit(
         self,
@@ -211,7 +211,7 @@ class Analysis:
                 record = Checkpoint(checkpoint, model)
                 options |= {"resume": record.beta, "on_step": record.save}
             found = estimate(model, None if start is None else warm_start(model, start), **options)
-        fit = Fit(model, found, self._text)
+        fit = Fit(model, found, self.analysis_text)
         if not fit.converged:
             warnings.warn(f"The fit did not converge: {found.cause}.", ConvergenceWarning, stacklevel=2)
         return fit
@@ -264,7 +264,7 @@ class Analysis:
         from tablecombine.selection.stepwise import select
 
         chosen, steps, skipped, n_fits, notes = select(
-            self._builder,
+            self.builder,
             scope,
             start=start,
             keep=keep,
@@ -277,7 +277,7 @@ class Analysis:
             screen=screen,
         )
         fit = Fit._of(chosen)
-        fit.analysis_text = self._text
+        fit.analysis_text = self.analysis_text
         return Selection(fit, criterion, steps, skipped, n_fits, notes)
 
     def matrices(self, formula: str | None = None, *, coding: str | None = None) -> Matrices:
@@ -295,19 +295,7 @@ class Analysis:
         """
         from tablecombine.model.matrices import matrices
 
-        return matrices(self._builder, formula, coding=coding)
-
-    def _override(self, coding: str | None, dispersion: float | str | None) -> None:
-        if coding is not None:
-            self._builder.coding = checked_coding(coding)
-        if dispersion is not None:
-            self._builder.dispersion = checked_dispersion(dispersion)
-
-    @property
-    def _files(self) -> list[object]:
-        request = self._request
-        specs = (*request.sources, *request.populations, *request.lookups, request.standard)
-        return [spec.data for spec in specs if spec is not None]
+        return matrices(self.builder, formula, coding=coding)
 
 
 def _guessed(request: Request) -> Request:

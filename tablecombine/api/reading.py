@@ -28,5 +28,5 @@ def read_analysis(path: str | os.PathLike[str]) -> Analysis:
         analysis = Analysis(**settings)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
-    analysis._text = text
+    analysis.analysis_text = text
     return analysis

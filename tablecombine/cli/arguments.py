@@ -43,20 +43,33 @@ def _dispersion(text: str) -> float | str:
         return text.replace("-", " ")
 
 
-def analysis_from(args: argparse.Namespace) -> Analysis:
-    """The analysis that `add_analysis` describes. Pass `args.formula` on to its methods."""
+def analysis_from(args: argparse.Namespace, *outputs: str | None) -> Analysis:
+    """The analysis that `add_analysis` describes, none of whose files may be among the command's `outputs`.
+
+    Pass `args.formula` on to its methods.
+    """
+    from tablecombine.model.builder import checked_dispersion
+
+    analysis = _from_file(args) if any(name.lower().endswith(".toml") for name in args.files) else _from_tables(args)
+    builder, request = analysis.builder, analysis.builder.request
+    builder.coding = args.coding or builder.coding
+    if args.dispersion is not None:
+        builder.dispersion = checked_dispersion(args.dispersion)
+    specs = (*request.sources, *request.populations, *request.lookups, request.standard)
+    for output in outputs:
+        require_other_file(output, [*args.files, *(spec.data for spec in specs if spec is not None)])
+    return analysis
+
+
+def _from_file(args: argparse.Namespace) -> Analysis:
     from tablecombine.api.reading import read_analysis
 
-    if not any(name.lower().endswith(".toml") for name in args.files):
-        return _from_tables(args)
     if len(args.files) > 1:
         raise InputError("Give one analysis file, or tables, but not both.")
     for flag in ("exposure", "trials", "population", "same_events", "separate_studies"):
         if getattr(args, flag):
             raise InputError(f"--{flag.replace('_', '-')} is for tables given directly. Say it in {args.files[0]}.")
-    analysis = read_analysis(args.files[0])
-    analysis._override(args.coding, args.dispersion)
-    return analysis
+    return read_analysis(args.files[0])
 
 
 def _from_tables(args: argparse.Namespace) -> Analysis:
@@ -78,9 +91,7 @@ def _from_tables(args: argparse.Namespace) -> Analysis:
         having = [open_table(source, "").find(size) is not None for source in bare]
         if any(having):
             sources = [full if has else plain for full, plain, has in zip(sources, bare, having, strict=True)]
-    populations = _populations(args)
-    coding, dispersion = args.coding or "treatment", 1.0 if args.dispersion is None else args.dispersion
-    return Analysis(sources, populations=populations, formula=args.formula, coding=coding, dispersion=dispersion)
+    return Analysis(sources, populations=_populations(args), formula=args.formula)
 
 
 def _populations(args: argparse.Namespace) -> list[Population]:
@@ -109,8 +120,7 @@ def _guessed(args: argparse.Namespace) -> Analysis:
     for sentence in draft.checks():
         print(paragraph(sentence), file=sys.stderr)
     analysis = Analysis(**draft.arguments(), formula=formula)
-    analysis._override(args.coding, args.dispersion)
-    analysis._text = analysis_text(draft, Path(), formula)
+    analysis.analysis_text = analysis_text(draft, Path(), formula)
     return analysis
 
 

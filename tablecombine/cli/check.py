@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from tablecombine.display.json import to_json
-    from tablecombine.estimability.document import verdict_lines
+    from tablecombine.estimability.document import describe_verdicts
 
     with progress.shown():
         check = analysis_from(args).check(args.formula, exact=args.exact)
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         if args.json:
             text = to_json(check.to_dict() | asked)
         else:
-            extras = ["\n".join(verdict_lines(frame, name.capitalize(), args.full)) for name, frame in asked.items()]
+            extras = [describe_verdicts(frame, name.capitalize(), args.full) for name, frame in asked.items()]
             text = "\n\n".join([check.summary(full=args.full, warnings=False), *extras]) + "\n" * bool(check.warnings)
     print(text)
     warn(check.warnings)

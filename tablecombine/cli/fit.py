@@ -5,7 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
-from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file, warn
+from tablecombine.cli.arguments import add_analysis, analysis_from, warn
 from tablecombine.display.text import paragraph
 from tablecombine.errors import InputError
 
@@ -23,8 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    analysis = analysis_from(args)
-    require_other_file(args.output, [*args.files, *analysis._files])
+    analysis = analysis_from(args, args.output)
     if args.output and args.checkpoint and Path(args.output).resolve() == Path(args.checkpoint).resolve():
         raise InputError(f"{args.output}: the saved fit and the checkpoint need a file each.")
     options = {key: getattr(args, key) for key in ("restarts", "seed", "max_iterations", "scheduler", "checkpoint")}

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
         scratch.write_text(analysis_text(draft, target.parent), encoding="utf-8")
     print(f"{overview(draft)}\n\nWrote {target}. Next: tablecombine fit {shlex.quote(str(target))} -o fit.h5")
     try:
-        tablecombine.read_analysis(target)._model()
+        tablecombine.read_analysis(target).builder.model()
     except InputError as error:
         print(f"tablecombine: warning: {target} needs a change before it will run. {error}", file=sys.stderr)
     return 0

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file
+from tablecombine.cli.arguments import add_analysis, analysis_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,8 +16,7 @@ def run(args: argparse.Namespace) -> int:
 
     from tablecombine.store.matrix_market import write_matrices
 
-    analysis = analysis_from(args)
-    for name in ("cells", "rows", "totals", "columns") if Path(args.output).is_dir() else ():
-        require_other_file(str(Path(args.output) / f"{name}.csv"), analysis._files)
+    labels = ("cells", "rows", "totals", "columns") if Path(args.output).is_dir() else ()
+    analysis = analysis_from(args, *(str(Path(args.output) / f"{name}.csv") for name in labels))
     print("\n".join(write_matrices(analysis.matrices(args.formula), args.output, not args.no_inverse)))
     return 0

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tablecombine.cli.arguments import add_analysis, analysis_from, require_other_file, warn
+from tablecombine.cli.arguments import add_analysis, analysis_from, warn
 from tablecombine.errors import InputError
 
 
@@ -29,8 +29,7 @@ def run(args: argparse.Namespace) -> int:
     if args.alpha is not None and args.criterion != "p":
         raise InputError("--alpha applies only to --criterion p.")
     args.formula = args.scope or args.formula
-    analysis = analysis_from(args)
-    require_other_file(args.output, [*args.files, *analysis._files])
+    analysis = analysis_from(args, args.output)
     selection = analysis.select(
         args.formula,
         start=args.start,

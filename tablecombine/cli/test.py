@@ -1,15 +1,9 @@
 """`tablecombine test`."""
 
-from __future__ import annotations
-
 import argparse
-from typing import TYPE_CHECKING, Any
 
 from tablecombine.cli.arguments import add_where, warn, where_from
 from tablecombine.errors import InputError
-
-if TYPE_CHECKING:
-    from tablecombine.api.fit import Fit
 
 # The options that each task takes.
 _OPTIONS = {
@@ -45,6 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from tablecombine.api.fit import load
+    from tablecombine.display.json import to_json
+    from tablecombine.inference.document import describe_estimates
 
     task = next((name for name in ("contrast", "constrain", "ratio") if getattr(args, name)), "test")
     given = {name: getattr(args, name) for names in _OPTIONS.values() for name in sorted(names)}
@@ -53,13 +49,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--{stray[0]} does not apply to {'a test' if task == 'test' else f'--{task}'}.")
     if bool(args.hypotheses) == (task == "ratio"):
         raise InputError('Give terms or hypotheses, such as sex or "sex[male] = 0.5", or else --ratio A B.')
-    return _show(load(args.fit), task, args, options)
-
-
-def _show(fit: Fit, task: str, args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from tablecombine.display.json import to_json
-    from tablecombine.inference.document import describe_estimates
-
+    fit = load(args.fit)
     if task == "test":
         test = fit.test(args.hypotheses, **options)
         print(to_json(test.to_dict()) if args.json else repr(test))

@@ -118,11 +118,11 @@ def shares(check: Check) -> Iterator[Block]:
     yield Table(["Term", *basis], rows, notes=notes)
 
 
-def verdict_lines(frame: pd.DataFrame, what: str, full: bool = False) -> list[str]:
+def describe_verdicts(frame: pd.DataFrame, what: str, full: bool = False) -> str:
     """A frame from `Check.predictions` or `Check.contrasts`. A long one shows only the rows that are in doubt."""
     counts = ", ".join(f"{count:,} {verdict}" for verdict, count in frame["verdict"].value_counts().items())
     shown = frame if full or len(frame) <= _MOST_ROWS else frame[frame["verdict"] != "estimable"]
     rows = list(shown.drop(columns="estimable").head(len(frame) if full else _MOST_ROWS).itertuples(False, None))
     headers = [str(name) for name in frame.columns if name != "estimable"]
     more = [f"... and {len(frame) - len(rows):,} more; --full lists them."] * (0 < len(rows) < len(frame))
-    return Document(Heading(f"{what}: {counts}."), Table(headers, rows, "<" * len(headers), more)).lines()
+    return Document(Heading(f"{what}: {counts}."), Table(headers, rows, "<" * len(headers), more)).text()

@@ -13,10 +13,6 @@ from tablecombine.store.atomic import replacing
 from tablecombine.store.csv_text import csv_pieces
 
 
-def to_csv(frame: pd.DataFrame) -> str:
-    return b"".join(csv_pieces(frame)).decode()
-
-
 def write_frame(frame: pd.DataFrame, path: str | os.PathLike[str] | None = None) -> None:
     """To standard output as CSV, or to a file in the format that its name ends in."""
     if path is None:

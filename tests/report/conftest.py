@@ -105,7 +105,7 @@ def hostile():
     options = {"count": "deaths", "exposure": "years"}
     sources = [tc.Source(table, name=name, study=name, **options) for name in (HOSTILE[0], HOSTILE[2])]
     analysis = tc.Analysis(sources, {"place": HOSTILE, "age": "interval"}, formula="place + age")
-    analysis._text, analysis.labels = "# </pre><script>alert(2)</script>\r\n", HOSTILE
+    analysis.analysis_text, analysis.labels = "# </pre><script>alert(2)</script>\r\n", HOSTILE
     return analysis
 
 

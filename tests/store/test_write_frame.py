@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 
 from tablecombine.store import csv_text
-from tablecombine.store.write_frame import to_csv
+
+
+def to_csv(frame):
+    return b"".join(csv_text.csv_pieces(frame)).decode()
 
 
 def test_numbers_are_as_printf_gives_them(monkeypatch):
