@@ -42,13 +42,7 @@ _LEFT_OUT = ("without", "name", "term", "estimate", "se", "status", "change", "n
 
 
 def disagreement(fit: Fitted) -> pd.DataFrame:
-    """Each source's `rows`, `deviance`, `pearson` and `pearson_df`, and two tests of it against the other sources.
-
-    `shift` is how far its level lies above theirs, on the scale of the model (a log rate ratio or log odds ratio),
-    and `shift_p` tests that. `chi2`, `df` and `p` test all the effects that both sides estimate. Sources that count
-    the same events are tested together. Where there is no test, `note` says why. A joint fit is tested by a
-    composite refit.
-    """
+    """See `Fit.disagreement`. A joint fit is tested by a composite refit."""
     fit.require_convergence()
     layout = fit.model.layout
     frame = fit.sources[["source", "study", "rows", "deviance", "pearson"]].copy()
@@ -259,12 +253,7 @@ def _level_directions(model: Model, outcome: Sequence[str]) -> np.ndarray:
 
 
 def leave_one_out(fit: Fitted) -> pd.DataFrame:
-    """The coefficients `without` each source in turn, on the same template and weights. Empty for a lone source.
-
-    `change` is the estimate less that of the whole fit. A coefficient that the other sources cannot separate from
-    another is `not estimable`, or `curvature` if only that separates them. `note` says why a fit gave no numbers,
-    or why they are in doubt.
-    """
+    """See `Fit.leave_one_out`."""
     fit.require_convergence()
     sources, frames = fit.model.layout.sources, []
     with progress.shown():

@@ -112,10 +112,5 @@ def maxima_document(frame: pd.DataFrame, restarts: int) -> Document:
 
 
 def profile_document(frame: pd.DataFrame, level: float) -> Document:
-    words = [name for name in frame if frame[name].dtype.kind != "f"]
-    rows = [
-        [value if name in words else number(value) for name, value in row.items()] for row in frame.to_dict("records")
-    ]
-    headers = [str(name).replace("_", " ").capitalize() for name in frame]
-    align = "".join("<" if name in words else ">" for name in frame)
-    return Document(Heading(f"Profile-likelihood limits, at {100 * level:g}%"), Table(headers, rows, align))
+    table = Table.of(frame.rename(columns=lambda name: name.replace("_", " ").capitalize()), digits=5)
+    return Document(Heading(f"Profile-likelihood limits, at {100 * level:g}%"), table)

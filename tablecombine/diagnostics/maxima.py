@@ -26,11 +26,7 @@ class _End:
 
 
 def maxima(fit: Fitted, restarts: int = 20, seed: int = 0) -> pd.DataFrame:
-    """One row for each `maximum` found, the highest first, and each coefficient's `name` and `estimate` there.
-
-    `log_likelihood` has no penalty; `behind` is the distance below the highest in what was maximised. `starts` counts
-    the restarts that ended there, and `reported` marks the fit's own. Dispersion and smoothness stay as fitted.
-    """
+    """See `Fit.maxima`."""
     require_whole(1, restarts=1 if restarts is True else restarts)
     require_whole(0, seed=seed)
     fit.require_convergence()

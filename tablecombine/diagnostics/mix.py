@@ -27,14 +27,7 @@ _NUDGE = 1e-4
 
 
 def mix(fit: Fitted, stated: Mapping[str, Mapping[str, float]] | None = None) -> pd.DataFrame:
-    """The share of each `level` of each `dimension` that a source's rows mix, `among` those at risk or the events.
-
-    `share` is over all the rows that mix the level with others; `lowest` and `highest` are the extreme rows'.
-
-    With a `stated` mix of those at risk, such as {"alcohol": {"yes": 0.6}}, the result is instead each coefficient's
-    `estimate`, `se` and `status` beside `stated_estimate`, `stated_se` and `stated_status` from a refit, and the
-    `change`. The two deviances are in `attrs`.
-    """
+    """See `Fit.mix`."""
     fit.require_convergence()
     if stated is None:
         return _implied(fit)

@@ -41,8 +41,7 @@ def anova(fit: Fitted, kind: str = "sequential", method: str = "lr") -> pd.DataF
     require_choice("kind", kind, KINDS)
     require_choice("method", method, METHODS)
     fit.require_covariance("an analysis of deviance")
-    if fit.model.joint:
-        joint.require_ratio(fit.model, "an analysis of deviance", method)
+    joint.require_ratio(fit.model, "an analysis of deviance", method)
     model, table = fit.model, _Table(fit, method)
     terms, full = model.formula.terms, table.full
     with progress.shown():
@@ -70,8 +69,7 @@ def compare(fits: Sequence[Fitted], method: str, names: Sequence[str] | None) ->
         fit.require_covariance(f"a test of {label}")
         if cause := difference(fits[0].model.layout, fit.model.layout):
             raise InputError(f"{labels[0]} and {label} are fits of different data: {cause}.")
-        if fit.model.joint:
-            joint.require_ratio(fit.model, "a test of nested fits", method)
+        joint.require_ratio(fit.model, "a test of nested fits", method)
         if fit.model.joint != fits[0].model.joint:
             raise InputError(
                 f"Only one of {labels[0]} and {label} was fitted by the joint likelihood, so there is no test, and "

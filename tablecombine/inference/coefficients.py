@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -67,15 +67,20 @@ class Coefficients(Provider):
             self._gradients[margin] = margin.gradient(self.found.beta)
         return self._gradients[margin]
 
+    def unseen(self, gradient: Callable[[np.ndarray], Jacobian], count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the tables leave each of some functions of β open, and whether the priors do too."""
+        found = self.found
+        if not found.unobserved.basis.size:
+            return np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        ranges, times = self.model.problem.column_ranges, gradient(found.generic_point).times
+        return moves_along(times, found.unobserved, ranges), moves_along(times, found.undetermined, ranges)
+
     def margin(self, study: str, grid: Grid, measure: str) -> Predicted:
         found, margin = self.found, Margin(self.model, study, grid, measure)
         value, eta = margin.value(found.beta), margin.on_link_scale(found.beta)
-        unknown, by_prior = margin.undefined.copy(), np.zeros(len(value), dtype=bool)
+        by_prior, unknown = self.unseen(margin.gradient, len(value))
+        unknown |= margin.undefined
         at_limit = (value == 0) | ((not margin.link.for_rates) & np.isposinf(eta))
-        if found.unobserved.basis.size:
-            ranges, generic = self.model.problem.column_ranges, margin.gradient(found.generic_point)
-            by_prior = moves_along(generic.times, found.unobserved, ranges)
-            unknown |= moves_along(generic.times, found.undetermined, ranges)
         if found.limits is not None:
             ranges = self.model.problem.column_ranges
             signs = limit_signs(self.gradient(margin).times, found.limits, ranges)

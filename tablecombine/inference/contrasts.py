@@ -53,9 +53,7 @@ def combination_status(fit: Fitted, matrix: np.ndarray) -> np.ndarray:
     found, ranges = with_limits(fit), fit.model.problem.column_ranges
     rows = matrix / np.maximum(np.abs(matrix / ranges).max(axis=1, keepdims=True), 1e-300)
     status = np.where(matrix[:, found.status == CURVATURE].any(axis=1), CURVATURE, ESTIMABLE).astype(object)
-    if found.unobserved.basis.size:
-        status[moves_along(rows.__matmul__, found.unobserved, ranges)] = PRIOR
+    status[moves_along(rows.__matmul__, found.unobserved, ranges)] = PRIOR
     status[infinite(found, rows, ranges)] = BOUNDARY
-    if found.undetermined.basis.size:
-        status[moves_along(rows.__matmul__, found.undetermined, ranges)] = NOT_ESTIMABLE
+    status[moves_along(rows.__matmul__, found.undetermined, ranges)] = NOT_ESTIMABLE
     return status

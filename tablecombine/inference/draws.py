@@ -26,11 +26,7 @@ def draws(
     where: Mapping[str, Any] | None = None,
     measure: str | None = None,
 ) -> pd.DataFrame:
-    """One row a draw, and one column a coefficient; or with `by`, `where` or `measure`, a column a row of `predict`.
-
-    Draws are normal on the link scale (Student's t if the dispersion was estimated), so their percentiles are the
-    limits of `predict`. Calls with one seed share their draws, row by row. What is not estimable is NaN.
-    """
+    """See `Fit.draws`."""
     require_whole(1, n=n)
     require_whole(0, seed=seed)
     provider, index = provider_of(fit), pd.RangeIndex(n, name="draw")

@@ -17,13 +17,14 @@ from tablecombine.model.margins import Margin
 _MOVES = 1e-7  # change in the quantity along a direction that changes η by about one
 
 
-def _units(space: NullSpace, ranges: np.ndarray) -> np.ndarray:
+def direction_units(space: NullSpace, ranges: np.ndarray) -> np.ndarray:
+    """About how far each direction of the space changes η."""
     return np.abs(space.directions * ranges[:, None]).max(axis=0)
 
 
 def moves_along(times: Times, space: NullSpace, ranges: np.ndarray) -> np.ndarray:
-    """Whether each quantity changes along some direction of the space. `ranges` is `rank.column_ranges`."""
-    directions = space.directions / _units(space, ranges)
+    """Whether each quantity changes along some direction of the space. `ranges` is `Problem.column_ranges`."""
+    directions = space.directions / direction_units(space, ranges)
     if directions.shape[1] > 8:
         directions = directions @ np.random.default_rng(0).standard_normal((directions.shape[1], 8))
     return np.abs(times(directions)).max(axis=1, initial=0.0) > _MOVES
@@ -37,7 +38,7 @@ def limit_signs(times: Times, limits: Limits, ranges: np.ndarray) -> np.ndarray:
     """
     from scipy.optimize import nnls
 
-    units = _units(limits.space, ranges)
+    units = direction_units(limits.space, ranges)
     rays, ray_of = distinct_rays(times, limits.space.directions / units, 10 * _MOVES)
     falling = limits.falling / units
     falling /= np.maximum(np.linalg.norm(falling, axis=1, keepdims=True), 1e-300)

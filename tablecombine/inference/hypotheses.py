@@ -36,7 +36,7 @@ def test(fit: Fitted, hypothesis: Hypothesis, method: str = "wald") -> Hypothesi
     model = fit.model
     matrix, values, _ = stated(fit, hypothesis)
     constraints = Constraints.of(model, matrix, values)
-    if model.joint and method != "wald":
+    if method != "wald":
         joint.require_ratio(model, "a score or likelihood-ratio test", method)
     _check_penalties(fit, constraints, method)
     restricted, asked = joint.held(model, constraints), len(constraints.pivots)

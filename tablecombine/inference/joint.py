@@ -23,7 +23,9 @@ _COMPOSITE = 'fit with shared_events = "composite"'
 
 
 def require_ratio(model: Model, wanted: str, method: str = "lr") -> None:
-    """Refuse what needs a likelihood ratio that this model lacks."""
+    """Refuse what needs a likelihood ratio that this model lacks. A composite likelihood always has one."""
+    if not model.joint:
+        return
     if model.formula.auto is not None:
         raise InputError(
             f"Cannot give {wanted} for {model.formula}, since auto() shrinks its effects. Use ratios of predictions, "

@@ -39,8 +39,7 @@ class _Lost(Exception):
 def profile(fit: Fitted, names: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
     """See `Fit.profile`."""
     fit.require_covariance("profile limits")
-    if fit.model.joint:
-        joint.require_ratio(fit.model, "profile limits")
+    joint.require_ratio(fit.model, "profile limits")
     multiplier, coefficients = quantile(level, fit.estimate.dispersion_df), fit.coefficients
     summit, ranges, rows = Summit.of(fit), fit.model.problem.column_ranges, []
     with progress.shown():
@@ -85,9 +84,9 @@ def _columns(fit: Fitted, names: str | Sequence[str] | None) -> list[int]:
 class _Profile:
     """One coefficient's profile. Every point found is kept, and the nearest is the next one's start."""
 
-    def __init__(self, summit: Summit, column: int, extent: float) -> None:
-        self.summit, self.column, self.extent = summit, column, extent
-        self.problem, self.free = summit.problem, summit.model.free.copy()
+    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
+        self.fit, self.summit, self.column, self.extent = fit, summit, column, extent
+        self.problem, self.free = summit.problem, summit.model.free & (np.arange(fit.n_parameters) != column)
         self.found: dict[float, tuple[float, np.ndarray]] = {}
 
     def starts(self, value: float) -> list[np.ndarray]:
@@ -106,21 +105,24 @@ class _Profile:
     def distance(self, value: float) -> float:
         """The root of twice the fall in the log-likelihood."""
         if value not in self.found:
-            ends = []
-            for start in self.starts(value):
-                start[self.column] = value
-                result = maximise(self.problem, start, self.free, Control(max_iterations=200))
-                ends.append(result)
-                if result.status == "converged":
-                    break
-            best = max(ends, key=lambda end: end.point.value + 1e-6 * (end.status == "converged"))
-            if best.status not in ("converged", "escaping", "flat"):
-                raise _Lost("no convergence")
-            fall = 2 * (self.summit.value - best.point.value)
-            if fall < -1e-3 - 1e-11 * self.problem.events:
+            fall, beta, slack = self.refit(value)
+            if fall < -slack:
                 raise _Lost("higher maximum")
-            self.found[value] = math.sqrt(max(fall, 0.0)), best.point.beta
+            self.found[value] = math.sqrt(max(fall, 0.0)), beta
         return self.found[value][0]
+
+    def refit(self, value: float) -> tuple[float, np.ndarray, float]:
+        """With the coefficient held: twice the fall, the coefficients, and the error that the fall may have."""
+        ends = []
+        for start in self.starts(value):
+            start[self.column] = value
+            ends.append(maximise(self.problem, start, self.free, Control(max_iterations=200)))
+            if ends[-1].status == "converged":
+                break
+        best = max(ends, key=lambda end: end.point.value + 1e-6 * (end.status == "converged"))
+        if best.status not in ("converged", "escaping", "flat"):
+            raise _Lost("no convergence")
+        return 2 * (self.summit.value - best.point.value), best.point.beta, 1e-3 + 1e-11 * self.problem.events
 
     def design_effect(self, beta: np.ndarray) -> float:
         if not self.summit.model.layout.same_events:
@@ -149,9 +151,9 @@ class _Profile:
 
 class _Finite(_Profile):
     def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
-        super().__init__(summit, column, extent)
+        super().__init__(fit, summit, column, extent)
         self.problem, free = summit.finite
-        self.free = free & (np.arange(len(free)) != column)
+        self.free &= free
         self.estimate = float(summit.beta[column])
         moves = fit.require_covariance("profile limits").times(np.eye(len(free), 1, -column))[:, 0]
         self.se, self.trace = math.sqrt(moves[column]), moves / moves[column]
@@ -175,10 +177,6 @@ class _Finite(_Profile):
 
 
 class _Infinite(_Profile):
-    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
-        super().__init__(summit, column, extent)
-        self.free[column] = False
-
     def starts(self, value: float) -> list[np.ndarray]:
         known = [self.found[min(self.found, key=lambda t: abs(t - value))][1].copy()] if self.found else []
         return [self.fresh_start(value), *known]
@@ -216,22 +214,14 @@ class _Infinite(_Profile):
 class _Joint(_Infinite):
     """Under the joint likelihood each point is a fit of its own."""
 
-    def __init__(self, fit: Fitted, summit: Summit, column: int, extent: float) -> None:
-        super().__init__(fit, summit, column, extent)
-        self.fit = fit
-
-    def distance(self, value: float) -> float:
-        if value not in self.found:
-            fixed = np.append(np.flatnonzero(self.fit.estimate.status == NOT_ESTIMABLE), self.column)
-            constraint = Constraints.fixing(self.fit.n_parameters, fixed, value * (fixed == self.column))
-            try:
-                there = joint.refitted(joint.held(self.fit.model, constraint))
-            except (ConvergenceError, InputError):
-                raise _Lost("no convergence") from None
-            if (fall := 2 * (self.fit.log_likelihood - there.log_likelihood)) < -joint.SLACK:
-                raise _Lost("higher maximum")
-            self.found[value] = math.sqrt(max(fall, 0.0)), there.estimate.beta
-        return self.found[value][0]
+    def refit(self, value: float) -> tuple[float, np.ndarray, float]:
+        fixed = np.append(np.flatnonzero(self.fit.estimate.status == NOT_ESTIMABLE), self.column)
+        constraint = Constraints.fixing(self.fit.n_parameters, fixed, value * (fixed == self.column))
+        try:
+            there = joint.refitted(joint.held(self.fit.model, constraint))
+        except (ConvergenceError, InputError):
+            raise _Lost("no convergence") from None
+        return 2 * (self.fit.log_likelihood - there.log_likelihood), there.estimate.beta, joint.SLACK
 
     def limits(self, multiplier: float) -> tuple[float, float]:
         if self.fit.known[self.column]:

@@ -19,7 +19,7 @@ from tablecombine.errors import InputError, suggest
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference import prediction
 from tablecombine.inference.coefficients import Coefficients, provider_of
-from tablecombine.inference.estimable import limit_signs, moves_along
+from tablecombine.inference.estimable import limit_signs
 from tablecombine.inference.providers import Predicted, Provider
 from tablecombine.model.margins import Grid, Margin, checked_measure, split_study
 from tablecombine.template.declared import STUDY
@@ -164,13 +164,12 @@ def _estimates(provider: Provider, top: _Side, bottom: _Side, multiplier: float)
     with np.errstate(all="ignore"):
         log = top.logs(top.part.eta)[0] - bottom.logs(bottom.part.eta)[0]
     spread = provider.errors([(top.part, top.slopes()), (bottom.part, -bottom.slopes())])
+    by_prior = top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]
     if isinstance(provider, Coefficients):
-        log, by_prior = _judged(provider, top, bottom, log, spread)
-        if type(provider) is not Coefficients:  # a prior beyond the coefficients' may hold either side
-            by_prior = by_prior | top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]
+        log, own = _judged(provider, top, bottom, log, spread)
+        by_prior = own if type(provider) is Coefficients else own | by_prior  # another prior may hold either side
     else:
         log[np.isnan(spread)] = np.nan
-        by_prior = top.part.by_prior[top.rows] | bottom.part.by_prior[bottom.rows]
     spread[~np.isfinite(log)] = np.nan
     with np.errstate(all="ignore"):
         estimate, lower, upper = np.exp([log, log - multiplier * spread, log + multiplier * spread])
@@ -226,11 +225,7 @@ def _judged(
         return Jacobian(panels, np.ones(len(log)), len(beta))
 
     found, ranges = provider.found, provider.model.problem.column_ranges
-    by_prior = undetermined = np.zeros(len(log), dtype=bool)
-    if found.unobserved.basis.size:
-        generic = gradient(found.generic_point)
-        by_prior = moves_along(generic.times, found.unobserved, ranges)
-        undetermined = moves_along(generic.times, found.undetermined, ranges)
+    by_prior, undetermined = provider.unseen(gradient, len(log))
     if found.limits is not None:
         signs = limit_signs(gradient(found.beta).times, found.limits, ranges)
         log = np.select([signs == 0, signs > 0, signs < 0], [log, np.inf, -np.inf], np.nan) + 0 * np.arctan(log)

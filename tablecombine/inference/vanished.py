@@ -30,6 +30,7 @@ from tablecombine.engine.objective.cell_means import Surface
 from tablecombine.engine.objective.problem import Observations
 from tablecombine.engine.solve.boundary_rays import greatest_in_group, moved_cells
 from tablecombine.fitting.estimation import Estimate
+from tablecombine.inference.estimable import direction_units
 from tablecombine.inference.providers import Predicted, Terms
 from tablecombine.model.margins import Margin
 from tablecombine.model.model import Model
@@ -60,7 +61,7 @@ class Vanished:
         self.kept, space = found.limits.kept, found.limits.space
         self.directions = space.directions
         self.near = found.beta - self.directions @ (space.basis.T @ (found.beta * space.scale))
-        units = np.abs(self.directions * model.problem.column_ranges[:, None]).max(axis=0)
+        units = direction_units(space, model.problem.column_ranges)
         self.probe = (self.directions / units) @ np.random.default_rng(0).uniform(1, 2, len(units))
         self._changes: dict[object, list[tuple[sparse.csr_array, np.ndarray, Jacobian]]] = {}
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from tablecombine.engine.families.links import LOG, LOGIT
+from tablecombine.engine.families.multinomial import summing_by
 from tablecombine.engine.linalg.jacobian import Jacobian
 from tablecombine.fitting.fitted import Fitted
 from tablecombine.inference.prediction import quantile
@@ -74,9 +74,9 @@ class ObservedFitted:
         return slopes
 
     def _summed(self, names: Sequence[str], slopes: Jacobian | None) -> pd.DataFrame:
-        rows, (measure, size), found = np.arange(len(self.fitted)), self.measure, self._fit.estimate
+        (measure, size), found = self.measure, self._fit.estimate
         _, first, group = np.unique(self._key(names), return_index=True, return_inverse=True)
-        summing = sparse.csr_array((np.ones(len(rows)), (group, rows)), shape=(len(first), len(self.fitted)))
+        summing = summing_by(group)
         fitted, spread, layout = summing @ self.fitted, np.full(len(first), np.nan), self._fit.model.layout
         total = np.ones(len(first)) if size is None else summing @ (size / cause_repeats(layout, self.source, names))
         if slopes is not None and found.covariance is not None:
