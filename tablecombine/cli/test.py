@@ -1,6 +1,7 @@
 """`tablecombine test`."""
 
 import argparse
+from typing import Any
 
 from tablecombine.cli.arguments import add_where, warn, where_from
 from tablecombine.errors import InputError
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
 
     task = next((name for name in ("contrast", "constrain", "ratio") if getattr(args, name)), "test")
     given = {name: getattr(args, name) for names in _OPTIONS.values() for name in sorted(names)}
-    options = {name: value for name, value in given.items() if value or isinstance(value, float)}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value or isinstance(value, float)}
     if stray := sorted(set(options) - _OPTIONS[task]):
         raise InputError(f"--{stray[0]} does not apply to {'a test' if task == 'test' else f'--{task}'}.")
     if bool(args.hypotheses) == (task == "ratio"):

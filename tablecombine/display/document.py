@@ -71,7 +71,7 @@ class Facts:
         return [text.paragraph(value, name.ljust(width), " " * width) for name, value in self.pairs]
 
     def html(self) -> Html:
-        return html.facts(self.pairs)
+        return tag("dl", *(html.joined([tag("dt", name), tag("dd", value)]) for name, value in self.pairs))
 
 
 @dataclass(frozen=True)

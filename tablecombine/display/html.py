@@ -42,10 +42,6 @@ def _cell_kind(value: object, label: bool) -> str:
     return " ".join(["label"] * label + ["long"] * long)
 
 
-def facts(pairs: Iterable[tuple[str, object]]) -> Html:
-    return tag("dl", *(joined([tag("dt", name), tag("dd", value)]) for name, value in pairs))
-
-
 def bullets(items: Iterable[object], css: str = "") -> Html:
     listed = [tag("li", item) for item in items]
     return tag("ul", *listed, css=css) if listed else Html()

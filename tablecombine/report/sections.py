@@ -11,8 +11,8 @@ import pandas as pd
 
 from tablecombine.diagnostics.disagreement import leave_one_out
 from tablecombine.diagnostics.document import leave_one_out_document, sources_document
-from tablecombine.display.document import Notes, Table, Warnings
-from tablecombine.display.html import Html, bullets, facts, folded, note, tag, verbatim
+from tablecombine.display.document import Facts, Notes, Table, Warnings
+from tablecombine.display.html import Html, bullets, folded, note, tag, verbatim
 from tablecombine.display.text import fixed, number
 from tablecombine.errors import listing
 from tablecombine.estimability import document as checked
@@ -243,7 +243,7 @@ def provenance(contents: Contents) -> Iterator[Piece]:
     made_by = ", ".join(f"{name} {version}" for name, version in versions(fit).items())
     read = listing(dict.fromkeys(os.path.basename(table.origin) for table in tables if table), most=MOST_STRIPS)
     formula = ("Formula fitted", tag("code", fit.formula))
-    yield facts([formula, ("Tables", read), ("Fitted by", made_by), ("Page by", f"tablecombine {__version__}")])
+    yield Facts([formula, ("Tables", read), ("Fitted by", made_by), ("Page by", f"tablecombine {__version__}")])
     if fit.notes:
         yield tag("h3", "What was done in reading the tables")
         yield Notes(fit.notes)
