@@ -53,13 +53,10 @@ def with_mix(model: Model, stated: Mapping[str, Mapping[str, float]]) -> Model:
     factors = [_multipliers(layout, name, shares) for name, shares in stated.items()]
     weights = {}
     for study, own in layout.weights.items():
-        given = [(Rows(grid), margin(own.factors, grid).values.ravel()) for grid in own.grids]
-        base = (*own.factors, *factors)
-        weights[study] = replace(own, factors=(*base, *rake(base, given)))
-    sources = tuple(
-        replace(source, weight_sums=source.rows.total(margin(weights[source.study].factors, source.rows.axes)))
-        for source in layout.sources
-    )
+        people = [factor for factor in own.factors if factor not in own.impossible]  # whatever causes they escape
+        given = [(Rows(grid), margin(people, grid).values.ravel()) for grid in own.grids]
+        weights[study] = replace(own, factors=(*own.factors, *factors, *rake((*people, *factors), given)))
+    sources = tuple(replace(source, weight_sums=weights[source.study].people(source.rows)) for source in layout.sources)
     return replace(model, layout=replace(layout, sources=sources, weights=weights))
 
 

@@ -132,3 +132,29 @@ def test_a_long_mix_is_cut_in_print():
     frame = pd.DataFrame(labels, columns=["source", "dimension", "level", "among"])
     text = mix_document(frame.assign(share=0.5, lowest=0.1, highest=0.9)).text()
     assert text.count("events 0.500") == 60 and "c59" in text and "c60" not in text and "and 10 more" in text
+
+
+def by_cause(zeros, male_share=None):
+    """Deaths by sex and cause in one study, and of all causes and both sexes in another."""
+    causes = pd.DataFrame({"sex": list("mmff"), "cause": list("abab"), "y": [200, 0 if zeros else 90, 120, 60]})
+    sources = [
+        tc.Source(pd.DataFrame({"y": [520], "n": 2e4}), "y", exposure="n", name="all", study="all"),
+        tc.Source(causes.assign(n=1e4), "y", exposure="n", name="causes", study="causes"),
+    ]
+    people = pd.DataFrame({"sex": ["m", "f"], "n": 2e4 * np.array([male_share or 0, 1 - (male_share or 0)])})
+    return tc.Analysis(
+        sources,
+        {"sex": ["m", "f"], "cause": {"type": "category", "divides": "events"}},
+        populations=[tc.Population(people, "n", study="all")] if male_share else [],
+        structural_zeros=zeros,
+    ).fit("sex + cause")
+
+
+ZEROS = [[], [{"sex": "m", "cause": "b"}]]
+
+
+@pytest.mark.parametrize("zeros", ZEROS)
+def test_a_stated_mix_counts_people_once_however_many_causes_they_have(zeros):
+    stated, given = by_cause(zeros).mix({"sex": {"m": 0.7}}), by_cause(zeros, 0.7)
+    assert_allclose(stated["stated_estimate"], given.coefficients["estimate"], atol=1e-6)
+    assert stated.attrs["stated_deviance"] == pytest.approx(given.deviance, abs=1e-6)
