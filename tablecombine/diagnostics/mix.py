@@ -11,7 +11,7 @@ from scipy import sparse
 from tablecombine import progress
 from tablecombine.design import auto
 from tablecombine.diagnostics.stated_mix import with_mix
-from tablecombine.engine.arrays.axes import Axis, cell_map, join
+from tablecombine.engine.arrays.axes import Axis, cell_map, join, on
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.engine.arrays.raking import ratio
@@ -64,16 +64,18 @@ def _shares(model: Model, beta: np.ndarray) -> pd.DataFrame:
     offsets = [offset.axes for own in layout.offsets.values() for offset in own]
     varying = join(*model.design.term_axes, *crossed, *offsets)
     for position, source in enumerate(layout.sources):
-        table = model.problem.tables[position]
+        table, own = model.problem.tables[position], layout.weights[source.study]
+        all_causes = not any(on(source.rows.axes, name) for name in layout.template.causes)  # so everybody is at risk
+        factors = [factor for factor in own.factors if not (all_causes and factor in own.impossible)]
         for name in (axis.dim for axis in varying if axis.dim not in (STUDY, *source.input.outcome)):
             dimension = layout.template.dimensions[name]
             grid = join(source.rows.axes, (dimension.axis,))
             if grid == source.rows.axes and source.rows.starts is None:
                 continue
             row_of = source.rows.spread(np.arange(len(source.rows)), elsewhere=-1)
-            weights = _by_level(margin(layout.weights[source.study].factors, grid), row_of, dimension.axis)
+            weights = _by_level(margin(factors, grid), row_of, dimension.axis)
             fitted = _by_level(point.cells[table.surface].value.margins([grid])[0], row_of, dimension.axis)
-            for among, amounts, present in _populations(model, position, weights, fitted):
+            for among, amounts, present in _populations(model, position, name, weights, fitted):
                 labels = {"source": source.name, "dimension": name, "among": among}
                 frames.append(_summarised(amounts, present, dimension.levels).assign(**labels))
     frames = [frame for frame in frames if len(frame)]
@@ -89,14 +91,14 @@ def _by_level(values: Factor, row_of: Factor, axis: Axis) -> sparse.csr_array:
 
 
 def _populations(
-    model: Model, position: int, weights: sparse.csr_array, fitted: sparse.csr_array
+    model: Model, position: int, dimension: str, weights: sparse.csr_array, fitted: sparse.csr_array
 ) -> Iterator[tuple[str, sparse.csr_array, sparse.csr_array]]:
     """Whose mix it is, their number in each row and level, and the weights there."""
     source = model.layout.sources[position]
     likelihood = source.likelihood
-    if likelihood.group is None:
+    if likelihood.group is None or not source.input.outcome:  # an undercount's totals are of events, not of lives
         scale = sparse.diags_array(np.broadcast_to(source.scale, len(source.rows)).copy())
-        if model.layout.measure != "count":
+        if model.layout.measure != "count" and dimension not in model.layout.template.causes:
             yield "at risk", scale @ weights, weights
         yield "events", scale @ fitted, weights
         return

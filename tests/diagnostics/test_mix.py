@@ -158,3 +158,21 @@ def test_a_stated_mix_counts_people_once_however_many_causes_they_have(zeros):
     stated, given = by_cause(zeros).mix({"sex": {"m": 0.7}}), by_cause(zeros, 0.7)
     assert_allclose(stated["stated_estimate"], given.coefficients["estimate"], atol=1e-6)
     assert stated.attrs["stated_deviance"] == pytest.approx(given.deviance, abs=1e-6)
+
+
+@pytest.mark.parametrize("zeros", ZEROS)
+def test_causes_do_not_divide_those_at_risk(zeros):
+    at_risk = by_cause(zeros, 0.7).mix().query("among == 'at risk'")
+    assert at_risk["dimension"].tolist() == ["sex", "sex"]
+    assert_allclose(at_risk["share"], [0.7, 0.3])
+
+
+def test_an_undercount_has_the_populations_mix_at_risk():
+    by_sex = pd.DataFrame({"sex": ["m", "f"], "y": [400, 100], "n": 1e4})
+    people = pd.DataFrame({"drink": ["no", "yes"], "n": 1e4})
+    sources = [
+        tc.Source(by_sex, "y", exposure="n", name="whole", study="whole"),
+        tc.Source(people.assign(y=[60, 90]), "y", exposure="n", name="part", study="part", undercount=True),
+    ]
+    shares = tc.Analysis(sources, LEVELS).fit("sex + drink").mix().query("source == 'part' and level == 'm'")
+    assert dict(zip(shares["among"], shares["share"], strict=True)) == pytest.approx({"at risk": 0.5, "events": 0.8})
