@@ -49,6 +49,7 @@ class CompletedCounts:
             beta = found.beta if joint.rebasing is None else joint.rebasing.to_gamma(found.beta)
             eta = joint.problem.linear(np.pad(beta, (0, joint.width - joint.explicit))) + joint.space.offset
             self.sizes = -np.log([found.tuning.smoothing[name] for name in joint.size_names]) / 2
+        self.df = found.dispersion_df
         self.fit, self.joint, self.space, self.cells = fit, joint, joint.space, joint.space.cells
         self.problem = joint.posed(found.status != NOT_ESTIMABLE, 0.0)
         self._tolerance = _MISFIT * (self.problem.tree.n_rows + 10) + 1e-26 * sum(t.lower.sum() for t in joint.tables)

@@ -147,3 +147,15 @@ def test_the_command_writes_the_table_and_its_draws(tmp_path):
     written = pd.read_csv(tmp_path / "out.csv")
     assert list(written) == ["a", "b", "estimate", "se", "lower", "upper", "draw_1", "draw_2"]
     np.testing.assert_allclose(written.groupby("b")[["estimate", "draw_2"]].sum(), [[30, 30], [35, 35]], atol=1e-4)
+
+
+def test_rates_have_students_limits_if_the_dispersion_was_estimated():
+    cells = pd.DataFrame(itertools.product(["0-39", "40-69", "70+"], "mf", "ab"), columns=["age", "sex", "place"])
+    cells = cells.assign(people=1e4, n=np.random.default_rng(0).poisson(200, len(cells)))
+    tables = [cells.groupby([name, "sex"], as_index=False)["n"].sum() for name in ("age", "place")]
+    sources = [tc.Source(table, "n", name=f"t{i}", study="all") for i, table in enumerate(tables)]
+    analysis = tc.Analysis(sources, {"age": "interval"}, populations=[tc.Population(cells.drop(columns="n"), "people")])
+    fit = analysis.fit("age + sex + place", dispersion="estimate")
+    rates = fit.complete().standardised_rate({"0-39": 5, "40-69": 2, "70+": 1}, by="place")
+    multiplier = np.log(rates["upper"] / rates["estimate"]) * rates["estimate"] / rates["se"]
+    np.testing.assert_allclose(multiplier, stats.t.ppf(0.975, fit.estimate.dispersion_df))
