@@ -55,7 +55,7 @@ def analysis_from(args: argparse.Namespace, *outputs: str | None) -> Analysis:
     builder.coding = args.coding or builder.coding
     if args.dispersion is not None:
         builder.dispersion = checked_dispersion(args.dispersion)
-    specs = (*request.sources, *request.populations, *request.lookups, request.standard)
+    specs = (*request.sources, *request.populations, *request.lookups, *request.neighbours, request.standard)
     for output in outputs:
         require_other_file(output, [*args.files, *(spec.data for spec in specs if spec is not None)])
     return analysis

@@ -94,6 +94,15 @@ def test_nothing_of_the_users_is_overwritten(run, paper, tmp_path):
     assert (tmp_path / paper).read_text() == "# mine"
 
 
+def test_a_file_of_neighbours_is_not_overwritten(run, tmp_path):
+    (tmp_path / "a.csv").write_text("town,n\na,3\nb,4\n")
+    (tmp_path / "pairs.csv").write_text("one,other\na,b\n")
+    (tmp_path / "a.toml").write_text(
+        'source = [{ file = "a.csv", count = "n" }]\nneighbours = [{ file = "pairs.csv", dimension = "town" }]'
+    )
+    assert "is an input" in run("fit", "a.toml", "--formula", "town", "-o", "pairs.csv", status=2).err
+
+
 def test_labels_cannot_run_as_spreadsheet_formulas(run, tmp_path):
     (tmp_path / "a.csv").write_text("kind,n\n=1+1,3\n-5,4\n")
     run("fit", "a.csv", "--formula", "n ~ kind", "-o", "fit.h5")
