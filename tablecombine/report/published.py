@@ -68,9 +68,7 @@ def cause_repeats(layout: Layout, source: Observed, names: Sequence[str]) -> np.
 
 def people_of(layout: Layout, source: Observed) -> np.ndarray | None:
     """Each row's exposure or trials."""
-    if source.size is not None or layout.measure != "rate":
-        return source.size
-    return layout.weights[source.study].people(source.rows) if layout.template.causes else source.weight_sums
+    return source.weight_sums if source.size is None and layout.measure == "rate" else source.size
 
 
 @dataclass(frozen=True, eq=False)
