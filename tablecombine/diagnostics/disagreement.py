@@ -284,6 +284,10 @@ def _notes(whole: Fitted, part: Fitted) -> Iterator[str]:
     if not part.converged:
         yield f"The fit did not converge: {found.cause}."
         return
+    left = part.model.layout.sources
+    checked = {source.study for source in left if not source.input.undercount}
+    if scaled := [s.name for s in left if s.input.undercount and s.coverage is not None and s.study not in checked]:
+        yield f"The level is not checked: {listing(scaled)} misses events, and stays scaled up to the table left out."
     if len(found.maxima) > 1:
         gap = abs(found.maxima[1].objective)
         yield f"The likelihood has rival maxima; the next is {'just as high' if gap < 1e-4 else f'{gap:.3g} lower'}."

@@ -176,3 +176,13 @@ def test_raw_powers_of_a_year_give_what_orthogonal_ones_do():
         [raw.shares.iloc[-1], raw.losses.iloc[-1]], [orthogonal.shares.iloc[-1], orthogonal.losses.iloc[-1]], atol=1e-5
     )
     assert_allclose(raw.losses, 0.5, atol=0.02)
+
+
+def test_an_undercount_that_is_left_alone_says_where_its_level_comes_from():
+    whole = pd.DataFrame({"sex": ["m", "f"], "y": [400, 100], "n": 1e4})
+    sources = [
+        tc.Source(whole, "y", exposure="n", name="whole", study="s"),
+        tc.Source(whole.assign(y=[190, 60]), "y", exposure="n", name="part", study="s", undercount=True),
+    ]
+    notes = tc.Analysis(sources).fit("sex").leave_one_out().groupby("without")["note"].first()
+    assert "level is not checked: part" in notes["whole"] and not notes["part"]
