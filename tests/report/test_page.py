@@ -6,7 +6,7 @@ import tablecombine as tc
 from tablecombine.bundled import datasets_folder
 from tablecombine.cli.main import main
 from tablecombine.report import contents, sections
-from tablecombine.store.write_frame import to_csv
+from tablecombine.store.csv_text import csv_pieces
 
 SECTIONS = "answer rates completed findings life-tables coverage "
 SECTIONS += "estimability coefficients fitted residuals disagreement provenance"
@@ -115,7 +115,8 @@ def test_labels_stay_text(hostile, hostile_page):
 def test_labels_stay_text_in_csv(hostile):
     fit = hostile.fit()
     for frame in (fit.predict("place"), fit.life_table("place"), fit.residuals()):
-        assert "'=1+1" in to_csv(frame) and to_csv(frame).count("=1+1") == to_csv(frame).count("'=1+1")
+        text = b"".join(csv_pieces(frame)).decode()
+        assert "'=1+1" in text and text.count("=1+1") == text.count("'=1+1")
 
 
 def test_command(regional, tmp_path, capsys, parsed, no_drawing):
