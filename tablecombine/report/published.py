@@ -42,7 +42,8 @@ def level_codes(layout: Layout, study: str, name: str) -> Factor:
 
 def population(layout: Layout, study: str, names: Sequence[str], where: Where) -> np.ndarray:
     """The exposure in `where`, by the levels of `names`. People count once, however many causes divide their events."""
-    template, factors, repeats = layout.template, list(layout.weights[study].factors), 1
+    template, weights, repeats = layout.template, layout.weights[study], 1
+    factors = [factor for factor in weights.factors if factor not in weights.impossible]
     for name, labels in where.items():
         if name != STUDY and not {axis.dim for axis in template.attributes[name].axes} & set(template.causes):
             codes = level_codes(layout, study, name)

@@ -7,6 +7,7 @@ import pytest
 import tablecombine as tc
 from tablecombine.bundled import datasets_folder
 from tablecombine.report import completed, contents
+from tablecombine.report.published import population
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +75,13 @@ def test_interactions_are_listed_with_what_rests_on_the_prior(automatic, page_of
     assert "lack of fit" not in page.text["findings"]
     assert automatic.to_dict()["interactions"] == automatic.interactions.to_dict("records")
     assert "coefficient" not in page.text["findings"] and "coefficients" not in page.text
+
+
+def test_people_who_cannot_have_a_cause_still_count_in_full():
+    deaths = pd.DataFrame({"sex": list("mmff"), "cause": list("abab"), "n": [200, 0, 120, 60], "people": 1e4})
+    analysis = tc.Analysis(
+        [tc.Source(deaths, "n", exposure="people", study="s")],
+        {"sex": ["m", "f"], "cause": {"type": "category", "divides": "events"}},
+        structural_zeros=[{"sex": "m", "cause": "b"}],
+    )
+    assert population(analysis.fit("sex + cause").model.layout, "s", ["sex"], {}).tolist() == [1e4, 1e4]
