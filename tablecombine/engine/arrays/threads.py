@@ -34,9 +34,14 @@ def _pool(process: int) -> "ThreadPoolExecutor":
     return ThreadPoolExecutor(count(), thread_name_prefix="tablecombine")
 
 
+def busy() -> bool:
+    """Whether this thread is running one of the tasks of `each`."""
+    return getattr(_inside, "busy", False)
+
+
 def each(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
     """`function` of each task, in order. Inside another call it runs on the thread that it is on."""
-    if len(tasks) < 2 or count() < 2 or getattr(_inside, "busy", False):
+    if len(tasks) < 2 or count() < 2 or busy():
         return [function(task) for task in tasks]
     errors, waiting = np.geterr(), iter(range(len(tasks)))
     results: dict[int, Result] = {}

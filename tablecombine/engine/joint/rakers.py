@@ -13,6 +13,7 @@ from tablecombine.engine.joint import bundles
 from tablecombine.engine.joint.counts import Cells, Published, spans
 from tablecombine.engine.joint.raking import Raked, Raker, Unraked
 from tablecombine.engine.joint.tree import Bundle, Tree
+from tablecombine.engine.joint.workers import side_by_side
 
 _WORTH_IT = 20_000  # cells in a piece
 
@@ -60,16 +61,19 @@ class Rakers:
         start = np.zeros(self._tree.n_rows) if multipliers is None else multipliers
         tilted, found = odds.copy(), np.empty(len(start))
 
-        def one(part: _Part) -> tuple[float, float]:
+        def one(part: _Part) -> tuple[float, float] | Unraked:
             try:
                 own = self._of(tilted, part.position)
                 raked = part.raker.rake(own.ravel(), start[part.rows], tolerance / len(self._parts))
             except Unraked as failure:
-                raise Unraked(int(part.rows[failure.row])) from None
+                return Unraked(int(part.rows[failure.row]))  # raised once no other thread is using its raker
             own[...], found[part.rows] = raked.odds.reshape(own.shape), raked.multipliers
             return raked.value, raked.misfit
 
-        return Raked(found, tilted, *np.sum(threads.each(one, self._parts), axis=0).tolist())
+        ends = side_by_side(one, self._parts)
+        for failure in (end for end in ends if isinstance(end, Unraked)):
+            raise failure
+        return Raked(found, tilted, *np.sum(ends, axis=0).tolist())
 
     def pivots(self, raked: Raked) -> np.ndarray:
         """2 × the rows that say anything: what is left of each one's variance, given those before it, and all of it."""
@@ -80,4 +84,4 @@ class Rakers:
             used = np.isfinite(factor.pivots) & np.isfinite(factor.noise)
             return np.array([left, factor.row_variance + factor.noise])[:, used]
 
-        return np.hstack(threads.each(one, self._parts))
+        return np.hstack(side_by_side(one, self._parts))

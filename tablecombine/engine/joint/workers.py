@@ -24,6 +24,12 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def side_by_side(function: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
+    """`threads.each`, without SciPy's threads, which would fight ours. Only the outermost call may set their number."""
+    with _blas().limit(limits=1) if len(tasks) > 1 and not threads.busy() else nullcontext():
+        return threads.each(function, tasks)
+
+
 class Workers:
     """`function` takes one held item and `arguments(i)`. Results come in the items' order."""
 
@@ -32,9 +38,7 @@ class Workers:
 
     def run(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         for part in threads.pieces(len(held), _AT_ONCE * threads.count()):
-            with _blas().limit(limits=1) if len(held) > 1 else nullcontext():  # SciPy's threads would fight ours
-                found = threads.each(lambda i: function(held[i], *arguments(i)), range(len(held))[part])
-            yield from found
+            yield from side_by_side(lambda i: function(held[i], *arguments(i)), range(len(held))[part])
 
     def run_light(self, function: Callable[..., Any], held: Sequence[Any], arguments: Arguments) -> Iterator[Any]:
         """For many short array operations, between which threads would only queue for the interpreter."""

@@ -1,6 +1,7 @@
 """A study by cause and sex, whose pieces are raked and conditioned apart, against the same study taken whole."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import tablecombine as tc
 from tablecombine.engine.joint import bundles, climb, rakers
+from tablecombine.engine.joint.raking import Unraked
 from tablecombine.engine.joint.tree import Bundle
 from tablecombine.model.joint import cells, plan
 
@@ -85,6 +87,25 @@ def test_pieces_on_dask_workers_give_the_same_fit():
     with Client(n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None) as client:
         spread = study().fit(FORMULA, scheduler=client)
     np.testing.assert_allclose(results(spread), results(study().fit(FORMULA)), rtol=1e-6, atol=1e-7)
+
+
+def test_a_row_that_cannot_be_met_is_numbered_among_all_the_pieces_rows():
+    problem = study().fit(FORMULA).estimate.joint.problem
+    first, last = problem.tables[:-1], problem.tables[-1]
+    row = np.flatnonzero(last.lower == last.upper)[-1]
+    dead = replace(problem.cells, weight=problem.cells.weight * (last.row != row))
+    with pytest.raises(Unraked) as failure:
+        replace(problem, cells=dead).raker.rake(np.ones(len(dead.weight)), None, 1e-6)
+    assert failure.value.row == sum(map(len, first)) + row
+
+
+def test_the_number_of_blas_threads_is_left_as_it_was():
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    with threadpool_limits(2):
+        before = [library["num_threads"] for library in threadpool_info()]
+        study().fit(FORMULA)
+        assert [library["num_threads"] for library in threadpool_info()][: len(before)] == before
 
 
 def test_a_curve_that_is_smoothed_away_is_not_called_undetermined():
