@@ -1,6 +1,7 @@
 """The words of tables in English, German, French, Spanish, Portuguese, Italian, Dutch, Danish, Norwegian and Swedish.
 
-Each is a pattern for a whole label or header, in lower case and without accents (ø and æ stay).
+Each is a pattern for a whole label or header, in lower case and without accents (ø and æ stay). Phrases are slow
+to compile, so they stand apart, and are tried only on labels with a space.
 """
 
 _AGE = (
@@ -30,27 +31,32 @@ SEXES = {
 
 _ALL = r"totals?|totale|totaal|totalt|insgesamt|gesamt|zusammen|ensemble|i ?alt|samtliga"
 TOTAL = (
-    rf"(grand |sub-? ?)?({_ALL})|sum|summe|summa|overall|all|both|both sexes|both genders|persons"
+    rf"(grand |sub-? ?)?({_ALL})|sum|summe|summa|overall|all|both|persons"
+    r"|alle|alla|tous|toutes|tod[oa]s|tutt[ie]|yhteensa|ogolem|razem|celkem|(hela )?riket"
+)
+TOTAL_PHRASES = (
+    r"both sexes|both genders"
     r"|all (ages?|age groups|sexes|genders|persons|people|causes|causes of death|races|years|regions|areas|origins"
     r"|cities|counties|states|countries|groups|categories)|total,? all \w+|men and women|males and females"
     rf"|({_AGE}|{_SEX}),? ({_ALL})|({_ALL}),? ({_AGE}|{_SEX}|general|geral|generale|nacional|mannen en vrouwen)"
-    r"|alle|alla|tous|toutes|tod[oa]s|tutt[ie]|yhteensa|ogolem|razem|celkem"
     r"|alle (altersgruppen|altersklassen|todesursachen|leeftijden|aldre|aldersgrupper)"
     r"|(alla|samtliga) (aldrar|dodsorsaker)"
     r"|tous (les )?ages( confondus)?|toutes (les )?causes|todas (las|as) (edades|idades|causas)|tutte le (eta|cause)"
     r"|beide geschlechter|(les )?deux sexes|ambos( os)? sexos|maschi e femmine|mannen en vrouwen|bada konen"
-    r"|begge (k[oø]n|kj[oø]nn)|man och kvinnor|hele landet|(hela )?riket"
+    r"|begge (k[oø]n|kj[oø]nn)|man och kvinnor|hele landet"
 )
 SUBTOTAL = r"(sub-? ?)?totals?\b.+|.+\b(sub-? ?)?totals?\)?|all .+"
 
 _WHAT = rf"{_AGE}|{_SEX}|race|origin|year|region|county|state"
-UNKNOWN = (
-    rf"(({_WHAT}),? )?(unknown|not stated|not known|not specified|unspecified|not reported|not recorded|unstated"
+_NOT_KNOWN = (
+    r"unknown|not stated|not known|not specified|unspecified|not reported|not recorded|unstated"
     r"|unbekannt(es)?|(ohne|keine) angaben?|inconnue?s?|non (declare|precise|renseigne)e?s?|no consta|desconocid[oa]s?"
     r"|no especificad[oa]|sin especificar|ignorad[oa]s?|desconhecid[oa]s?|nao (declarad|especificad|informad)[oa]"
     r"|sconosciut[oa]|ignot[oa]|non (indicat|specificat)[oa]|onbekende?|uoplyst|ukendt|uoppgitt|ukjent|okan[dt]"
-    rf"|uppgift saknas)( ({_WHAT}))?|unk\.?|missing"
+    r"|uppgift saknas"
 )
+UNKNOWN = rf"{_NOT_KNOWN}|unk\.?|missing"
+UNKNOWN_PHRASES = rf"(({_WHAT}),? )?({_NOT_KNOWN})( ({_WHAT}))?"
 
 EVENTS = (
     r"deaths|cases|events|claims|births|lapses|gestorbene|sterbefalle|todesfalle|geborene|\bdeces\b|naissances"

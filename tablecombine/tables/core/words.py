@@ -55,7 +55,8 @@ def as_text(value: Any) -> str:
 
 @lru_cache(maxsize=65536)
 def is_total(label: str) -> bool:
-    return _says(vocabulary.TOTAL, unaccented(label).strip(" :*()"))
+    folded = unaccented(label).strip(" :*()")
+    return _says(vocabulary.TOTAL, folded) or (" " in folded and _says(vocabulary.TOTAL_PHRASES, folded))
 
 
 @lru_cache(maxsize=65536)
@@ -69,7 +70,8 @@ def is_subtotal(label: str) -> bool:
 def is_unknown(label: str, among_bands: bool = False) -> bool:
     """`NA` and `NS` are places, except among bands."""
     folded = unaccented(label).strip("()")
-    return bool(_says(vocabulary.UNKNOWN, folded) or (among_bands and _NO_BAND.fullmatch(folded)))
+    said = _says(vocabulary.UNKNOWN, folded) or (" " in folded and _says(vocabulary.UNKNOWN_PHRASES, folded))
+    return bool(said or (among_bands and _NO_BAND.fullmatch(folded)))
 
 
 def is_measure(header: str) -> bool:
