@@ -22,7 +22,7 @@ def size(results: dict[str, dict]) -> Figure | None:
             axes.annotate(spelt(place[1]), place, xytext=(5, -11), textcoords="offset points", size=8)
         for row in by_cause:
             axes.loglog(row["cells"], row[key], "s", color=_OURS, fillstyle="none", label=row["work"])
-        axes.set_xticks(cells, [row["work"].replace(", ", "\n") for row in rows], size=8)
+        axes.set_xticks(cells, [row["work"].replace(" counties, ", "\ncounties\n") for row in rows], size=8)
         axes.set_xticks([], minor=True)
         axes.set_title(title, size=10)
         axes.margins(0.12)

@@ -16,7 +16,7 @@ from scipy import sparse
 from tablecombine.design.blocks import variables
 from tablecombine.design.terms.contrasts import full_contrasts
 from tablecombine.engine.arrays import memory
-from tablecombine.engine.arrays.axes import ordered, size
+from tablecombine.engine.arrays.axes import cell_map, join, ordered, size
 from tablecombine.engine.arrays.factor import Factor
 from tablecombine.engine.arrays.product import margin
 from tablecombine.errors import InputError
@@ -79,7 +79,12 @@ class Matrices:
         if self.model.formula.auto is not None:
             raise InputError("auto() is a prior on the cells, and has no columns in X. Give a formula without it.")
         template = self.model.layout.template
-        return reduce(add, (block.matrix[template.cells_of(block.axes)] for block in self.model.design.blocks))
+        parts = {i: (block.axes, block.matrix) for i, block in enumerate(self.model.design.blocks)}
+        while len(parts) > 2:  # blocks are added on the smallest grid that holds both
+            i, j = min(itertools.combinations(parts, 2), key=lambda pair: size(join(*(parts[k][0] for k in pair))))
+            grid, both = join(parts[i][0], parts[j][0]), (parts[i], parts.pop(j))
+            parts[i] = grid, reduce(add, (matrix[cell_map(grid, axes)] for axes, matrix in both))
+        return reduce(add, (matrix[template.cells_of(axes)] for axes, matrix in parts.values()))
 
     @cached_property
     def X_inverse(self) -> sparse.csr_array:
